@@ -1,0 +1,113 @@
+"""What a checker is given, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import ClassVar, NamedTuple
+
+from checkers.deadline import Deadline
+from checkers.settings import Settings
+from protocol.report import MAX_NAME, MAX_PHASING, MAX_URL, MAX_VERSION, Priority, Update, UpdateType
+from protocol.text import printable, redact, shorten
+
+
+class CheckError(Exception):
+    """A failure whose message is meant for the admin: the place, the cause and the remedy."""
+
+
+class Applies(NamedTuple):
+    """Whether a host has anything for a checker, and why, as `agent checkers` shows it."""
+
+    value: bool
+    reason: str
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a run gives to one checker."""
+
+    deadline: Deadline
+    cache_root: Path
+
+    def cache_dir(self) -> Path:
+        """The one folder that this checker may write to. No other run uses it at the same time."""
+        try:
+            self.cache_root.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise CheckError(
+                f"Cannot make the cache folder {self.cache_root}: {error.strerror}. "
+                "Set UPDATE_AGENT_CACHE_DIR to a folder that this user can write to."
+            ) from error
+        return self.cache_root
+
+
+@dataclass
+class Result:
+    """What a check found. The agent writes the summary from it."""
+
+    updates: list[Update] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+    """What failed or was seen only in part, each with its cause and remedy."""
+    not_checked: list[str] = field(default_factory=list)
+    """What by its nature cannot be checked, each as `name (why)`."""
+    notes: list[str] = field(default_factory=list)
+    """Short phrases for the summary, such as `3 sites`."""
+
+    def add(
+        self,
+        name: str,
+        current_version: str,
+        new_version: str,
+        *,
+        type: UpdateType = "regular",
+        priority: Priority = "normal",
+        source: str | None = None,
+        phasing: str | None = None,
+        url: str | None = None,
+    ) -> Update:
+        """List an update. A value that is too long for a report is shortened visibly."""
+        update = Update(
+            name=_fit(name, MAX_NAME),
+            current_version=_fit(current_version, MAX_VERSION),
+            new_version=_fit(new_version, MAX_VERSION),
+            type=type,
+            priority=priority,
+            source=_fit(redact(source), MAX_NAME) if source else None,
+            phasing=_fit(phasing, MAX_PHASING) if phasing else None,
+            url=printable(redact(url)) if url and len(url) <= MAX_URL else None,
+        )
+        self.updates.append(update)
+        return update
+
+
+def _fit(text: str, limit: int) -> str:
+    return shorten(printable(text), limit)
+
+
+class Checker(ABC):
+    """One source of updates. The first line of a subclass's docstring describes it to users.
+
+    To take settings, annotate `settings` in the subclass with your own subclass of `Settings`.
+    Each checker runs in a process of its own, which is killed soon after `context.deadline`.
+    Its module is imported on every run, so import anything heavy inside `check`.
+    """
+
+    name: ClassVar[str]
+    settings: Settings
+
+    def __init__(self, settings: Settings, context: Context) -> None:
+        self.settings = settings
+        self.context = context
+
+    def applies(self) -> Applies:
+        """A quick look, with no network. Say yes to what is there but unreadable, and let `check` explain."""
+        return Applies(True, "applies to every host")
+
+    @abstractmethod
+    def check(self) -> Result:
+        """Raise `CheckError` when nothing could be seen; otherwise put failures in `Result.errors`."""
+
+    def hint(self, updates: Sequence[Update]) -> str | None:
+        """The shell command that installs `updates`: those of `check` that no ignore rule took out."""
+        return None

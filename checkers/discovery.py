@@ -1,0 +1,50 @@
+"""Finding the checkers that are installed, through their entry points."""
+
+import contextlib
+import inspect
+import sys
+from importlib.metadata import EntryPoint, entry_points
+from typing import get_type_hints
+
+from checkers.base import Checker, CheckError
+from checkers.settings import Settings
+
+GROUP = "update_agent.checkers"
+
+
+def installed() -> dict[str, list[EntryPoint]]:
+    """Every registered name with the entry points that claim it. Imports none of them."""
+    claims: dict[str, list[EntryPoint]] = {}
+    for entry in sorted(entry_points(group=GROUP), key=lambda entry: entry.name):
+        claims.setdefault(entry.name, []).append(entry)
+    return claims
+
+
+def load(claims: list[EntryPoint]) -> type[Checker]:
+    """The class behind a name. Raises CheckError, whatever its module does on import."""
+    entry = claims[0]
+    if len(claims) > 1:
+        raise CheckError(
+            f"{' and '.join(claim.value for claim in claims)} both use this name. Uninstall one."
+        )
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            checker = entry.load()
+        if not (inspect.isclass(checker) and issubclass(checker, Checker)):
+            raise TypeError("it is not a subclass of checkers.Checker")
+        if getattr(checker, "name", None) != entry.name:
+            raise TypeError(f"its name must be {entry.name!r}, as in its entry point")
+        settings_model(checker)
+    except (Exception, SystemExit) as error:
+        package = entry.dist.name if entry.dist else entry.module
+        raise CheckError(
+            f"Cannot load {entry.value}: {type(error).__name__}: {error}. Repair or uninstall {package}."
+        ) from error
+    return checker
+
+
+def settings_model(checker: type[Checker]) -> type[Settings]:
+    model = get_type_hints(checker)["settings"]
+    if not (inspect.isclass(model) and issubclass(model, Settings)):
+        raise TypeError("its settings must be a subclass of checkers.Settings")
+    return model

@@ -1,0 +1,151 @@
+"""The body of `POST /api/v1/report` and its answer."""
+
+import re
+from datetime import datetime, timezone
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
+
+REPORT_PATH = "/api/v1/report"
+MAX_BODY_BYTES = 8 * 1024 * 1024
+
+MAX_NAME = 255
+MAX_CHECKER_NAME = 100
+MAX_VERSION = 100
+MAX_PHASING = 100
+MAX_URL = 2000
+MAX_TAG = 100
+MAX_TAGS = 50
+MAX_INTEGER = 2**31 - 1
+
+UpdateType = Literal["security", "regular", "plugin", "theme", "core", "image", "distro"]
+Priority = Literal["critical", "high", "normal", "low"]
+PRIORITIES: tuple[Priority, ...] = get_args(Priority)  # the most urgent first
+
+_BASIC_TIME = re.compile(r"(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)")
+
+
+def _iso_8601(value: object) -> object:
+    """Left alone, pydantic would take a number, or text that looks like one, as Unix time."""
+    if isinstance(value, datetime):
+        return value
+    if isinstance(value, str):
+        extended = _BASIC_TIME.sub(r"\1-\2-\3T\4:\5:\6", value, count=1)
+        if re.match(r"\d{4}-\d\d-\d\d", extended):
+            return extended
+    raise ValueError("must be an ISO 8601 time, such as 2026-02-25T10:15:00Z")
+
+
+def _in_utc(time: datetime) -> datetime:
+    try:
+        return time.astimezone(timezone.utc) if time.tzinfo else time.replace(tzinfo=timezone.utc)
+    except OverflowError:
+        raise ValueError("must lie between the years 1 and 9999") from None
+
+
+def _not_blank(text: str) -> str:
+    if text.isspace():
+        raise ValueError("must not be blank")
+    return text
+
+
+def _none_if_invalid(value: object, validate: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return validate(value)
+    except ValidationError:
+        return None
+
+
+# Marks a field that the contract lacks. Another agent may use the same name for something else,
+# and its report is still valid, so a value of another shape is dropped like any unknown field.
+_EXTENSION = WrapValidator(_none_if_invalid)
+
+Count = Annotated[int, Field(strict=True, ge=0, le=MAX_INTEGER)]
+Tag = Annotated[str, Field(min_length=1, max_length=MAX_TAG)]
+Hostname = Annotated[str, Field(min_length=1, max_length=MAX_NAME), AfterValidator(_not_blank)]
+
+
+class _Model(BaseModel):
+    # Built on first use, so that a program pays only for the models that it needs.
+    model_config = ConfigDict(defer_build=True)
+
+
+class Update(_Model):
+    """One thing that needs updating."""
+
+    name: str = Field(min_length=1, max_length=MAX_NAME)
+    current_version: str = Field(max_length=MAX_VERSION)
+    new_version: str = Field(min_length=1, max_length=MAX_VERSION)
+    type: UpdateType
+    priority: Priority
+    source: str | None = Field(default=None, max_length=MAX_NAME)
+    phasing: str | None = Field(default=None, max_length=MAX_PHASING)
+    url: Annotated[Annotated[str, Field(max_length=MAX_URL)] | None, _EXTENSION] = None
+
+    @property
+    def is_security(self) -> bool:
+        """Whether this update alone makes a report's `has_security` true."""
+        return self.type == "security" or self.priority == "critical"
+
+    @property
+    def urgency(self) -> tuple[bool, int]:
+        """A sort key that puts the most urgent first."""
+        return not self.is_security, PRIORITIES.index(self.priority)
+
+
+class CheckerResult(_Model):
+    """What one checker found. With an `error`, `updates` may be only a part of what is pending."""
+
+    name: str = Field(min_length=1, max_length=MAX_CHECKER_NAME)
+    summary: str
+    error: str | None = None
+    update_hint: str | None = None
+    updates: list[Update] = Field(default_factory=list)
+    duration_ms: Annotated[Count | None, _EXTENSION] = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_other_agents_send_it(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        return {
+            **data,
+            "error": None if data.get("error") == "" else data.get("error"),
+            "update_hint": data.get("update_command" if data.get("update_hint") is None else "update_hint"),
+            "updates": [] if data.get("updates") is None else data["updates"],
+        }
+
+
+class Report(_Model):
+    """The state of one machine at one time."""
+
+    hostname: Hostname
+    timestamp: Annotated[datetime, BeforeValidator(_iso_8601), AfterValidator(_in_utc)]
+    total_updates: Count
+    has_security: bool = Field(strict=True)
+    checkers: list[CheckerResult] = Field(min_length=1)
+    tags: Annotated[Annotated[list[Tag], Field(max_length=MAX_TAGS)] | None, _EXTENSION] = None
+    os: Annotated[Annotated[str, Field(max_length=MAX_NAME)] | None, _EXTENSION] = None
+    agent_version: Annotated[Annotated[str, Field(max_length=MAX_VERSION)] | None, _EXTENSION] = None
+
+    @property
+    def check_failed(self) -> bool:
+        return any(checker.error for checker in self.checkers)
+
+
+class Receipt(_Model):
+    """The body of the 201 that says a report is stored."""
+
+    status: Literal["ok"]
+    report_id: int = Field(strict=True)
+    machine_id: int = Field(strict=True)

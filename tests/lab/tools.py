@@ -1,0 +1,39 @@
+"""Asking for a real tool: a skip that names it, or in CI a failure."""
+
+import os
+import shutil
+import socket
+import time
+
+import pytest
+
+
+def missing(what):
+    if os.environ.get("CI"):
+        pytest.fail(f"{what} is missing; CI must have it", pytrace=False)
+    pytest.skip(f"{what} is missing; `make test-deps` installs the tools")
+
+
+def need(program):
+    """The path of a program, given by name or by path."""
+    return shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin:/sbin") or missing(program)
+
+
+def need_root():
+    if os.geteuid() != 0:
+        missing("root (run the tests with sudo)")
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_for(condition, what, seconds=60):
+    """The first true value of `condition()`."""
+    end = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < end, f"gave up waiting for {what}"
+        time.sleep(0.05)
+    return value

@@ -13,7 +13,7 @@ def parse_duration(text: str) -> timedelta:
     spelled = text.strip().lower()
     if not re.fullmatch(f"(?:{_PART})+", spelled):
         raise ValueError(
-            f"{text!r} is not a length of time; write a number and a unit (s, m, h, d or w), such as 90s or 6h"
+            f"{text!r} is not a length of time; write a number and a unit (s, m, h, d, w), as in 90s or 6h"
         )
     seconds = sum(float(number) * _SECONDS[unit] for number, unit in re.findall(_PART, spelled))
     if seconds > _LONGEST.total_seconds():

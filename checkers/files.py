@@ -1,0 +1,59 @@
+"""Looking at files that strangers wrote, often as root."""
+
+import errno
+import os
+import pwd
+import stat
+from pathlib import Path
+
+_FIRST_USER = 1000
+_NOBODY = 65534
+_HOME_FOLDER = Path("/home")
+
+
+def read_regular(path: str | Path, limit: int) -> bytes:
+    """The first `limit` bytes at most. Follows links. Raises OSError for anything but a regular file."""
+    # O_PATH pins the file without opening it: an open waits on a FIFO, and can set a device off.
+    pinned = os.open(path, os.O_PATH)
+    try:
+        info = os.fstat(pinned)
+        if not stat.S_ISREG(info.st_mode):
+            code = errno.EISDIR if stat.S_ISDIR(info.st_mode) else errno.EINVAL
+            raise OSError(code, "Not a regular file")
+        # The kernel's own files pass for regular and empty, yet reading one (/proc/kmsg) can drain it.
+        if not info.st_size:
+            return b""
+        with open(os.open(f"/proc/self/fd/{pinned}", os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
+            return file.read(min(limit, info.st_size)) or b""
+    except OSError as error:
+        if error.errno == errno.ENOENT:  # must not pass for a file that is absent
+            raise OSError(errno.ENOSYS, "/proc is not mounted", str(path)) from None
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        os.close(pinned)
+
+
+def homes() -> list[Path]:
+    """The home folders worth searching, each once: root's and real users' when root, else one's own."""
+    if os.geteuid() != 0:
+        folders = [Path(os.path.expanduser("~"))]
+    else:
+        folders = [Path(user.pw_dir) for user in pwd.getpwall() if _is_person(user.pw_uid)]
+        # Accounts from LDAP or SSSD are usually left out of the list of users.
+        folders += [_HOME_FOLDER / name for name in _names(_HOME_FOLDER) if name != "lost+found"]
+    unique: dict[str, Path] = {}
+    for folder in folders:
+        if folder.is_absolute() and os.path.isdir(folder) and (real := os.path.realpath(folder)) != "/":
+            unique.setdefault(real, folder)
+    return list(unique.values())
+
+
+def _is_person(uid: int) -> bool:
+    return uid == 0 or (uid >= _FIRST_USER and uid != _NOBODY)
+
+
+def _names(folder: Path) -> list[str]:
+    try:
+        return sorted(os.listdir(folder))
+    except OSError:
+        return []

@@ -1,7 +1,7 @@
 """What a checker is given, and what it gives back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar, NamedTuple
@@ -10,6 +10,15 @@ from checkers.deadline import Deadline
 from checkers.settings import Settings
 from protocol.report import MAX_NAME, MAX_PHASING, MAX_URL, MAX_VERSION, Priority, Update, UpdateType
 from protocol.text import printable, redact, shorten
+
+_LIMITS = {
+    "name": MAX_NAME,
+    "current_version": MAX_VERSION,
+    "new_version": MAX_VERSION,
+    "source": MAX_NAME,
+    "phasing": MAX_PHASING,
+    "url": MAX_URL,
+}
 
 
 class CheckError(Exception):
@@ -52,7 +61,9 @@ class Result:
     not_checked: list[str] = field(default_factory=list)
     """What by its nature cannot be checked, each as `name (why)`."""
     notes: list[str] = field(default_factory=list)
-    """Short phrases for the summary, such as `3 sites`."""
+    """Short phrases for the summary, such as `3 sites`. Keep them the same from run to run."""
+    headline: str | None = None
+    """Opens the summary in place of the count of updates."""
 
     def add(
         self,
@@ -67,22 +78,29 @@ class Result:
         url: str | None = None,
     ) -> Update:
         """List an update. A value that is too long for a report is shortened visibly."""
-        update = Update(
-            name=_fit(name, MAX_NAME),
-            current_version=_fit(current_version, MAX_VERSION),
-            new_version=_fit(new_version, MAX_VERSION),
-            type=type,
-            priority=priority,
-            source=_fit(redact(source), MAX_NAME) if source else None,
-            phasing=_fit(phasing, MAX_PHASING) if phasing else None,
-            url=printable(redact(url)) if url and len(url) <= MAX_URL else None,
+        update = fitted_update(
+            {
+                "name": name,
+                "current_version": current_version,
+                "new_version": new_version,
+                "type": type,
+                "priority": priority,
+                "source": source or None,
+                "phasing": phasing or None,
+                "url": url or None,
+            }
         )
         self.updates.append(update)
         return update
 
 
-def _fit(text: str, limit: int) -> str:
-    return shorten(printable(text), limit)
+def fitted_update(fields: Mapping[str, object]) -> Update:
+    """An update whose texts are printable, free of logins, and within the contract's lengths."""
+    fitted = dict(fields)
+    for key, limit in _LIMITS.items():
+        if isinstance(text := fields.get(key), str):
+            fitted[key] = shorten(printable(redact(text)), limit)
+    return Update.model_validate(fitted)
 
 
 class Checker(ABC):

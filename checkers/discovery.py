@@ -2,12 +2,15 @@
 
 import contextlib
 import inspect
+import os
 import sys
 from importlib.metadata import EntryPoint, entry_points
+from importlib.util import find_spec
 from typing import get_type_hints
 
 from checkers.base import Checker, CheckError
 from checkers.settings import Settings
+from checkers.trust import distrust
 
 GROUP = "update_agent.checkers"
 
@@ -28,6 +31,7 @@ def load(claims: list[EntryPoint]) -> type[Checker]:
             f"{' and '.join(claim.value for claim in claims)} both use this name. Uninstall one."
         )
     try:
+        _refuse_foreign_code(entry)
         with contextlib.redirect_stdout(sys.stderr):
             checker = entry.load()
         if not (inspect.isclass(checker) and issubclass(checker, Checker)):
@@ -35,12 +39,24 @@ def load(claims: list[EntryPoint]) -> type[Checker]:
         if getattr(checker, "name", None) != entry.name:
             raise TypeError(f"its name must be {entry.name!r}, as in its entry point")
         settings_model(checker)
+    except CheckError:
+        raise
     except (Exception, SystemExit) as error:
         package = entry.dist.name if entry.dist else entry.module
         raise CheckError(
             f"Cannot load {entry.value}: {type(error).__name__}: {error}. Repair or uninstall {package}."
         ) from error
     return checker
+
+
+def _refuse_foreign_code(entry: EntryPoint) -> None:
+    """Root imports no plugin that another user could change, unless that user could change the agent too."""
+    package = entry.module.partition(".")[0]
+    if os.geteuid() != 0 or package == __package__:
+        return
+    spec = find_spec(package)
+    if spec and spec.origin and (reason := distrust(spec.origin)) and not distrust(__file__):
+        raise CheckError(f"Refusing to load {entry.value} as root: {reason}.")
 
 
 def settings_model(checker: type[Checker]) -> type[Settings]:

@@ -1,0 +1,107 @@
+"""The command line. Each command imports what it needs when it runs, to keep `agent run` quick."""
+
+import logging
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+
+from agent.config import load_config
+from agent.errors import UsageError
+from agent.formats import nagios
+from agent.job import Exit, Format, run_job
+from agent.logs import start_logging
+from agent.output import write_output
+from agent.token import take_from_environment
+from protocol.version import __version__
+
+log = logging.getLogger(__name__)
+
+# Typer's own tracebacks would show local variables, and so the token.
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+ConfigOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--config", metavar="FILE", help="The config file. By default /etc/update-agent/config.toml."
+    ),
+]
+
+
+class Finished(SystemExit):
+    """A command's own exit status, as against typer's for a command line that it cannot read."""
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        write_output(f"update-agent {__version__}\n")
+        raise Finished(0)
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Finds what needs updating on this machine, and what is urgent. It never installs anything."""
+
+
+@app.command()
+def run(
+    config: ConfigOption = None,
+    form: Annotated[
+        Format, typer.Option("--format", case_sensitive=False, help="How to print.")
+    ] = Format.TABLE,
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Replace this file, atomically, instead of printing.")
+    ] = None,
+    no_send: Annotated[bool, typer.Option("--no-send", help="Do not send the report.")] = False,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Run only this checker, and do not send. Repeatable."),
+    ] = None,
+) -> None:
+    """Check this machine, print the updates, and send the report where a server is configured.
+
+    Exit status: 0 all checked, 1 a checker has an error, 2 bad usage or config, 3 not delivered.
+    """
+    raise Finished(run_job(load_config(config), form, output=output, send=not no_send, only=only or ()))
+
+
+@app.command()
+def checkers(config: ConfigOption = None) -> None:
+    """List every checker, whether it applies to this machine, and why."""
+    from agent.overview import describe_checkers
+
+    write_output(describe_checkers(load_config(config)))
+
+
+def main() -> None:
+    take_from_environment()
+    start_logging()
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        app()
+    except UsageError as error:
+        log.error("%s", error)
+        _bad_usage(str(error))
+    except SystemExit as ending:
+        if ending.code == Exit.BAD_USAGE and not isinstance(ending, Finished):
+            _bad_usage("bad arguments; see agent run --help")
+        raise
+
+
+def _terminate(*_: object) -> NoReturn:
+    """Leave through the `finally` blocks, which end the checkers' processes."""
+    raise Finished(128 + signal.SIGTERM)
+
+
+def _bad_usage(message: str) -> NoReturn:
+    """To a monitoring system, status 2 would mean CRITICAL."""
+    if "--format nagios" in " ".join(sys.argv).lower().replace("=", " "):
+        write_output(nagios.render_failure(message))
+        sys.exit(nagios.State.UNKNOWN)
+    sys.exit(Exit.BAD_USAGE)

@@ -1,0 +1,71 @@
+"""The agent's job: check the host, show the report, send it."""
+
+from collections.abc import Sequence
+from enum import Enum, IntEnum
+from pathlib import Path
+
+from agent import folders
+from agent.config import Config
+from agent.formats import nagios, prometheus, table
+from agent.logs import in_journal, log_results
+from agent.output import wants_colour, write_output
+from agent.report import check_host
+from agent.token import find_token
+from protocol import Report
+
+
+class Format(str, Enum):
+    TABLE = "table"
+    JSON = "json"
+    NAGIOS = "nagios"
+    PROMETHEUS = "prometheus"
+
+
+class Exit(IntEnum):
+    CHECKED = 0
+    CHECKER_ERROR = 1
+    BAD_USAGE = 2
+    NOT_DELIVERED = 3
+
+
+def run_job(
+    config: Config,
+    form: Format | None,
+    *,
+    output: Path | None = None,
+    send: bool = True,
+    only: Sequence[str] = (),
+) -> int:
+    """The exit status. With no `form`, the results are only logged. Raises UsageError."""
+    server = config.core.server
+    sender = None
+    if server.url and send and not only:
+        # Imported here, since the HTTP libraries take as long to load as a check takes to run.
+        from agent.client import Client
+        from agent.delivery import Sender
+
+        client = Client(server.url, find_token(config), server.ca_file)
+        sender = Sender(client, folders.state_dir(), server.retry_for)
+    report = check_host(config, only)
+    fresh = sender.enqueue(report) if sender else None
+    if form is None or in_journal():
+        log_results(report)
+    # A person sees the results at once; a monitoring system's line must also tell of the delivery.
+    shown = form in (None, Format.NAGIOS) or write_output(_render(form, report, output), output)
+    delivered = sender.deliver(fresh) if sender and fresh else True
+    if form is Format.NAGIOS:
+        shown = write_output(nagios.render(report, delivered), output)
+        return nagios.state_of(report, delivered and shown)
+    if not delivered:
+        return Exit.NOT_DELIVERED
+    if not shown:
+        return Exit.BAD_USAGE
+    return Exit.CHECKER_ERROR if report.check_failed else Exit.CHECKED
+
+
+def _render(form: Format | None, report: Report, output: Path | None) -> str:
+    if form is Format.JSON:
+        return report.model_dump_json(exclude_none=True, indent=2) + "\n"
+    if form is Format.PROMETHEUS:
+        return prometheus.render(report)
+    return table.render(report, colour=not output and wants_colour())

@@ -1,0 +1,103 @@
+"""A program in `checkers.d/` that prints one checker object as JSON."""
+
+import json
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+from pydantic import ValidationError
+
+from checkers.base import Applies, Checker, CheckError, Result, fitted_update
+from checkers.process import run
+from checkers.trust import distrust
+from protocol import CheckerResult, Update
+from protocol.text import shorten
+
+_LEFTOVER = re.compile(r"^[.#]|~$|\.(bak|orig|old|swp|md|txt|disabled|dpkg-\w+|rpm\w+|pac(new|save))$", re.I)
+
+
+def programs_in(folder: Path) -> list[Path]:
+    """The candidates in a folder, without what editors and package managers leave there."""
+    try:
+        return sorted(path for path in folder.iterdir() if not (_LEFTOVER.search(path.name) or path.is_dir()))
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def checker_for(program: Path) -> type[Checker]:
+    return type("Executable", (_Executable,), {"name": program.stem, "program": program})
+
+
+class _Executable(Checker):
+    program: ClassVar[Path]
+    _hint: str | None = None
+
+    def applies(self) -> Applies:
+        if self.program.exists() and not self.program.stat().st_mode & 0o111:
+            return Applies(False, f"{self.program} is not executable; chmod +x turns it on")
+        return Applies(True, f"found {self.program}")
+
+    def check(self) -> Result:
+        self._vet()
+        output = run([self.program], self.context.deadline)
+        failure = (
+            f"{self.program} failed: {output.complaint}. Run it by hand to see why." if output.code else None
+        )
+        try:
+            result = self._read(json.loads(output.stdout.lstrip("\ufeff")))
+        except (ValueError, RecursionError) as error:
+            raise CheckError(
+                failure or f"{self.program} must print one checker object as JSON, but {_fault(error)}."
+            ) from error
+        if failure:
+            result.errors.append(failure)
+        return result
+
+    def hint(self, updates: Sequence[Update]) -> str | None:
+        return self._hint
+
+    def _vet(self) -> None:
+        try:
+            reason = distrust(self.program)
+            if not reason and (interpreter := _interpreter(self.program)):
+                reason = distrust(interpreter)
+        except OSError as error:
+            raise CheckError(
+                f"Cannot run {self.program}: {error.filename}: {error.strerror}. Repair or remove it."
+            ) from error
+        if reason:
+            raise CheckError(f"Refusing to run {self.program}: {reason}.")
+
+    def _read(self, printed: Any) -> Result:
+        if not isinstance(printed, dict):
+            raise ValueError("it printed another kind of value")
+        if isinstance(updates := printed.get("updates"), list):
+            printed["updates"] = [fitted_update(item) if isinstance(item, dict) else item for item in updates]
+        entry = CheckerResult.model_validate({**printed, "name": self.name})
+        self._hint = entry.update_hint
+        return Result(entry.updates, errors=[entry.error] if entry.error else [], headline=entry.summary)
+
+
+def _interpreter(program: Path) -> str | None:
+    if not program.is_file():
+        raise CheckError(f"{program} is not a regular file. Remove it.")
+    with program.open("rb") as file:
+        first = file.readline(256)
+    if first.startswith((b"\xef\xbb\xbf#!", b"\xff\xfe", b"\xfe\xff")) or re.match(rb"#!.*\r$", first):
+        raise CheckError(
+            f"{program} has a byte-order mark or CRLF line ends. Save it as plain UTF-8 with LF."
+        )
+    named = re.match(rb"#!\s*(\S+)", first)
+    return os.fsdecode(named[1]) if named else None
+
+
+def _fault(error: Exception) -> str:
+    if isinstance(error, ValidationError):
+        first = error.errors()[0]
+        owner = "an update's " if error.title == "Update" else ""
+        return f"{owner}{'.'.join(map(str, first['loc']))} is wrong: {first['msg']}"
+    if isinstance(error, json.JSONDecodeError):
+        return f"line {error.lineno} is not JSON ({error.msg})" if error.doc.strip() else "it printed nothing"
+    return shorten(str(error), 200)

@@ -1,0 +1,1 @@
+"""The read API for machines and reports, and the health check."""

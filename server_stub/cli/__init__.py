@@ -1,0 +1,1 @@
+"""The commands of `update-receiver`. Only `serve` loads the web stack."""

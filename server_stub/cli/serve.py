@@ -1,0 +1,52 @@
+"""`update-receiver serve`."""
+
+import logging
+import signal
+from contextlib import closing, suppress
+from typing import Annotated
+
+import typer
+
+from server_stub.cli.options import Db, duration
+from server_stub.fleet.settings import Settings, save_settings
+from server_stub.ingest.ratelimit import BURST, PER_MINUTE
+from server_stub.store.schema import open_database
+
+log = logging.getLogger(__name__)
+
+
+def serve(
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 8080,
+    stale_after: Annotated[
+        str, typer.Option(metavar="DURATION", help="The silence after which a machine is stale.")
+    ] = "25h",
+    keep: Annotated[str, typer.Option(metavar="DURATION", help="How long history is kept.")] = "90d",
+    rate_limit: Annotated[
+        int,
+        typer.Option(
+            min=0,
+            max=10**9,
+            help=f"Reports a minute from one machine, after a burst of {BURST}. 0: no limit.",
+        ),
+    ] = PER_MINUTE,
+    db: Db = None,
+) -> None:
+    """Take reports and serve the API."""
+    from server_stub.app import create_app
+    from server_stub.server import listen, serve_until_stopped, start_log, url_of
+    from server_stub.web.receiver import Receiver
+
+    settings = Settings(duration("--stale-after", stale_after), duration("--keep", keep))
+    start_log()
+    # The port first: a second `serve` that cannot start must not change the first one's settings.
+    with listen(host, port) as listener, closing(open_database(db, create=True)) as database:
+        with database.write() as connection:
+            save_settings(connection, settings)
+        app = create_app(Receiver(database), rate_limit=rate_limit)
+        # SIGTERM then ends like Ctrl-C, with the database closed and exit status 0.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        with suppress(KeyboardInterrupt):
+            log.info("Database: %s", database.name)
+            log.info("Listening on %s", url_of(listener))
+            serve_until_stopped(app, listener)

@@ -1,0 +1,63 @@
+"""`update-receiver status`."""
+
+import json
+from collections import Counter
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Annotated, Any
+
+import typer
+from pydantic_core import to_jsonable_python
+from sqlalchemy import Row
+
+from protocol.duration import rough_duration
+from protocol.text import plural
+from server_stub.cli.options import Db, reading
+from server_stub.cli.output import print_table
+from server_stub.clock import system_clock
+from server_stub.fleet.machines import machine_rows
+from server_stub.fleet.status import machine_status, trouble_rank
+from server_stub.store.tables import machines
+
+
+def status(
+    as_json: Annotated[bool, typer.Option("--json", help="As the API's machine list, in one page.")] = False,
+    db: Db = None,
+) -> None:
+    """Show the status of every machine, trouble first."""
+    now = system_clock()
+    with reading(db) as connection:
+        column = machine_status(connection, now)
+        rows = machine_rows(column).order_by(trouble_rank(column), machines.c.hostname_key)
+        found = connection.execute(rows).all()
+    if as_json:
+        page = {"number": 0, "size": len(found), "total": len(found)}
+        items = to_jsonable_python([row._asdict() for row in found])
+        print(json.dumps({"items": items, "page": page}, indent=2))
+    elif found:
+        _print_fleet(found, now)
+    else:
+        print("No machine has reported yet. Make a token for an agent: update-receiver token create NAME")
+
+
+def status_text(status: str, check_failed: bool) -> str:
+    return f"{status}, check failed" if check_failed else status
+
+
+def _print_fleet(found: Sequence[Row[Any]], now: datetime) -> None:
+    print_table(
+        ["STATUS", "HOSTNAME", "UPDATES", "LAST REPORT"],
+        (
+            [
+                status_text(row.status, row.check_failed),
+                row.hostname,
+                row.total_updates,
+                f"{rough_duration(now - row.last_report_at)} ago",
+            ]
+            for row in found
+        ),
+    )
+    counts = Counter(
+        "check failed" if row.check_failed and row.status == "ok" else row.status for row in found
+    )
+    print(f"\n{plural(len(found), 'machine')}: " + ", ".join(f"{n} {name}" for name, n in counts.items()))

@@ -1,0 +1,1 @@
+"""What the receiver knows: tokens, machines and reports. Every function takes a connection."""

@@ -1,0 +1,64 @@
+"""Finding, listing, releasing and deleting machines."""
+
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, Executable, Select, select
+
+from server_stub.problems import NotFound
+from server_stub.store.columns import storable
+from server_stub.store.tables import machine_tags, machines
+
+
+def hostname_key(hostname: str) -> str:
+    """Lowered here because the two databases fold letters beyond ASCII differently."""
+    return storable(hostname).lower()
+
+
+def machine_rows(status: ColumnElement[str]) -> Select[Any]:
+    """Every machine, as lists show it. `status` comes from `machine_status`."""
+    return select(
+        machines.c.id,
+        machines.c.hostname,
+        status.label("status"),
+        machines.c.total_updates,
+        machines.c.has_security,
+        machines.c.check_failed,
+        machines.c.tags,
+        machines.c.last_report_at,
+    )
+
+
+def has_tag(tag: str) -> ColumnElement[bool]:
+    return machines.c.id.in_(select(machine_tags.c.machine_id).where(machine_tags.c.tag == tag))
+
+
+def hostname_contains(text: str) -> ColumnElement[bool]:
+    return machines.c.hostname_key.contains(hostname_key(text), autoescape=True)
+
+
+def machine_named(connection: Connection, hostname: str) -> int:
+    found = connection.scalar(select(machines.c.id).where(machines.c.hostname_key == hostname_key(hostname)))
+    if found is None:
+        raise NotFound(f"no machine is named {hostname!r}; see `update-receiver machine list`")
+    return int(found)
+
+
+def no_such_machine(machine_id: int) -> NotFound:
+    return NotFound(f"There is no machine {machine_id}.")
+
+
+def release_machine(connection: Connection, machine_id: int) -> None:
+    """The next token that reports it will own it."""
+    _change(
+        connection, machine_id, machines.update().where(machines.c.id == machine_id).values(token_id=None)
+    )
+
+
+def delete_machine(connection: Connection, machine_id: int) -> None:
+    """Its history goes with it."""
+    _change(connection, machine_id, machines.delete().where(machines.c.id == machine_id))
+
+
+def _change(connection: Connection, machine_id: int, statement: Executable) -> None:
+    if not connection.execute(statement).rowcount:
+        raise no_such_machine(machine_id)

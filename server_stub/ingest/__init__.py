@@ -1,0 +1,1 @@
+"""Taking reports in: from `POST /api/v1/report` to the commit."""

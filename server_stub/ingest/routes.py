@@ -1,0 +1,56 @@
+"""`POST /api/v1/report`."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from fastapi import APIRouter, FastAPI, Request, Response
+
+from protocol import REPORT_PATH, Receipt
+from server_stub.ingest.intake import Intake
+from server_stub.ingest.ratelimit import RateLimit
+from server_stub.ingest.writer import Writer
+from server_stub.web.errors import error_responses
+from server_stub.web.receiver import Receiver
+from server_stub.web.responses import json_response
+
+# FastAPI would read a declared body before it checks the token, so the route declares none.
+_REQUEST = {
+    "security": [{"HTTPBearer": []}],
+    "parameters": [
+        {
+            "name": "Idempotency-Key",
+            "in": "header",
+            "description": "A repeat with the same key, for the same machine, gets the first answer again.",
+            "schema": {"type": "string"},
+        }
+    ],
+    "requestBody": {
+        "required": True,
+        "content": {"application/json": {"schema": {"$ref": "#/components/schemas/Report"}}},
+    },
+}
+
+
+def report_router(receiver: Receiver, rate_limit: int) -> APIRouter:
+    writer = Writer(receiver.database)
+    intake = Intake(receiver, writer, RateLimit(rate_limit))
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        async with writer.running():
+            yield
+
+    router = APIRouter(tags=["reports"], lifespan=lifespan)
+
+    @router.post(
+        REPORT_PATH,
+        status_code=201,
+        response_model=Receipt,
+        responses=error_responses(400, 401, 403, 413, 415, 422, 429, 503),
+        openapi_extra=_REQUEST,
+    )
+    async def post_report(request: Request) -> Response:
+        """Store a machine's report. The first one for a hostname creates the machine."""
+        return json_response(await intake.take(request), 201)
+
+    return router

@@ -1,0 +1,1 @@
+"""The database: where it is, its tables, its transactions and its migrations."""

@@ -1,0 +1,95 @@
+"""Connections and transactions, with the same promises on SQLite and PostgreSQL."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc
+from sqlalchemy.dialects import postgresql, sqlite
+
+from server_stub.problems import DatabaseAway, Problem, how_to_install
+from server_stub.store.location import describe
+
+WAIT_SECONDS = 5  # for a lock, a server or a free connection
+
+
+class Database:
+    """Get one from `schema.open_database`. Its methods block, so keep them off the event loop."""
+
+    def __init__(self, location: Path | URL) -> None:
+        self.name = describe(location)
+        self.path = location if isinstance(location, Path) else None
+        self.engine = _sqlite(location) if isinstance(location, Path) else _postgresql(location)
+
+    @contextmanager
+    def read(self) -> Iterator[Connection]:
+        """A transaction that sees one state of the database throughout."""
+        with self.connect() as connection:
+            if self.path:
+                connection.exec_driver_sql("BEGIN")
+            else:
+                connection.execution_options(isolation_level="REPEATABLE READ")
+            yield connection
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """A transaction that is on disk when the block ends, or undone if it raises."""
+        with self.connect() as connection:
+            if self.path:
+                # A reader that turns writer later would fail at once instead of waiting its turn.
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+            connection.commit()
+
+    @contextmanager
+    def connect(self) -> Iterator[Connection]:
+        """For the few statements that SQLite takes only outside a transaction."""
+        try:
+            with self.engine.connect() as connection:
+                yield connection
+        except exc.TimeoutError as error:
+            raise DatabaseAway(f"cannot use the database {self.name}: every connection is busy") from error
+        except exc.DBAPIError as error:
+            # SQLite reports a damaged file as a bare DatabaseError.
+            if type(error) not in (exc.OperationalError, exc.InterfaceError, exc.DatabaseError):
+                raise
+            cause = " ".join(str(error.orig).split())
+            raise DatabaseAway(f"cannot use the database {self.name}: {cause}") from error
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+
+def upsert(connection: Connection, table: Table) -> postgresql.Insert | sqlite.Insert:
+    """An INSERT that has `on_conflict_do_nothing` and `on_conflict_do_update`."""
+    return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
+
+
+def _sqlite(path: Path) -> Engine:
+    engine = create_engine(
+        URL.create("sqlite", database=str(path)),
+        connect_args={"timeout": WAIT_SECONDS, "isolation_level": None},
+        pool_timeout=WAIT_SECONDS,
+        hide_parameters=True,
+    )
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: sqlite3.Connection, _: object) -> None:
+        connection.execute("PRAGMA foreign_keys = ON")
+        connection.execute("PRAGMA synchronous = FULL")
+
+    return engine
+
+
+def _postgresql(url: URL) -> Engine:
+    defaults = {"connect_timeout": str(WAIT_SECONDS), "client_encoding": "utf8"}
+    try:
+        return create_engine(
+            url.set(drivername="postgresql+psycopg", query={**defaults, **url.query}),
+            pool_pre_ping=True,
+            pool_timeout=WAIT_SECONDS,
+            hide_parameters=True,
+        )
+    except ImportError:
+        raise Problem(f"PostgreSQL needs psycopg. {how_to_install('postgres')}") from None

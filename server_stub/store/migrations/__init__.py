@@ -1,0 +1,1 @@
+"""Alembic migrations, run by `server_stub.store.schema`."""

@@ -1,0 +1,69 @@
+"""Opening a database: bringing its schema up to date, or refusing one that is not ours to change."""
+
+from pathlib import Path
+
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import Connection, exc, func, inspect, select
+
+from protocol.version import __version__
+from server_stub.problems import Problem
+from server_stub.store.database import Database
+from server_stub.store.location import locate, prepare_file
+
+_MIGRATION_LOCK = 0x75706461  # any number that all receivers agree on
+
+
+def open_database(db: str | None, *, create: bool = False) -> Database:
+    """`db` is the value of `--db`. Without `create`, a missing SQLite file is an error."""
+    location = locate(db)
+    if isinstance(location, Path):
+        prepare_file(location, create=create)
+    database = Database(location)
+    try:
+        _migrate(database)
+    except BaseException:
+        database.close()
+        raise
+    return database
+
+
+def _migrate(database: Database) -> None:
+    config = Config()
+    config.set_main_option("script_location", "server_stub.store:migrations")
+    scripts = ScriptDirectory.from_config(config)
+    with database.read() as connection:
+        behind = _is_behind(database, connection, scripts)
+    if behind:
+        try:
+            _upgrade(database, config)
+        except exc.ProgrammingError as error:
+            raise Problem(
+                f"cannot set up the tables in {database.name}: {str(error.orig).splitlines()[0]}; "
+                "give the receiver a database of its own, owned by its user"
+            ) from None
+    if database.path:
+        with database.connect() as connection:
+            connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+
+
+def _upgrade(database: Database, config: Config) -> None:
+    with database.write() as connection:
+        if not database.path:
+            connection.execute(select(func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
+        config.attributes["connection"] = connection
+        command.upgrade(config, "heads")
+
+
+def _is_behind(database: Database, connection: Connection, scripts: ScriptDirectory) -> bool:
+    applied = set(MigrationContext.configure(connection).get_current_heads())
+    if unknown := applied - {script.revision for script in scripts.walk_revisions()}:
+        raise Problem(
+            f"the database {database.name} comes from a newer release (schema {', '.join(sorted(unknown))}) "
+            f"than this one ({__version__}) and is left untouched; upgrade update-agent, or restore a backup"
+        )
+    if not applied and database.path and inspect(connection).get_table_names():
+        raise Problem(f"{database.name} is another program's database; choose another file with --db")
+    return applied != set(scripts.get_heads())

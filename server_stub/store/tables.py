@@ -1,0 +1,145 @@
+"""The fleet's tables. A change here needs a migration; a test compares the two."""
+
+from typing import Any
+
+from sqlalchemy import (
+    JSON,
+    Boolean,
+    Column,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    text,
+)
+
+from server_stub.store.columns import AnyText, Id, Time
+
+metadata = MetaData()
+
+
+def _machine_id() -> Column[int]:
+    return Column("machine_id", Id, ForeignKey("machines.id", ondelete="CASCADE"), nullable=False)
+
+
+def _summary() -> list[Column[Any]]:
+    """What lists and queries need of a report without unpacking its body."""
+    return [
+        Column("total_updates", Integer, nullable=False),
+        Column("security_updates", Integer, nullable=False),
+        Column("has_security", Boolean, nullable=False),
+        Column("check_failed", Boolean, nullable=False),
+    ]
+
+
+settings = Table(
+    "settings",
+    metadata,
+    Column("name", AnyText, primary_key=True),
+    Column("value", AnyText, nullable=False),
+)
+
+_UNREVOKED = text("revoked_at IS NULL")
+
+# sqlite_autoincrement, here and below: without it SQLite hands out a deleted row's id again.
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("name", AnyText, nullable=False),
+    Column("scope", AnyText, nullable=False),
+    Column("secret_hash", LargeBinary, nullable=False),
+    Column("issued_at", Time, nullable=False),
+    Column("expires_at", Time),
+    Column("revoked_at", Time),
+    Index("tokens_by_secret", "secret_hash", unique=True),
+    Index("tokens_by_name", "name", unique=True, sqlite_where=_UNREVOKED, postgresql_where=_UNREVOKED),
+    sqlite_autoincrement=True,
+)
+
+# Whoever changes a machine's reports, bodies, tags or pending updates locks its row here first.
+machines = Table(
+    "machines",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("hostname_key", AnyText, nullable=False),
+    Column("hostname", AnyText, nullable=False),
+    Column("token_id", Id, ForeignKey("tokens.id")),  # null once released
+    Column("created_at", Time, nullable=False),
+    # The rest describes the current report. The first three are null only inside the transaction
+    # that creates the machine.
+    Column("report_id", Id),
+    Column("body_id", Id),
+    Column("body_hash", LargeBinary),
+    Column("last_report_at", Time, nullable=False),  # its arrival
+    Column("dated_at", Time, nullable=False),
+    *_summary(),
+    Column("tags", JSON, nullable=False),
+    Column("os", AnyText),
+    Column("agent_version", AnyText),
+    Index("machines_by_hostname", "hostname_key", unique=True),
+    sqlite_autoincrement=True,
+)
+
+machine_tags = Table(
+    "machine_tags",
+    metadata,
+    Column("machine_id", Id, ForeignKey("machines.id", ondelete="CASCADE"), primary_key=True),
+    Column("tag", AnyText, primary_key=True),
+    Index("machine_tags_by_tag", "tag", "machine_id"),
+)
+
+# A body names its host, so it belongs to one machine.
+bodies = Table(
+    "bodies",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _machine_id(),
+    Column("hash", LargeBinary, nullable=False),
+    Column("compressed", LargeBinary, nullable=False),
+    Index("bodies_by_hash", "machine_id", "hash", unique=True),
+    sqlite_autoincrement=True,
+)
+
+reports = Table(
+    "reports",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _machine_id(),
+    Column("body_id", Id, ForeignKey("bodies.id"), nullable=False),
+    Column("timestamp", Time, nullable=False),  # by the host's clock
+    Column("dated_at", Time, nullable=False),  # its place in history; rises with `id` within a machine
+    Column("received_at", Time, nullable=False),
+    *_summary(),
+    Column("durations", AnyText),
+    Column("key_hash", LargeBinary),  # of the Idempotency-Key
+    Index("reports_by_date", "machine_id", "dated_at"),
+    Index("reports_by_key", "machine_id", "key_hash", unique=True),
+    Index("reports_by_body", "body_id"),
+    sqlite_autoincrement=True,
+)
+
+_OPEN = text("resolved_at IS NULL")
+
+pending_updates = Table(
+    "pending_updates",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _machine_id(),
+    Column("checker", AnyText, nullable=False),
+    Column("name", AnyText, nullable=False),
+    Column("source", AnyText),
+    Column("current_version", AnyText, nullable=False),
+    Column("new_version", AnyText, nullable=False),
+    Column("type", AnyText, nullable=False),
+    Column("priority", AnyText, nullable=False),
+    Column("phasing", AnyText),
+    Column("url", AnyText),
+    Column("first_seen_at", Time, nullable=False),
+    Column("resolved_at", Time),
+    Index("pending_updates_by_machine", "machine_id", "resolved_at"),
+    Index("pending_updates_by_name", "name", sqlite_where=_OPEN, postgresql_where=_OPEN),
+    sqlite_autoincrement=True,
+)

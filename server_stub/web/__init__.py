@@ -1,0 +1,1 @@
+"""What every route shares: the receiver, tokens, errors and the list envelope."""

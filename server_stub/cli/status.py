@@ -4,11 +4,10 @@ import json
 from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from pydantic_core import to_jsonable_python
-from sqlalchemy import Row
 
 from protocol.duration import rough_duration
 from protocol.text import plural
@@ -17,6 +16,7 @@ from server_stub.cli.output import print_table
 from server_stub.clock import system_clock
 from server_stub.fleet.machines import machine_rows
 from server_stub.fleet.status import machine_status, trouble_rank
+from server_stub.store.columns import AnyRow
 from server_stub.store.tables import machines
 
 
@@ -44,7 +44,7 @@ def status_text(status: str, check_failed: bool) -> str:
     return f"{status}, check failed" if check_failed else status
 
 
-def _print_fleet(found: Sequence[Row[Any]], now: datetime) -> None:
+def _print_fleet(found: Sequence[AnyRow], now: datetime) -> None:
     print_table(
         ["STATUS", "HOSTNAME", "UPDATES", "LAST REPORT"],
         (

@@ -1,11 +1,9 @@
 """Finding, listing, releasing and deleting machines."""
 
-from typing import Any
-
-from sqlalchemy import ColumnElement, Connection, Executable, Select, select
+from sqlalchemy import ColumnElement, Connection, Executable, select
 
 from server_stub.problems import NotFound
-from server_stub.store.columns import storable
+from server_stub.store.columns import AnySelect, storable
 from server_stub.store.tables import machine_tags, machines
 
 
@@ -14,7 +12,7 @@ def hostname_key(hostname: str) -> str:
     return storable(hostname).lower()
 
 
-def machine_rows(status: ColumnElement[str]) -> Select[Any]:
+def machine_rows(status: ColumnElement[str]) -> AnySelect:
     """Every machine, as lists show it. `status` comes from `machine_status`."""
     return select(
         machines.c.id,

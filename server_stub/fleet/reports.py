@@ -4,10 +4,11 @@ import json
 import zlib
 from typing import Any
 
-from sqlalchemy import Connection, Select, select
+from sqlalchemy import Connection, select
 
 from protocol import Report
 from server_stub.problems import NotFound
+from server_stub.store.columns import AnySelect
 from server_stub.store.database import upsert
 from server_stub.store.tables import bodies, reports
 
@@ -51,7 +52,7 @@ def load_report(connection: Connection, report_id: int) -> dict[str, Any]:
     }
 
 
-def history_rows(machine_id: int) -> Select[Any]:
+def history_rows(machine_id: int) -> AnySelect:
     """A machine's reports, as its history lists them."""
     return select(
         reports.c.id,

@@ -3,9 +3,8 @@
 import shlex
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import Any
 
-from sqlalchemy import Connection, Row, bindparam, select
+from sqlalchemy import Connection, bindparam, select
 
 from protocol import Receipt, Report
 from protocol.text import printable
@@ -14,20 +13,19 @@ from server_stub.fleet.tokens import Token, authorize, find_tokens
 from server_stub.ingest.pending import track_pending
 from server_stub.ingest.submission import Submission
 from server_stub.problems import Forbidden, Problem
-from server_stub.store.columns import storable
+from server_stub.store.columns import AnyRow, storable
 from server_stub.store.database import upsert
 from server_stub.store.tables import machine_tags, machines, reports, tokens
 
 Outcome = Receipt | Problem
-Machine = Row[Any]
 
 _LOCK_MACHINES = (
-    select(machines.c["id", "hostname_key", "token_id", "body_id", "body_hash", "dated_at"])
+    select(*machines.c["id", "hostname_key", "token_id", "body_id", "body_hash", "dated_at"])
     .where(machines.c.hostname_key.in_(bindparam("keys", expanding=True)))
     .order_by(machines.c.hostname_key)  # one order for all receivers, or they would deadlock
     .with_for_update()
 )
-_FIND_REPEATS = select(reports.c["machine_id", "key_hash", "id"]).where(
+_FIND_REPEATS = select(*reports.c["machine_id", "key_hash", "id"]).where(
     reports.c.machine_id.in_(bindparam("machines", expanding=True)),
     reports.c.key_hash.in_(bindparam("hashes", expanding=True)),
 )
@@ -77,7 +75,7 @@ def _store_turn(connection: Connection, turn: list[Submission]) -> dict[Submissi
     return outcomes
 
 
-def _lock_machines(connection: Connection, turn: list[Submission]) -> dict[Submission, Machine]:
+def _lock_machines(connection: Connection, turn: list[Submission]) -> dict[Submission, AnyRow]:
     """Creates those that are new. Another receiver may be creating or deleting the same ones."""
     wanted = {submission.hostname_key: submission for submission in turn}
     locked = {}
@@ -104,7 +102,7 @@ def _new_machine(submission: Submission) -> dict[str, object]:
 
 
 def _find_repeats(
-    connection: Connection, machine_of: dict[Submission, Machine]
+    connection: Connection, machine_of: dict[Submission, AnyRow]
 ) -> dict[tuple[int, bytes | None], int]:
     keyed = {row.id: submission.key_hash for submission, row in machine_of.items() if submission.key_hash}
     if not keyed:
@@ -113,7 +111,7 @@ def _find_repeats(
     return {(row.machine_id, row.key_hash): row.id for row in found}
 
 
-def _other_owner(connection: Connection, machine: Machine, submission: Submission) -> Token | None:
+def _other_owner(connection: Connection, machine: AnyRow, submission: Submission) -> Token | None:
     if machine.token_id in (None, submission.token.id):
         return None
     [owner] = find_tokens(connection, tokens.c.id == machine.token_id)
@@ -130,7 +128,7 @@ def _not_yours(hostname: str) -> Forbidden:
     )
 
 
-def _add_reports(connection: Connection, fresh: dict[Submission, Machine]) -> dict[Submission, Receipt]:
+def _add_reports(connection: Connection, fresh: dict[Submission, AnyRow]) -> dict[Submission, Receipt]:
     report_rows, machine_rows = [], []
     for submission, machine in fresh.items():
         unchanged = submission.body_hash == machine.body_hash
@@ -168,7 +166,7 @@ def _add_reports(connection: Connection, fresh: dict[Submission, Machine]) -> di
     }
 
 
-def _change_body(connection: Connection, machine: Machine, submission: Submission) -> int:
+def _change_body(connection: Connection, machine: AnyRow, submission: Submission) -> int:
     """All that a report needs only when it differs from the one before. Gives its body's id."""
     _describe_machine(connection, machine.id, submission.report)
     track_pending(connection, machine.id, submission.report, submission.dated_after(machine.dated_at))

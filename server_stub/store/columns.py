@@ -1,10 +1,15 @@
 """Column types that hold, compare and sort alike on SQLite and PostgreSQL."""
 
 from datetime import datetime, timedelta, timezone
+from typing import Any, TypeAlias
 
-from sqlalchemy import BigInteger, Dialect, Integer, Text, TypeDecorator
+from sqlalchemy import BigInteger, Dialect, Integer, Row, Select, Text, TypeDecorator
+from typing_extensions import Unpack
 
 MAX_ID = 2**63 - 1
+
+AnySelect: TypeAlias = "Select[Unpack[tuple[Any, ...]]]"
+AnyRow: TypeAlias = "Row[Unpack[tuple[Any, ...]]]"
 
 # SQLite counts up only in a key that is spelled INTEGER, which has 64 bits there.
 Id = BigInteger().with_variant(Integer(), "sqlite")

@@ -6,10 +6,11 @@ from typing import Annotated, Any, Generic, TypeVar
 
 from fastapi import Depends, Query, Response
 from pydantic import BaseModel
-from sqlalchemy import ColumnElement, Connection, Select, func, or_, true
+from sqlalchemy import ColumnElement, Connection, func, or_, true
 
 from protocol.report import MAX_INTEGER
 from server_stub.problems import Invalid
+from server_stub.store.columns import AnySelect
 from server_stub.web.responses import json_response
 
 DEFAULT_SIZE = 100
@@ -34,11 +35,11 @@ class Envelope(BaseModel, Generic[Item]):
 class Rows:
     """A list before it is sorted and paged. The statement's columns are the fields of an item."""
 
-    statement: Select[Any]
+    statement: AnySelect
     sortable: Mapping[str, ColumnElement[Any]]
     order: Sequence[ColumnElement[Any]]  # the default; it also breaks ties, so it must leave none
 
-    def sorted_by(self, sort: Sequence[str]) -> Select[Any]:
+    def sorted_by(self, sort: Sequence[str]) -> AnySelect:
         terms = [self._term(spelled) for spelled in _given("sort", sort)]
         return self.statement.order_by(*terms, *self.order)
 

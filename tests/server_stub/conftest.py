@@ -1,0 +1,39 @@
+"""Every test that takes `db`, `database` or `fleet` runs on SQLite and on a real PostgreSQL."""
+
+from contextlib import closing
+
+import pytest
+
+from server_stub.store.schema import open_database
+from tests.lab.fleet import Fleet
+from tests.lab.postgres import Postgres
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def db(request, tmp_path):
+    """The `--db` of an empty database."""
+    if request.param == "sqlite":
+        yield str(tmp_path / "receiver.db")
+    else:
+        server = request.getfixturevalue("postgres")
+        url = server.new_database()
+        yield url
+        server.drop_database(url)
+
+
+@pytest.fixture
+def database(db):
+    with closing(open_database(db, create=True)) as opened:
+        yield opened
+
+
+@pytest.fixture
+def fleet(database):
+    with Fleet(database) as running:
+        yield running

@@ -1,0 +1,117 @@
+import asyncio
+from datetime import timedelta
+
+import pytest
+from sqlalchemy import event, text
+
+from protocol import Report
+from server_stub.fleet.machines import delete_machine
+from server_stub.fleet.tokens import hash_secret, token_with
+from server_stub.ingest.batch import store_batch
+from server_stub.ingest.submission import Submission
+from server_stub.ingest.writer import Writer
+from server_stub.problems import Forbidden
+from server_stub.store.tables import bodies, machine_tags, machines, pending_updates, reports
+from tests.lab.fleet import checker, report, update
+
+FIFTY = [update(f"package-{number}") for number in range(50)]
+
+
+@pytest.fixture
+def submission(fleet):
+    known = {}
+
+    def make(body, key=None, secret=fleet.agent):
+        if secret not in known:
+            known[secret] = fleet.change(token_with, hash_secret(secret))
+        return Submission(Report.model_validate(body), known[secret], fleet.now, key)
+
+    return make
+
+
+def store_together(database, batch):
+    async def store():
+        writer = Writer(database)
+        async with writer.running():
+            return await asyncio.gather(*map(writer.store, batch), return_exceptions=True)
+
+    return asyncio.run(store())
+
+
+def test_a_body_is_kept_once_and_each_report_keeps_its_own_times(fleet):
+    for number, updates in enumerate([FIFTY, FIFTY, [], FIFTY]):
+        fleet.send(checker(*updates, duration_ms=number))
+        fleet.wait(hours=1)
+    assert len(fleet.rows(bodies)) == 2
+    kept = [fleet.get(f"/api/v1/reports/{number}") for number in (1, 2, 3, 4)]
+    assert [entry["checkers"][0]["duration_ms"] for entry in kept] == [0, 1, 2, 3]
+    assert len({entry["timestamp"] for entry in kept}) == 4
+
+
+def test_rows_carry_the_summary(fleet):
+    fleet.send(checker(update(), update("a", type="security"), update("b", priority="critical"), error="x"))
+    for table in machines, reports:
+        [row] = fleet.rows(table)
+        assert (row.total_updates, row.security_updates, row.has_security, row.check_failed) == (3, 2, 1, 1)
+
+
+def test_deleting_a_machine_leaves_nothing_and_frees_no_id(fleet):
+    first = fleet.send(checker(update()), tags=["prod"])
+    fleet.change(delete_machine, first["machine_id"])
+    assert not any(map(fleet.rows, (machines, machine_tags, reports, bodies, pending_updates)))
+    second = fleet.send()
+    assert second["machine_id"] > first["machine_id"] and second["report_id"] > first["report_id"]
+
+
+def test_a_batch_gives_what_one_by_one_would(fleet, submission):
+    first, repeat, stranger, other, last = store_together(
+        fleet.database,
+        [
+            submission(report(checker(update())), "one"),
+            submission(report(checker(update())), "one"),
+            submission(report(), secret=fleet.token("stranger")),
+            submission(report(hostname="db-01"), "one"),
+            submission(report(), "two"),
+        ],
+    )
+    assert first == repeat and isinstance(stranger, Forbidden)
+    assert first.machine_id == last.machine_id != other.machine_id
+    assert fleet.get(f"/api/v1/machines/{first.machine_id}")["report"]["id"] == last.report_id
+    assert len(fleet.rows(reports)) == 3
+
+
+def test_waiting_repeats_share_one_commit_and_its_statements(fleet, submission):
+    batch = [submission(report(checker(*FIFTY), hostname=f"host-{number}")) for number in range(16)]
+    store_together(fleet.database, batch)
+    work = []
+    for name in "commit", "before_execute":
+        event.listen(fleet.database.engine, name, lambda *_, name=name: work.append(name))
+    assert len({receipt.report_id for receipt in store_together(fleet.database, batch)}) == 16
+    assert (work.count("commit"), work.count("before_execute")) == (1, 4)
+
+
+def test_a_report_that_cannot_be_stored_fails_alone(fleet, submission):
+    good, broken = submission(report()), submission(report(hostname="broken"))
+    broken.summary["total_updates"] = None
+    assert isinstance(store_together(fleet.database, [broken, good])[0], Exception)
+    assert [machine["hostname"] for machine in fleet.machines()] == ["web-01"]
+
+
+def test_a_repeated_report_takes_at_most_300_bytes(fleet, submission):
+    def size_after(hours):
+        for _ in range(hours):
+            now = fleet.wait(hours=1)
+            batch = [
+                submission({**body, "timestamp": now - timedelta(seconds=1)}, str(now)) for body in hosts
+            ]
+            fleet.change(store_batch, batch)
+        with fleet.database.read() as connection:
+            if fleet.database.path:
+                return connection.scalar(
+                    text("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size")
+                )
+            return connection.scalar(text("SELECT pg_total_relation_size('reports')"))
+
+    hosts = [report(checker(*FIFTY[:5], duration_ms=412), hostname=f"host-{number}") for number in range(50)]
+    before = size_after(1)
+    assert (size_after(60) - before) / (60 * len(hosts)) <= 300

@@ -67,8 +67,17 @@ def _apply(rules: Sequence[Ignore], checker: str, found: list[Update]) -> tuple[
 def _summary(result: Result, updates: list[Update], ignored: list[str]) -> str:
     parts = [_headline(result, updates), *ignored, *result.notes]
     if result.not_checked:
-        parts.append(f"{len(result.not_checked)} not checked: {some_of(result.not_checked, _MAX_NAMED)}")
+        parts.append(f"{len(result.not_checked)} not checked: {_by_reason(result.not_checked)}")
     return shorten(printable(redact("; ".join(parts))), _MAX_TEXT)
+
+
+def _by_reason(not_checked: list[str]) -> str:
+    """`a (why)` and `b (why)` become `a, b (why)`."""
+    names: dict[str, list[str]] = {}
+    for item in not_checked:
+        name, bracket, reason = item.partition(" (")
+        names.setdefault(bracket + reason, []).append(name)
+    return some_of((some_of(group, _MAX_NAMED) + reason for reason, group in names.items()), _MAX_NAMED)
 
 
 def _headline(result: Result, updates: list[Update]) -> str:

@@ -1,0 +1,72 @@
+"""apt's own programs, kept to the agent's folder: no hook of the host runs and no lock of its is taken."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from checkers.apt.host import Host
+from checkers.deadline import Deadline
+from checkers.process import Output, run
+from protocol.text import shorten
+
+# Only a file can empty a list, and one given with -c is read after all of the host's.
+_NO_HOOKS = "".join(
+    f"#clear {tree};\n"
+    for tree in (
+        "APT::Update",
+        "APT::Install",
+        "AptCli::Hooks",
+        "DPkg::Pre-Invoke",
+        "DPkg::Post-Invoke",
+        "DPkg::Pre-Install-Pkgs",
+    )
+)
+
+
+@dataclass(frozen=True)
+class Commands:
+    folder: Path
+    options: Mapping[str, str]
+    deadline: Deadline
+
+    def run(
+        self,
+        program: str,
+        *arguments: str,
+        options: Mapping[str, str] | None = None,
+        deadline: Deadline | None = None,
+    ) -> Output:
+        no_hooks = self.folder / "no-hooks.conf"
+        no_hooks.write_text(_NO_HOOKS)
+        settings = [f"-o{key}={value}" for key, value in {**self.options, **(options or {})}.items()]
+        return run([program, "-c", no_hooks, *settings, *arguments], deadline or self.deadline)
+
+
+def private_options(host: Host, folder: Path, lists: Path) -> dict[str, str]:
+    """What makes apt read `lists` and write only into `folder`."""
+    options = {
+        "Dir::State::lists": str(lists),
+        "Dir::Cache": str(folder),
+        "Dir::Cache::archives": str(folder / "archives"),
+        "Dir::Cache::pkgcache": str(folder / "pkgcache.bin"),
+        "Dir::Cache::srcpkgcache": "",
+        "Dir::Log::Planner": "",
+        "Dir::Log::Solver": "",
+        "Acquire::Languages": "none",
+        "APT::Color": "false",
+    }
+    # apt takes a sandboxed unit's mount namespace for a chroot, and turns phasing off in a chroot.
+    if "INVOCATION_ID" in os.environ and not host.has_own_ischroot:
+        options["Dir::Bin::ischroot"] = "/bin/false"
+    return options
+
+
+def messages(output: Output) -> list[str]:
+    """apt's errors and warnings, without the mark before each."""
+    lines = output.stderr.replace("\n  ", " ").splitlines()
+    return [shorten(line[3:].strip(), 500) for line in lines if line.startswith(("E: ", "W: "))]
+
+
+def complaint(output: Output) -> str:
+    return (" ".join(messages(output)[:3]) or output.complaint).rstrip(".")

@@ -1,0 +1,68 @@
+"""What dpkg has installed, and whether it has finished."""
+
+import os
+import re
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from checkers.apt.host import Host
+from checkers.deadline import Deadline
+from protocol.text import some_of
+
+_FIELD = re.compile(r"^(Package|Status|Architecture): *(.*)", re.M)
+
+
+class Installed(NamedTuple):
+    held: bool
+    finished: bool
+
+
+class Database(NamedTuple):
+    packages: dict[str, Installed]
+    """By name, with `:arch` after that of a foreign architecture."""
+    fault: str | None
+
+
+def read_database(host: Host, deadline: Deadline) -> Database:
+    """Waits for a dpkg that is at work, so that its half-way state is not taken for a broken one."""
+    while True:
+        was_running = _is_running(host.status)
+        packages = _read_status(host)
+        unfinished = [name for name, package in packages.items() if not package.finished]
+        if not unfinished and not any(host.status.with_name("updates").glob("[0-9]*")):
+            return Database(packages, None)
+        if not was_running and not _is_running(host.status):
+            which = f" (unfinished: {some_of(unfinished, 5)})" if unfinished else ""
+            return Database(packages, f"A dpkg run was interrupted{which}. Run `sudo dpkg --configure -a`.")
+        if not deadline.remaining:
+            return Database(packages, "dpkg is still installing packages. Check again when it has finished.")
+        time.sleep(min(0.5, deadline.remaining))
+
+
+def _read_status(host: Host) -> dict[str, Installed]:
+    packages = {}
+    for stanza in host.status.read_text(errors="replace").split("\n\n"):
+        fields = dict(_FIELD.findall(stanza))
+        status = fields.get("Status", "").split()
+        if len(status) != 3 or "Package" not in fields or status[2] in ("not-installed", "config-files"):
+            continue
+        name, architecture = fields["Package"], fields.get("Architecture", "all")
+        full_name = name if architecture in ("all", host.architecture) else f"{name}:{architecture}"
+        packages[full_name] = Installed(status[0] == "hold", status[1:] == ["ok", "installed"])
+    return packages
+
+
+def _is_running(status: Path) -> bool:
+    """Asks whether dpkg's locks are held, without taking one. Only root may ask."""
+    for name in ("lock-frontend", "lock"):
+        try:
+            lock = status.with_name(name).open("rb")
+        except OSError:
+            continue
+        with lock:
+            try:
+                os.lockf(lock.fileno(), os.F_TEST, 0)
+            except OSError:
+                return True
+    return False

@@ -1,0 +1,100 @@
+"""Where the host's apt keeps its files, as its own configuration says."""
+
+import hashlib
+import os
+import shlex
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from checkers.base import CheckError
+from checkers.deadline import Deadline
+from checkers.process import run
+
+_ASKED = {
+    "root": "Dir/d",
+    "lists": "Dir::State::lists/d",
+    "status": "Dir::State::status/f",
+    "sourcelist": "Dir::Etc::sourcelist/f",
+    "sourceparts": "Dir::Etc::sourceparts/d",
+    "preferences": "Dir::Etc::preferences/f",
+    "preferencesparts": "Dir::Etc::preferencesparts/d",
+    "main": "Dir::Etc::main/f",
+    "parts": "Dir::Etc::parts/d",
+    "trusted": "Dir::Etc::trusted/f",
+    "trustedparts": "Dir::Etc::trustedparts/d",
+    "architecture": "APT::Architecture",
+    "ischroot": "Dir::Bin::ischroot",
+    "check_valid_until": "Acquire::Check-Valid-Until/b",
+}
+
+
+@dataclass(frozen=True)
+class Host:
+    root: Path
+    lists: Path
+    status: Path
+    architecture: str
+    sources: list[Path]
+    preferences: list[Path]
+    other_config: list[Path]
+    has_own_ischroot: bool
+    checks_expiry: bool
+
+    def unreadable(self) -> list[Path]:
+        """apt only warns of these and goes on without them, which changes its answer."""
+        return [path for path in self.sources + self.preferences if not os.access(path, os.R_OK)]
+
+
+def read_host(deadline: Deadline) -> Host:
+    output = run(["apt-config", "shell", *(word for pair in _ASKED.items() for word in pair)], deadline)
+    if output.code:
+        raise CheckError(
+            f"apt cannot read its configuration: {output.complaint.rstrip('.')}. Correct that file."
+        )
+    values = dict(word.split("=", 1) for word in shlex.split(output.stdout))
+
+    def files(single: str, parts: str, suffixes: tuple[str, ...] | None = None) -> list[Path]:
+        return _config_files(values.get(single), values.get(parts), suffixes)
+
+    status = Path(values["status"])
+    return Host(
+        root=Path(values["root"]),
+        lists=Path(values["lists"]),
+        status=status,
+        architecture=values["architecture"],
+        sources=files("sourcelist", "sourceparts", (".list", ".sources")),
+        preferences=files("preferences", "preferencesparts", ("", ".pref")),
+        other_config=[
+            *files("main", "parts"),
+            *files("trusted", "trustedparts"),
+            *_config_files(os.environ.get("APT_CONFIG"), None, None),
+            status.with_name("arch"),
+        ],
+        has_own_ischroot="ischroot" in values,
+        checks_expiry=values.get("check_valid_until") != "false",
+    )
+
+
+def _config_files(single: str | None, parts: str | None, suffixes: tuple[str, ...] | None) -> list[Path]:
+    found = [Path(single)] if single and os.path.isfile(single) else []
+    if parts and os.path.isdir(parts):
+        try:
+            inside = sorted(Path(parts).iterdir())
+        except PermissionError:
+            return [*found, Path(parts)]
+        found += [
+            path for path in inside if os.path.isfile(path) and (not suffixes or path.suffix in suffixes)
+        ]
+    return found
+
+
+def stamp(paths: Iterable[Path]) -> str:
+    """A value that changes whenever one of the files comes, goes or changes."""
+    digest = hashlib.sha256()
+    for path in paths:
+        with suppress(OSError):
+            info = path.stat()
+            digest.update(repr((str(path), info.st_mtime_ns, info.st_size, info.st_ino)).encode())
+    return digest.hexdigest()

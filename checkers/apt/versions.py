@@ -1,0 +1,118 @@
+"""Which versions of the installed packages the archives offer, from python-apt or else from `apt-cache`."""
+
+import json
+import os
+import re
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+from urllib.parse import urlsplit
+
+from checkers.apt import probe
+from checkers.apt.archives import Archive
+from checkers.apt.commands import Commands, complaint
+from checkers.apt.lists import list_files
+from checkers.base import CheckError
+from checkers.process import Output, run
+from checkers.trust import distrust
+
+# python-apt is not on PyPI and is built for this interpreter, whichever one runs the agent.
+SYSTEM_PYTHON = "/usr/bin/python3"
+
+Key = TypeVar("Key")
+
+Offers = dict[str, list[Archive]]
+"""The archives that hold each version, the highest version first."""
+
+
+class Package(NamedTuple):
+    name: str
+    installed: str
+    candidate: str
+    offers: Offers
+    """The installed version and those above it."""
+
+    def above(self, version: str) -> Offers:
+        return dict(list(self.offers.items())[: list(self.offers).index(version)])
+
+    @property
+    def pending(self) -> bool:
+        return self.candidate in self.above(self.installed)
+
+
+class Versions(NamedTuple):
+    archives: list[Archive]
+    packages: list[Package]
+    simple: bool
+    """Known to need no further word on how the updates install: nothing is deferred, kept back or broken."""
+
+
+def read_versions(commands: Commands, names: Collection[str]) -> Versions:
+    return _from_probe(commands, names) or _from_policy(commands, names)
+
+
+def _from_probe(commands: Commands, names: Collection[str]) -> Versions | None:
+    if not os.access(SYSTEM_PYTHON, os.X_OK) or (os.geteuid() == 0 and distrust(SYSTEM_PYTHON)):
+        return None
+    request = {
+        "lists": [str(file) for file in list_files(Path(commands.options["Dir::State::lists"]))],
+        "names": sorted({name.partition(":")[0] for name in names}),
+        "options": {
+            **commands.options,
+            "Dir::State::lists": str(commands.folder / "narrowed"),
+            "Dir::Cache::pkgcache": str(commands.folder / "narrowed.bin"),
+        },
+    }
+    output = run([SYSTEM_PYTHON, "-IB", probe.__file__], commands.deadline, stdin=json.dumps(request))
+    if output.code == probe.NO_PYTHON_APT:
+        return None
+    found = json.loads(_checked(output))
+    archives = {int(key): Archive(*fields) for key, fields in found["archives"].items()}
+    packages = [
+        Package(name, installed, candidate, _offers(offers, archives))
+        for name, installed, candidate, offers in found["packages"]
+    ]
+    return Versions(list(archives.values()), packages, found["simple"])
+
+
+def _from_policy(commands: Commands, names: Collection[str]) -> Versions:
+    archives = dict(_archives(_checked(commands.run("apt-cache", "policy"))))
+    policy = _checked(commands.run("apt-cache", "policy", *names)) if names else ""
+    packages = [_package(block, archives) for block in re.split(r"\n(?=\S)", policy) if "\n *** " in block]
+    return Versions(list(archives.values()), packages, simple=False)
+
+
+def _archives(policy: str) -> Iterable[tuple[str, Archive]]:
+    for place, release in re.findall(r"^ *-?\d+ (\S+ .*Packages)\n(?: +release (.*))?", policy, re.M):
+        fields = dict(field.partition("=")[::2] for field in re.split(r",(?=[voanlcb]=)", release))
+        site = urlsplit(place.split()[0]).hostname or ""
+        yield (
+            place,
+            Archive(fields.get("o", ""), fields.get("l", ""), fields.get("a", ""), fields.get("n", ""), site),
+        )
+
+
+def _package(block: str, archives: Mapping[str, Archive]) -> Package:
+    """From one package's part of `apt-cache policy`, whose table runs from the highest version down."""
+    name, installed, candidate = (line.split()[-1] for line in block.splitlines()[:3])
+    rows = re.findall(r"^ (?:\*\*\*|   ) (\S+) -?\d+.*((?:\n {6,}.*)*)", block, re.M)
+    last = max(index for index, (version, _) in enumerate(rows) if version == installed)
+    table = [(version, re.findall(r"^ +-?\d+ (.*)", places, re.M)) for version, places in rows[: last + 1]]
+    return Package(name.removesuffix(":"), installed, candidate, _offers(table, archives))
+
+
+def _offers(table: Iterable[tuple[str, list[Key]]], archives: Mapping[Key, Archive]) -> Offers:
+    """apt can hold two builds of one version, such as a local one and the archive's."""
+    offers: Offers = {}
+    for version, places in table:
+        offers.setdefault(version, []).extend(archives[place] for place in places if place in archives)
+    return offers
+
+
+def _checked(output: Output) -> str:
+    if output.code:
+        raise CheckError(
+            f"apt cannot read its sources, preferences or lists: {complaint(output)}. "
+            "Run `sudo apt update` and correct what it names."
+        )
+    return output.stdout

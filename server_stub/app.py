@@ -6,9 +6,14 @@ from fastapi import FastAPI
 
 from protocol import Report
 from protocol.version import __version__
-from server_stub.api import health, machines, reports
+from server_stub.api import admin, health, machines, metrics, reports, updates
+from server_stub.badge import routes as badge
+from server_stub.exports import routes as exports
 from server_stub.ingest.ratelimit import PER_MINUTE
 from server_stub.ingest.routes import report_router
+from server_stub.pages.site import add_pages
+from server_stub.queries import page as reports_page
+from server_stub.queries import routes as queries
 from server_stub.web.errors import add_error_handlers
 from server_stub.web.receiver import Receiver
 
@@ -20,9 +25,20 @@ def create_app(receiver: Receiver, *, rate_limit: int = PER_MINUTE) -> FastAPI:
     app.state.receiver = receiver
     add_error_handlers(app)
     app.include_router(report_router(receiver, rate_limit))  # first: routes are tried in order
-    app.include_router(health.router)
-    app.include_router(machines.router)
-    app.include_router(reports.router)
+    for feature in (
+        health,
+        machines,
+        reports,
+        updates,
+        admin,
+        metrics,
+        queries,
+        exports,
+        badge,
+        reports_page,
+    ):
+        app.include_router(feature.router)
+    add_pages(app)
     return app
 
 

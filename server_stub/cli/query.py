@@ -1,0 +1,2 @@
+def query() -> None:
+    pass

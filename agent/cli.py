@@ -13,6 +13,7 @@ from agent.errors import UsageError
 from agent.formats import nagios
 from agent.job import Exit, Format, run_job
 from agent.logs import start_logging
+from agent.notify import take_socket, tell_systemd
 from agent.output import write_output
 from agent.token import take_from_environment
 from protocol.version import __version__
@@ -68,7 +69,10 @@ def run(
 
     Exit status: 0 all checked, 1 a checker has an error, 2 bad usage or config, 3 not delivered.
     """
-    raise Finished(run_job(load_config(config), form, output=output, send=not no_send, only=only or ()))
+    status = run_job(load_config(config), form, output=output, send=not no_send, only=only or ())
+    if form is not Format.NAGIOS:
+        tell_systemd(status)
+    raise Finished(status)
 
 
 @app.command()
@@ -79,14 +83,71 @@ def checkers(config: ConfigOption = None) -> None:
     write_output(describe_checkers(load_config(config)))
 
 
+@app.command()
+def doctor(config: ConfigOption = None) -> None:
+    """Try the config, permissions, checkers, server, TLS, token and clock. No report is sent.
+
+    Exit status: 0 no failure, 1 a failure, 2 bad usage or config.
+    """
+    from agent.doctor import examine
+
+    raise Finished(examine(config))
+
+
+@app.command()
+def setup(
+    url: Annotated[
+        str | None,
+        typer.Option("--url", metavar="URL", help="The receiver's address, unless the config has it."),
+    ] = None,
+    config: ConfigOption = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would change.")] = False,
+    remove: Annotated[
+        bool, typer.Option("--remove", help="Stop and remove the units. The config stays.")
+    ] = False,
+) -> None:
+    """Write the config, install the systemd units and send a first report. Safe to repeat.
+
+    The token comes from UPDATE_AGENT_TOKEN, standard input or a prompt.
+
+    Exit status: 0 done, 2 bad usage, config or token, 3 set up but not delivered.
+    """
+    from agent.setup import set_up, take_down
+
+    if not remove:
+        raise Finished(set_up(config, url, dry_run=dry_run))
+    take_down(config, dry_run=dry_run)
+
+
+@app.command()
+def daemon(
+    config: ConfigOption = None,
+    interval: Annotated[str, typer.Option(metavar="DURATION", help="The time between runs.")] = "6h",
+) -> None:
+    """Check and send now and then on an interval, in the foreground. For machines without systemd."""
+    from agent.daemon import run_daemon
+
+    run_daemon(config, interval)
+
+
+@app.command(hidden=True)
+def settle() -> None:
+    """Wait until the package manager has finished. Only update-agent-settle.service runs this."""
+    from agent.settle import wait_until_settled
+
+    wait_until_settled()
+
+
 def main() -> None:
     take_from_environment()
+    take_socket()
     start_logging()
     signal.signal(signal.SIGTERM, _terminate)
     try:
         app()
     except UsageError as error:
         log.error("%s", error)
+        tell_systemd(Exit.BAD_USAGE)
         _bad_usage(str(error))
     except SystemExit as ending:
         if ending.code == Exit.BAD_USAGE and not isinstance(ending, Finished):

@@ -1,0 +1,144 @@
+"""Turning what is installed and what is offered into a result."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cmp_to_key
+
+from checkers import Result
+from checkers.wordpress.directory import Offer
+from checkers.wordpress.hint import Step
+from checkers.wordpress.inventory import Extension, Inventory, Kind
+from checkers.wordpress.versions import compare, newer, satisfies
+from protocol import Priority
+from protocol.text import shorten, some_of
+
+_IN_ORDER = cmp_to_key(compare)
+
+
+@dataclass
+class Answers:
+    """What was heard about one site. A kind that the directory did not answer for is absent."""
+
+    directory: dict[Kind, dict[str, Offer]] = field(default_factory=dict)
+    updaters: dict[Kind, dict[str, Offer]] = field(default_factory=dict)
+
+    def offer(self, extension: Extension) -> Offer | None:
+        return self.from_updater(extension) or self.directory.get(extension.kind, {}).get(extension.key)
+
+    def from_updater(self, extension: Extension) -> Offer | None:
+        offer = self.updaters.get(extension.kind, {}).get(extension.key)
+        # A site that merely says "no update" cannot overrule the directory.
+        if offer and not offer.offered and extension.key in self.directory.get(extension.kind, {}):
+            return None
+        return offer
+
+    def slug(self, extension: Extension) -> str:
+        listed = self.directory.get(extension.kind, {}).get(extension.key)
+        return (listed and listed.slug) or extension.folder
+
+    def may_be_closed(self, extension: Extension) -> bool:
+        foreign = extension.packaged or extension.updated_elsewhere or self.from_updater(extension)
+        return extension.kind == "plugin" and not foreign
+
+
+class Findings:
+    def __init__(self) -> None:
+        self.result = Result()
+        self.steps: list[Step] = []
+        self._insecure: list[str] = []
+        self._needs_php: list[str] = []
+
+    def core(self, inventory: Inventory, releases: Sequence[str], statuses: Mapping[str, str]) -> None:
+        version = inventory.version or ""
+        insecure = statuses.get(version) == "insecure"
+        if insecure and not any(newer(release, version) for release in releases):
+            releases = [release for release, status in statuses.items() if status == "latest"]
+        ahead = sorted((release for release in releases if newer(release, version)), key=_IN_ORDER)
+        if not ahead and not insecure:
+            return
+        update = self.result.add(
+            "wordpress",
+            version,
+            ahead[-1] if ahead else "none",
+            type="core",
+            priority="critical" if insecure else "normal",
+            source=str(inventory.site.path),
+            url="https://wordpress.org/download/releases/",
+        )
+        if ahead:
+            self.steps.append(Step(inventory.site, update, "wordpress"))
+        if insecure:
+            branch = ".".join(version.split(".")[:2]) + "."
+            fixes = [r for r in ahead[:-1] if r.startswith(branch) and statuses.get(r) == "outdated"]
+            self._insecure.append(f"{version} (but not {fixes[-1]})" if fixes else version)
+
+    def extension(
+        self, inventory: Inventory, extension: Extension, answers: Answers, closed: Mapping[str, str]
+    ) -> None:
+        slug, offer = answers.slug(extension), answers.offer(extension)
+        reason = closed.get(slug) if answers.may_be_closed(extension) else None
+        why_not = _why_not_checked(extension, offer, answers)
+        if why_not or (offer and not newer(offer.version, extension.version)):
+            offer = None
+        if not offer and reason is None:
+            if why_not:
+                self.result.not_checked.append(f"{shorten(slug, 100)} ({why_not})")
+            return
+        obstacle = _obstacle(inventory, extension, offer) if offer else None
+        priority: Priority = "normal"
+        phasing, url = [obstacle], offer.url if offer else None
+        if reason is not None:
+            priority = "critical" if reason == "security-issue" else "high"
+            phasing.append(f"closed on wordpress.org{': ' if reason else ''}{reason.replace('-', ' ')}")
+            url = f"https://wordpress.org/plugins/{slug}/"
+        update = self.result.add(
+            slug,
+            extension.version,
+            offer.version if offer else "none",
+            type=extension.kind,
+            priority=priority,
+            source=str(inventory.site.path),
+            phasing="; ".join(filter(None, phasing)),
+            url=url,
+        )
+        if offer and not obstacle:
+            self.steps.append(Step(inventory.site, update, _target(extension, inventory)))
+        # The PHP that serves the site is unknown, but it is at least what the installed code needs.
+        proven = (inventory.requires_php, extension.requires_php)
+        if offer and offer.requires_php and not any(satisfies(php, offer.requires_php) for php in proven):
+            self._needs_php.append(f"{update.name} needs PHP {shorten(offer.requires_php, 20)}")
+
+    def finish(self) -> Result:
+        """The result, in which what several sites share is said once."""
+        result = self.result
+        if self._insecure:
+            result.notes.append(f"wordpress.org lists {some_of(dict.fromkeys(self._insecure))} as insecure")
+        if self._needs_php:
+            result.notes.append(f"to update, {some_of(dict.fromkeys(self._needs_php))}")
+        result.errors = list(dict.fromkeys(result.errors))
+        result.not_checked = list(dict.fromkeys(result.not_checked))
+        return result
+
+
+def _why_not_checked(extension: Extension, offer: Offer | None, answers: Answers) -> str | None:
+    if extension.packaged:
+        return "a system package"
+    if offer:
+        return None if offer.offered or (extension.version and offer.version) else "no version"
+    if extension.updated_elsewhere:
+        return "updated elsewhere"
+    return "not on wordpress.org" if extension.kind in answers.directory else None
+
+
+def _obstacle(inventory: Inventory, extension: Extension, offer: Offer) -> str | None:
+    if inventory.version and not satisfies(inventory.version, offer.requires):
+        return f"needs WordPress {offer.requires}"
+    if extension.broken:
+        return "broken theme"
+    return None if offer.offered else "not offered to this site"
+
+
+def _target(extension: Extension, inventory: Inventory) -> str:
+    """WP-CLI takes a folder for the first plugin in it, so one of several goes by its file."""
+    shared = inventory.per_folder[extension.kind, extension.folder] > 1
+    return extension.key.removesuffix(".php") if shared else extension.folder

@@ -14,6 +14,7 @@ from server_stub.ingest.routes import report_router
 from server_stub.pages.site import add_pages
 from server_stub.queries import page as reports_page
 from server_stub.queries import routes as queries
+from server_stub.web.bodylimit import BodyLimit
 from server_stub.web.errors import add_error_handlers
 from server_stub.web.receiver import Receiver
 
@@ -24,6 +25,7 @@ def create_app(receiver: Receiver, *, rate_limit: int = PER_MINUTE) -> FastAPI:
     )
     app.state.receiver = receiver
     add_error_handlers(app)
+    app.add_middleware(BodyLimit)
     app.include_router(report_router(receiver, rate_limit))  # first: routes are tried in order
     for feature in (
         health,

@@ -7,13 +7,15 @@ import threading
 import zlib
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
+from pathlib import Path
 
 from fastapi import FastAPI
-from sqlalchemy import func, select
+from sqlalchemy import func, select, text
 from starlette.concurrency import run_in_threadpool
 
 from server_stub.problems import Problem
 from server_stub.store.database import Database
+from server_stub.store.location import create_private
 from server_stub.web.receiver import Receiver
 
 log = logging.getLogger(__name__)
@@ -54,16 +56,26 @@ def every(
 def alone(database: Database, work: str) -> Iterator[bool]:
     """Gives False at once while another receiver is at the same work. The lock dies with its process."""
     if database.path:
-        handle = os.open(f"{database.path}-{work}.lock", os.O_RDONLY | os.O_CREAT | os.O_NOFOLLOW, 0o644)
+        handle = _open_lock(database.path.resolve(), work)
         try:
             yield _try_lock(handle)
         finally:
             os.close(handle)
         return
     with database.connect() as connection:  # its transaction, and so the lock, ends with the block
+        connection.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
         yield connection.execute(
             select(func.pg_try_advisory_xact_lock(zlib.crc32(work.encode())))
         ).scalar_one()
+
+
+def _open_lock(database: Path, work: str) -> int:
+    lock = Path(f"{database}-{work}.lock")
+    try:
+        create_private(lock, owner=database)
+        return os.open(lock, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+    except OSError as error:
+        raise Problem(f"cannot use {lock}: {error.strerror}; it must be the database owner's") from None
 
 
 def _try_lock(handle: int) -> bool:

@@ -1,11 +1,13 @@
 """Running the application: its socket, its log and its end."""
 
+import gc
 import logging
 import socket
 
 import uvicorn
 from fastapi import FastAPI
 
+from server_stub.connection import Connection
 from server_stub.problems import Problem
 
 
@@ -35,6 +37,7 @@ def serve_until_stopped(app: FastAPI, listener: socket.socket) -> None:
     """On SIGINT or SIGTERM, answers the requests in hand and then lets the signal take its course."""
     config = uvicorn.Config(
         app,
+        http=Connection,
         log_config=None,
         access_log=False,
         server_header=False,
@@ -42,4 +45,5 @@ def serve_until_stopped(app: FastAPI, listener: socket.socket) -> None:
         ws="none",
         timeout_graceful_shutdown=10,
     )
+    gc.freeze()  # or each full collection walks every object of every library again
     uvicorn.Server(config).run([listener])

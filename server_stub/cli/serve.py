@@ -35,6 +35,7 @@ def serve(
     """Take reports and serve the API."""
     from server_stub.app import create_app
     from server_stub.server import listen, serve_until_stopped, start_log, url_of
+    from server_stub.upkeep import prune
     from server_stub.web.receiver import Receiver
 
     settings = Settings(duration("--stale-after", stale_after), duration("--keep", keep))
@@ -44,6 +45,7 @@ def serve(
         with database.write() as connection:
             save_settings(connection, settings)
         app = create_app(Receiver(database), rate_limit=rate_limit)
+        app.include_router(prune.router)
         # SIGTERM then ends like Ctrl-C, with the database closed and exit status 0.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         with suppress(KeyboardInterrupt):

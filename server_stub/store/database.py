@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc
 from sqlalchemy.dialects import postgresql, sqlite
@@ -12,6 +13,7 @@ from server_stub.problems import DatabaseAway, Problem, how_to_install
 from server_stub.store.location import describe
 
 WAIT_SECONDS = 5  # for a lock, a server or a free connection
+_READ_ONLY = "25006"
 
 
 class Database:
@@ -51,14 +53,22 @@ class Database:
         except exc.TimeoutError as error:
             raise DatabaseAway(f"cannot use the database {self.name}: every connection is busy") from error
         except exc.DBAPIError as error:
-            # SQLite reports a damaged file as a bare DatabaseError.
-            if type(error) not in (exc.OperationalError, exc.InterfaceError, exc.DatabaseError):
+            if not _is_away(error):
                 raise
             cause = " ".join(str(error.orig).split())
             raise DatabaseAway(f"cannot use the database {self.name}: {cause}") from error
 
     def close(self) -> None:
         self.engine.dispose()
+
+
+def _is_away(error: exc.DBAPIError) -> bool:
+    """SQLite reports a damaged file as a bare DatabaseError. A standby after a failover is read-only."""
+    return (
+        type(error) in (exc.OperationalError, exc.InterfaceError, exc.DatabaseError)
+        or error.connection_invalidated
+        or getattr(error.orig, "sqlstate", None) == _READ_ONLY
+    )
 
 
 def upsert(connection: Connection, table: Table) -> postgresql.Insert | sqlite.Insert:
@@ -78,14 +88,22 @@ def _sqlite(path: Path) -> Engine:
     def configure(connection: sqlite3.Connection, _: object) -> None:
         connection.execute("PRAGMA foreign_keys = ON")
         connection.execute("PRAGMA synchronous = FULL")
+        connection.execute("PRAGMA journal_size_limit = 16777216")  # the log grows during a long read
 
     return engine
 
 
 def _postgresql(url: URL) -> Engine:
-    defaults = {"connect_timeout": str(WAIT_SECONDS), "client_encoding": "utf8"}
+    defaults = {
+        "connect_timeout": str(WAIT_SECONDS),
+        "client_encoding": "utf8",
+        # Without these, a server that has vanished from the network is waited for for hours.
+        "keepalives_idle": "10",
+        "keepalives_interval": "5",
+        "tcp_user_timeout": "30000",
+    }
     try:
-        return create_engine(
+        engine = create_engine(
             url.set(drivername="postgresql+psycopg", query={**defaults, **url.query}),
             pool_pre_ping=True,
             pool_timeout=WAIT_SECONDS,
@@ -93,3 +111,13 @@ def _postgresql(url: URL) -> Engine:
         )
     except ImportError:
         raise Problem(f"PostgreSQL needs psycopg. {how_to_install('postgres')}") from None
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, _: object) -> None:
+        connection.execute(f"SET lock_timeout = {round(WAIT_SECONDS * 1000)}")
+        connection.execute("SET default_transaction_isolation = 'read committed'")
+        if connection.execute("SHOW synchronous_commit").fetchone() == ("off",):
+            connection.execute("SET synchronous_commit = on")
+        connection.commit()
+
+    return engine

@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from platformdirs import user_data_path
@@ -46,7 +47,8 @@ def prepare_file(path: Path, *, create: bool) -> None:
     """Makes sure that this user can use the file, with a better message than SQLite's."""
     try:
         if create and not path.exists():
-            _create(path)
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            create_private(path, owner=path.parent)
         if path.is_dir():
             raise Problem(f"{path} is a folder; name a file in it, such as {path / FILE_NAME}")
         if not path.exists():
@@ -63,8 +65,8 @@ def prepare_file(path: Path, *, create: bool) -> None:
             raise Problem(f"cannot write to {needed}; run as its owner or root, or choose another with --db")
 
 
-def _create(path: Path) -> None:
-    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+def create_private(path: Path, *, owner: Path) -> None:
+    """Makes an empty file, unless there is one. Root hands it to the owner of `owner`."""
     try:
         descriptor = os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
     except FileExistsError:
@@ -73,7 +75,8 @@ def _create(path: Path) -> None:
         # A file that root makes in the service's folder must not lock the service out.
         # SQLite then gives its -wal and -shm files the same owner.
         if os.geteuid() == 0:
-            folder = path.parent.stat()
-            os.fchown(descriptor, folder.st_uid, folder.st_gid)
+            model = owner.stat()
+            with suppress(PermissionError):  # a share or a stick may have no owners
+                os.fchown(descriptor, model.st_uid, model.st_gid)
     finally:
         os.close(descriptor)

@@ -6,11 +6,12 @@ from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import Connection, exc, func, inspect, select
+from sqlalchemy import Connection, MetaData, Table, create_engine, exc, func, inspect, select, text
+from tenacity import Retrying, retry_if_exception, stop_after_delay, wait_random
 
 from protocol.version import __version__
-from server_stub.problems import Problem
-from server_stub.store.database import Database
+from server_stub.problems import DatabaseAway, Problem
+from server_stub.store.database import WAIT_SECONDS, Database
 from server_stub.store.location import locate, prepare_file
 
 _MIGRATION_LOCK = 0x75706461  # any number that all receivers agree on
@@ -30,9 +31,25 @@ def open_database(db: str | None, *, create: bool = False) -> Database:
     return database
 
 
-def _migrate(database: Database) -> None:
+def migrated_tables() -> list[Table]:
+    """Every table that the migrations make, each after those that it refers to."""
+    engine, config, made = create_engine("sqlite://"), _config(), MetaData()
+    with engine.begin() as connection:
+        config.attributes["connection"] = connection
+        command.upgrade(config, "heads")
+        made.reflect(connection)
+    engine.dispose()
+    return [table for table in made.sorted_tables if table.name != "alembic_version"]
+
+
+def _config() -> Config:
     config = Config()
     config.set_main_option("script_location", "server_stub.store:migrations")
+    return config
+
+
+def _migrate(database: Database) -> None:
+    config = _config()
     scripts = ScriptDirectory.from_config(config)
     with database.read() as connection:
         behind = _is_behind(database, connection, scripts)
@@ -45,13 +62,24 @@ def _migrate(database: Database) -> None:
                 "give the receiver a database of its own, owned by its user"
             ) from None
     if database.path:
-        with database.connect() as connection:
+        _turn_on_log(database)
+
+
+def _turn_on_log(database: Database) -> None:
+    """SQLite does not wait for the lock that this needs, and another process may be starting too."""
+    locked = retry_if_exception(lambda error: isinstance(error, DatabaseAway) and "locked" in str(error))
+    patiently = Retrying(
+        retry=locked, stop=stop_after_delay(WAIT_SECONDS), wait=wait_random(0, 0.1), reraise=True
+    )
+    for attempt in patiently:
+        with attempt, database.connect() as connection:
             connection.exec_driver_sql("PRAGMA journal_mode = WAL")
 
 
 def _upgrade(database: Database, config: Config) -> None:
     with database.write() as connection:
         if not database.path:
+            connection.execute(text("SET LOCAL lock_timeout = 0"))  # another's migration may take long
             connection.execute(select(func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
         config.attributes["connection"] = connection
         command.upgrade(config, "heads")

@@ -1,0 +1,1 @@
+"""Looking after the database: pruning it, backing it up and moving it."""

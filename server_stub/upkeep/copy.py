@@ -1,0 +1,93 @@
+"""Copying every table into another database, with its ids and the counters behind them."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from sqlalchemy import JSON, Connection, Table, Text, cast, column, func, select, table, text
+
+from server_stub.problems import Conflict, DatabaseAway
+from server_stub.store.database import Database
+from server_stub.store.schema import migrated_tables
+from server_stub.store.tables import machines, tokens
+
+_ROWS_IN_MEMORY = 50  # a row may hold a whole export
+_SQLITE_COUNTERS = table("sqlite_sequence", column("name"), column("seq"))
+
+
+def copy_database(source: Database, target: Database) -> dict[str, int]:
+    """Copies one moment of `source`, wholly or not at all. Gives the number of rows in each table."""
+    tables = migrated_tables()
+    with source.read() as old, target.write() as new:
+        _take_over(target, new, tables)
+        for each in tables:
+            with old.execute(_as_stored(each), execution_options={"yield_per": _ROWS_IN_MEMORY}) as rows:
+                try:
+                    _insert(new, each, rows)
+                except new.dialect.loaded_dbapi.Error as error:
+                    cause = str(error).splitlines()[0]  # the other lines quote the row
+                    raise DatabaseAway(f"cannot copy {each.name} to {target.name}: {cause}") from error
+            if "id" in each.c and (last := _last_id(old, each)):
+                _set_last_id(new, each, last)
+        if not target.path:
+            new.execute(text(f"ANALYZE {_names(new, tables)}"))
+        return {
+            each.name: new.execute(select(func.count()).select_from(each)).scalar_one() for each in tables
+        }
+
+
+def _take_over(target: Database, connection: Connection, tables: list[Table]) -> None:
+    """A database without a token has never been used, but `serve` may have left its settings there."""
+
+    def refuse_if_used() -> None:
+        if any(connection.scalar(select(used.c.id).limit(1)) for used in (tokens, machines)):
+            raise Conflict(f"{target.name} already has tokens or machines; copy to an empty database")
+
+    refuse_if_used()  # before the lock too, which would stall a receiver that is using it
+    if not target.path:
+        connection.execute(text(f"LOCK TABLE {_names(connection, tables)} IN EXCLUSIVE MODE"))
+        refuse_if_used()
+    for each in reversed(tables):
+        connection.execute(each.delete())
+
+
+def _as_stored(source: Table) -> Any:
+    """JSON goes as text, which keeps its `null` apart from SQL's."""
+    columns = (cast(each, Text) if isinstance(each.type, JSON) else each for each in source.c)
+    return select(*columns).order_by(*source.primary_key)
+
+
+def _insert(connection: Connection, target: Table, rows: Iterable[Sequence[Any]]) -> None:
+    """Through the driver, which takes a stream of rows, and on PostgreSQL many times faster by COPY."""
+    quote = connection.dialect.identifier_preparer.quote
+    place = f"{quote(target.name)} ({', '.join(quote(each.name) for each in target.c)})"
+    cursor: Any = connection.connection.cursor()
+    if connection.dialect.name == "sqlite":
+        cursor.executemany(f"INSERT INTO {place} VALUES ({', '.join('?' * len(target.c))})", map(tuple, rows))
+        return
+    with cursor.copy(f"COPY {place} FROM STDIN") as stream:
+        for row in rows:
+            stream.write_row(tuple(row))
+
+
+def _last_id(connection: Connection, numbered: Table) -> int | None:
+    """The last one handed out, whose row may be gone."""
+    if connection.dialect.name == "sqlite":
+        counted = select(_SQLITE_COUNTERS.c.seq).where(_SQLITE_COUNTERS.c.name == numbered.name)
+    else:
+        counted = select(func.pg_sequence_last_value(func.pg_get_serial_sequence(numbered.name, "id")))
+    highest = connection.scalar(select(numbered.c.id).order_by(numbered.c.id.desc()).limit(1))
+    return max(
+        (last for last in (connection.scalar(counted), highest) if isinstance(last, int)), default=None
+    )
+
+
+def _set_last_id(connection: Connection, numbered: Table, last: int) -> None:
+    if connection.dialect.name == "sqlite":
+        connection.execute(_SQLITE_COUNTERS.delete().where(_SQLITE_COUNTERS.c.name == numbered.name))
+        connection.execute(_SQLITE_COUNTERS.insert().values(name=numbered.name, seq=last))
+    else:
+        connection.execute(select(func.setval(func.pg_get_serial_sequence(numbered.name, "id"), last)))
+
+
+def _names(connection: Connection, tables: list[Table]) -> str:
+    return ", ".join(map(connection.dialect.identifier_preparer.format_table, tables))

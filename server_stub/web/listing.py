@@ -1,21 +1,22 @@
-"""The envelope of every list: its paging, sorting and filters."""
+"""The envelope of every list: its paging, links, sorting, choice of fields and ETag."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Generic, TypeVar
+from urllib.parse import urlencode
 
-from fastapi import Depends, Query, Response
-from pydantic import BaseModel
-from sqlalchemy import ColumnElement, Connection, func, or_, true
+from fastapi import Depends, Query, Request, Response
+from pydantic import BaseModel, Field
+from sqlalchemy import Connection
 
 from protocol.report import MAX_INTEGER
-from server_stub.problems import Invalid
-from server_stub.store.columns import AnySelect
-from server_stub.web.responses import json_response
+from server_stub.web.responses import tagged_json
+from server_stub.web.rows import Records, Rows, any_of, chosen_fields
+
+__all__ = ["AskedListing", "Envelope", "Listing", "Repeatable", "Rows", "any_of"]
 
 DEFAULT_SIZE = 100
 MAX_SIZE = 1000
-_MOST_VALUES = 100
 
 Item = TypeVar("Item")
 
@@ -29,32 +30,10 @@ class Page(BaseModel):
 class Envelope(BaseModel, Generic[Item]):
     items: list[Item]
     page: Page
-
-
-@dataclass(frozen=True)
-class Rows:
-    """A list before it is sorted and paged. The statement's columns are the fields of an item."""
-
-    statement: AnySelect
-    sortable: Mapping[str, ColumnElement[Any]]
-    order: Sequence[ColumnElement[Any]]  # the default; it also breaks ties, so it must leave none
-
-    def sorted_by(self, sort: Sequence[str]) -> AnySelect:
-        terms = [self._term(spelled) for spelled in _given("sort", sort)]
-        return self.statement.order_by(*terms, *self.order)
-
-    def count(self, connection: Connection) -> int:
-        counted = self.statement.with_only_columns(true(), maintain_column_froms=True).subquery()
-        return connection.execute(func.count().select().select_from(counted)).scalar_one()
-
-    def _term(self, spelled: str) -> ColumnElement[Any]:
-        name, _, direction = (part.strip().lower() for part in spelled.partition(","))
-        if name not in self.sortable or direction not in ("", "asc", "desc"):
-            rule = f"must be FIELD, FIELD,asc or FIELD,desc, with one of {', '.join(self.sortable)}"
-            raise Invalid({"sort": [rule]})
-        column = self.sortable[name]
-        # Left alone, SQLite sorts nulls first and PostgreSQL last.
-        return (column.desc() if direction == "desc" else column.asc()).nulls_last()
+    links: dict[str, str] = Field(
+        default_factory=dict,
+        description="`first`, `prev`, `next` and `last`, relative to the request. Only with other pages.",
+    )
 
 
 @dataclass(frozen=True)
@@ -64,48 +43,57 @@ class Listing:
     page: int = 0
     size: int = DEFAULT_SIZE
     sort: Sequence[str] = ()
+    fields: Sequence[str] = ()
+    request: Request | None = None
 
-    def fetch(self, connection: Connection, rows: Rows) -> dict[str, Any]:
-        found = connection.execute(rows.sorted_by(self.sort).limit(self.size).offset(self.page * self.size))
-        fields = list(found.keys())
+    def fetch(self, connection: Connection, rows: Rows | Records) -> dict[str, Any]:
+        """The page with every field, for a caller that shows it or adds to it."""
+        start = self.page * self.size
         return {
-            "items": [dict(zip(fields, row, strict=True)) for row in found],
+            "items": list(rows.read(connection, self.sort, slice(start, start + self.size))),
             "page": {"number": self.page, "size": self.size, "total": rows.count(connection)},
         }
 
-    def respond(self, connection: Connection, rows: Rows) -> Response:
-        return json_response(self.fetch(connection, rows))
+    def respond(self, connection: Connection, rows: Rows | Records) -> Response:
+        return self.answer(self.fetch(connection, rows), rows.fields)
+
+    def answer(self, envelope: dict[str, Any], offered: Sequence[str]) -> Response:
+        """For a route that changes what `fetch` gave. `offered` are the fields that its items then have."""
+        fields = chosen_fields(self.fields, offered)
+        content = {**envelope, "items": [{name: one[name] for name in fields} for one in envelope["items"]]}
+        headers = {}
+        if links := self._links(envelope["page"]["total"]):
+            content["links"] = links
+            headers["Link"] = ", ".join(f'<{link}>; rel="{relation}"' for relation, link in links.items())
+        return tagged_json(self.request, content, headers)
+
+    def _links(self, total: int) -> dict[str, str]:
+        """Each is a query string alone: behind a proxy, the receiver does not know its own address."""
+        last = max(total - 1, 0) // self.size
+        if self.request is None or self.page == last == 0:
+            return {}
+        kept = [pair for pair in self.request.query_params.multi_items() if pair[0] != "page"]
+        pages = {"first": 0, "prev": min(self.page - 1, last), "next": self.page + 1, "last": last}
+        return {
+            relation: "?" + urlencode([*kept, ("page", number)])
+            for relation, number in pages.items()
+            if 0 <= number <= last
+        }
 
 
-Repeatable = Annotated[list[str], Query(default_factory=list)]
+Repeatable = Annotated[
+    list[str], Query(default_factory=list, description="May repeat. A leading `-` excludes the value.")
+]
 
 
 async def _listing(
+    request: Request,
     sort: Annotated[list[str], Query(default_factory=list, description="`field` or `field,desc`.")],
+    fields: Annotated[list[str], Query(default_factory=list, description="`a,b` keeps, `-a,-b` drops.")],
     page: Annotated[int, Query(ge=0, le=MAX_INTEGER, description="Counts from 0.")] = 0,
     size: Annotated[int, Query(ge=1, le=MAX_SIZE)] = DEFAULT_SIZE,
 ) -> Listing:
-    return Listing(page, size, sort)
+    return Listing(page, size, sort, fields, request)
 
 
 AskedListing = Annotated[Listing, Depends(_listing)]
-
-
-def any_of(
-    name: str,
-    values: Sequence[str],
-    condition: Callable[[str], ColumnElement[bool]],
-    allowed: Sequence[str] = (),
-) -> ColumnElement[bool]:
-    """The filter for the parameter `name`: a row must meet `condition` for one of its values."""
-    given = _given(name, values)
-    if allowed and not set(given) <= set(allowed):
-        raise Invalid({name: [f"must be one of {', '.join(allowed)}"]})
-    return or_(*map(condition, given)) if given else true()
-
-
-def _given(name: str, values: Sequence[str]) -> list[str]:
-    """A form sends its empty fields too."""
-    if len(values) > _MOST_VALUES:
-        raise Invalid({name: [f"may be given at most {_MOST_VALUES} times"]})
-    return [value for value in values if value]

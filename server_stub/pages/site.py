@@ -1,5 +1,10 @@
+"""Joining the dashboard to the application."""
+
 from fastapi import FastAPI
+
+from server_stub.pages import assets, login
 
 
 def add_pages(app: FastAPI) -> None:
-    pass
+    for router in assets.router, login.open_router, login.router:
+        app.include_router(router)

@@ -1,14 +1,20 @@
 """Guarding routes with a bearer token."""
 
-from typing import Annotated
+from collections.abc import Callable, Coroutine
+from typing import Any
 
-from fastapi import APIRouter, Depends, Request
+from fastapi import APIRouter, Depends, Request, Response
+from fastapi.routing import APIRoute
 from fastapi.security import HTTPBearer
+from starlette.concurrency import run_in_threadpool
 
 from server_stub.fleet.tokens import Scope, Token, authorize, hash_secret, token_with
 from server_stub.problems import Unauthenticated
 from server_stub.web.errors import error_responses
-from server_stub.web.receiver import Receiver, ThisReceiver
+from server_stub.web.receiver import Receiver
+from server_stub.web.small_body import with_small_body
+
+Handler = Callable[[Request], Coroutine[Any, Any, Response]]
 
 _IN_OPENAPI = HTTPBearer(auto_error=False, description="A token from `update-receiver token create`.")
 
@@ -28,12 +34,22 @@ def check_secret(receiver: Receiver, secret: str, scope: Scope) -> Token:
 def guarded_router(scope: Scope, *, tag: str, prefix: str = "/api/v1") -> APIRouter:
     """A router whose every route needs a token with this scope, or an admin's."""
 
-    def guard(request: Request, receiver: ThisReceiver, _: Annotated[object, Depends(_IN_OPENAPI)]) -> None:
-        check_secret(receiver, bearer_secret(request), scope)
+    # Not a dependency: FastAPI reads and parses a declared body before it runs those.
+    class GuardedRoute(APIRoute):
+        def get_route_handler(self) -> Handler:
+            handle = super().get_route_handler()
+
+            async def guard(request: Request) -> Response:
+                secret = bearer_secret(request)
+                await run_in_threadpool(check_secret, request.app.state.receiver, secret, scope)
+                return await handle(await with_small_body(request))
+
+            return guard
 
     return APIRouter(
         prefix=prefix,
         tags=[tag],
-        dependencies=[Depends(guard)],
+        route_class=GuardedRoute,
+        dependencies=[Depends(_IN_OPENAPI)],
         responses=error_responses(401, 403, 404, 422, 503),
     )

@@ -1,9 +1,9 @@
 """The one shape of every error answer."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -19,6 +19,7 @@ from server_stub.problems import (
     Problem,
     Unauthenticated,
 )
+from server_stub.store.columns import storable
 from server_stub.web.responses import json_response
 
 log = logging.getLogger(__name__)
@@ -47,24 +48,44 @@ def invalid_fields(faults: Iterable[tuple[Sequence[str | int], str]]) -> Invalid
 
 def add_error_handlers(app: FastAPI) -> None:
     for kind in (Problem, HTTPException, RequestValidationError, Exception):
-        app.add_exception_handler(kind, _answer)
+        app.add_exception_handler(kind, answer_in_json)
 
 
-async def _answer(_: Request, error: Exception) -> Response:
-    if isinstance(error, RequestValidationError):
-        # The first part of a place says only whether it is in the query, the path or the body.
-        error = invalid_fields((fault["loc"][1:] or fault["loc"], fault["msg"]) for fault in error.errors())
+async def answer_in_json(_: Request, error: Exception) -> Response:
+    refusal = refusal_for(error)
+    # Both may quote the caller, whose JSON can hold a lone surrogate.
+    content: dict[str, object] = {"message": storable(refusal.message)}
+    if refusal.errors:
+        content["errors"] = {storable(name): [*map(storable, why)] for name, why in refusal.errors.items()}
+    return json_response(content, refusal.status, refusal.headers)
+
+
+class Refusal(NamedTuple):
+    status: int
+    message: str
+    headers: Mapping[str, str] | None = None
+    errors: Mapping[str, list[str]] | None = None
+
+
+def refusal_for(error: Exception) -> Refusal:
+    """What the caller may be told of an error."""
     match error:
+        case RequestValidationError():
+            faults = error.errors()
+            if faults[0]["type"] == "json_invalid":
+                return Refusal(400, "The body is not JSON.")
+            # The first part of a place says only whether it is in the query, the path or the body.
+            return refusal_for(invalid_fields((one["loc"][1:] or one["loc"], one["msg"]) for one in faults))
         case HTTPException():
-            return json_response({"message": error.detail}, error.status_code, error.headers)
+            return Refusal(error.status_code, error.detail, error.headers)
         case Invalid():
-            return json_response({"message": str(error), "errors": error.errors}, 422)
+            return Refusal(422, str(error), errors=error.errors)
         case Unauthenticated():
-            return json_response({"message": str(error)}, 401, {"WWW-Authenticate": "Bearer"})
+            return Refusal(401, str(error), {"WWW-Authenticate": "Bearer"})
         case DatabaseAway():
             log.error("%s", error)
             message = "The receiver cannot use its database; its log says why. Try again shortly."
-            return json_response({"message": message}, 503, {"Retry-After": "5"})
+            return Refusal(503, message, {"Retry-After": "5"})
         case Problem():
-            return json_response({"message": str(error)}, _STATUS.get(type(error), 400))
-    return json_response({"message": "The receiver failed; its log says why."}, 500)
+            return Refusal(_STATUS.get(type(error), 400), str(error))
+    return Refusal(500, "The receiver failed; its log says why.")

@@ -1,0 +1,68 @@
+"""Browser sessions and one-time sign-in codes. Each stands for a token's secret, and ends with it."""
+
+import secrets
+from datetime import datetime, timedelta
+
+from sqlalchemy import Column, Connection, LargeBinary, Table, select
+
+from server_stub.fleet.tokens import Token, find_tokens, hash_secret, token_with
+from server_stub.store.columns import Time
+from server_stub.store.tables import metadata, tokens
+
+SESSION_LIFETIME = timedelta(days=30)
+CODE_LIFETIME = timedelta(hours=1)
+
+
+def _stand_ins(name: str) -> Table:
+    return Table(
+        name,
+        metadata,
+        Column("hash", LargeBinary, primary_key=True),
+        Column("token_hash", LargeBinary, nullable=False),  # not the token's id, which survives a rotation
+        Column("expires_at", Time, nullable=False),
+    )
+
+
+sessions = _stand_ins("sessions")
+sign_in_codes = _stand_ins("sign_in_codes")
+
+
+def start_session(connection: Connection, token: Token, now: datetime) -> str:
+    """Gives the cookie's value, which is stored nowhere."""
+    return _issue(connection, sessions, token.secret_hash, now, SESSION_LIFETIME)
+
+
+def session_token(connection: Connection, cookie: str, now: datetime) -> Token | None:
+    live = select(sessions.c.token_hash).where(
+        sessions.c.hash == hash_secret(cookie), sessions.c.expires_at > now
+    )
+    return next(iter(find_tokens(connection, tokens.c.secret_hash == live.scalar_subquery())), None)
+
+
+def end_session(connection: Connection, cookie: str) -> None:
+    connection.execute(sessions.delete().where(sessions.c.hash == hash_secret(cookie)))
+
+
+def sign_in_link(connection: Connection, url: str, token_secret: str, now: datetime) -> str:
+    """A link that signs one browser in to the receiver at `url`."""
+    code = _issue(connection, sign_in_codes, hash_secret(token_secret), now, CODE_LIFETIME)
+    return f"{url}/login?code={code}"
+
+
+def redeem_code(connection: Connection, code: str, now: datetime) -> Token | None:
+    used = sign_in_codes.delete().where(
+        sign_in_codes.c.hash == hash_secret(code), sign_in_codes.c.expires_at > now
+    )
+    token_hash = connection.scalar(used.returning(sign_in_codes.c.token_hash))
+    return token_with(connection, token_hash) if token_hash else None
+
+
+def _issue(
+    connection: Connection, table: Table, token_hash: bytes, now: datetime, lifetime: timedelta
+) -> str:
+    secret = secrets.token_urlsafe(32)
+    connection.execute(table.delete().where(table.c.expires_at <= now))
+    connection.execute(
+        table.insert().values(hash=hash_secret(secret), token_hash=token_hash, expires_at=now + lifetime)
+    )
+    return secret

@@ -1,0 +1,56 @@
+"""Machines by status for each day, from the dates that history gives their reports."""
+
+from collections.abc import Iterator
+from datetime import date, datetime, time, timedelta, timezone
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, ScalarSelect, case, func, select
+
+from server_stub.fleet.settings import load_settings
+from server_stub.store.tables import machines, reports
+
+
+class Day(NamedTuple):
+    """Each machine that had reported by then is in one count. `check_failed` would otherwise be `ok`."""
+
+    day: date
+    security: int = 0
+    stale: int = 0
+    check_failed: int = 0
+    updates: int = 0
+    ok: int = 0
+
+
+def daily_counts(
+    connection: Connection, first: date, last: date, now: datetime, *only: ColumnElement[bool]
+) -> Iterator[Day]:
+    """At the end of each UTC day, or now for today; none after it. `only` are conditions on `machines`."""
+    stale_after = load_settings(connection).stale_after
+    for number in range(first.toordinal(), min(last, now.date()).toordinal() + 1):
+        day = date.fromordinal(number)
+        states = select(state_on(day, now, stale_after).label("state")).select_from(machines).where(*only)
+        state = states.subquery().c.state
+        counted = connection.execute(select(state, func.count()).group_by(state))
+        yield Day(day, **{name: count for name, count in counted if name})
+
+
+def state_on(day: date, now: datetime, stale_after: timedelta) -> ScalarSelect[str]:
+    """For a row of `machines`, the field of `Day` that counts it, or null before its first report."""
+    midnight = datetime.combine(day + timedelta(days=1), time(), timezone.utc)
+    moment = min(midnight, now)
+    earliest = datetime.min.replace(tzinfo=timezone.utc)
+    state = case(
+        (reports.c.dated_at <= moment - min(stale_after, moment - earliest), "stale"),
+        (reports.c.has_security, "security"),
+        (reports.c.total_updates > 0, "updates"),
+        (reports.c.check_failed, "check_failed"),
+        else_="ok",
+    )
+    return (
+        select(state)
+        .where(reports.c.machine_id == machines.c.id, reports.c.dated_at < midnight)
+        .order_by(reports.c.dated_at.desc(), reports.c.id.desc())
+        .limit(1)
+        .correlate(machines)
+        .scalar_subquery()
+    )

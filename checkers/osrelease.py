@@ -1,21 +1,17 @@
 """What a system says about itself in os-release(5)."""
 
-import os
 import shlex
 from pathlib import Path
 
+from checkers.sysroot import inside
 from checkers.textfile import decode
 
 
 def read_os_release(root: Path = Path("/")) -> dict[str, str]:
     """The fields of the system under `root`; empty when it has no readable os-release."""
     for name in ("etc/os-release", "usr/lib/os-release"):
-        path = root / name
         try:
-            # An image's absolute link would otherwise lead to the host's own file.
-            if path.is_symlink() and os.path.isabs(target := os.readlink(path)):
-                path = root / target.lstrip("/")
-            data = path.read_bytes()
+            data = inside(root, name).read_bytes()
         except OSError:
             continue
         try:
@@ -23,6 +19,11 @@ def read_os_release(root: Path = Path("/")) -> dict[str, str]:
         except ValueError:
             return _fields(data.decode("latin-1"))
     return {}
+
+
+def family(fields: dict[str, str]) -> set[str]:
+    """The IDs of a system and of those that it derives from."""
+    return set(f"{fields.get('ID', '')} {fields.get('ID_LIKE', '')}".lower().split())
 
 
 def _fields(text: str) -> dict[str, str]:

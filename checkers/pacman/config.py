@@ -1,0 +1,66 @@
+"""A pacman.conf of our own, made from the system's, so that pacman writes only to the cache."""
+
+import glob
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from checkers.base import CheckError
+from checkers.sysroot import HOST, inside
+from checkers.textfile import decode
+
+_MAX_DEPTH = 10
+# Without DownloadUser pacman 7 starts no sandbox, which could not reach the cache or work under fakeroot.
+_KEPT_OPTIONS = {"Architecture", "IgnorePkg", "IgnoreGroup", "SigLevel", "DisableDownloadTimeout"}
+
+
+@dataclass
+class Config:
+    database: Path
+    keyring: Path
+    options: list[str] = field(default_factory=list)
+    repositories: dict[str, list[str]] = field(default_factory=dict)
+
+    def text(self, repositories: list[str]) -> str:
+        sections = {"options": self.options, **{name: self.repositories[name] for name in repositories}}
+        return "".join(f"{line}\n" for name, lines in sections.items() for line in (f"[{name}]", *lines))
+
+
+def read_config(root: Path) -> Config:
+    """pacman-conf cannot do this for an image: it takes each Include from the host. Raises OSError."""
+    config = Config(inside(root, "var/lib/pacman"), inside(root, "etc/pacman.d/gnupg"))
+    section = "options"
+    for line in _lines(root, "/etc/pacman.conf", _MAX_DEPTH):
+        key, _, value = (part.strip() for part in line.partition("="))
+        if line.startswith("[") and line.endswith("]"):
+            if (section := line[1:-1]) != "options":
+                config.repositories.setdefault(section, [])
+        elif section != "options":
+            config.repositories[section].append(line)
+        elif key == "DBPath":
+            config.database = inside(root, value)
+        elif key == "GPGDir":
+            config.keyring = inside(root, value)
+        elif key in _KEPT_OPTIONS or (
+            key == "XferCommand" and root == HOST
+        ):  # an image must not run commands
+            config.options.append(line)
+    return config
+
+
+def _lines(root: Path, name: str, depth: int) -> Iterator[str]:
+    path = inside(root, name)
+    if not depth:
+        raise CheckError(f"{path} includes itself. Remove that Include line.")
+    data = path.read_bytes()
+    try:
+        text = decode(data)
+    except ValueError:  # mirror lists name their towns in any encoding
+        text = data.decode("latin-1")
+    for line in map(str.strip, text.splitlines()):
+        key, _, value = (part.strip() for part in line.partition("="))
+        if key == "Include":
+            for included in sorted(glob.glob(value.lstrip("/"), root_dir=root)) or [value]:
+                yield from _lines(root, included, depth - 1)
+        elif line and not line.startswith("#"):
+            yield line

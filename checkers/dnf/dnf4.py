@@ -1,0 +1,52 @@
+"""dnf 4 has no structured output, so a probe asks its API."""
+
+import json
+import os
+from pathlib import Path
+
+from checkers.base import CheckError
+from checkers.dnf.job import Job, skipped
+from checkers.process import run
+from checkers.rpm.pending import Findings, Fix, Pending
+from protocol.text import redact
+
+_PROBE = Path(__file__).with_name("probe.py")
+
+
+def survey(job: Job) -> Findings:
+    request = {
+        "root": str(job.root),
+        "private": str(job.private),
+        "cache": str(job.metadata),
+        "scratch": str(job.scratch),
+        "release": job.release,
+        "patience": job.patience,
+    }
+    command = [_interpreter(job.program), "-I", "-B", str(_PROBE)]
+    done = run(command, job.deadline, env=job.env, stdin=json.dumps(request))
+    if done.code != 0:
+        raise CheckError(f"dnf failed: {redact(done.complaint)}. See whether `dnf check-update` works.")
+    answer = json.loads(done.stdout)
+    errors = [
+        f"dnf skipped part of its configuration: {redact(text)} Repair it." for text in answer["skipped"]
+    ]
+    errors += [skipped(repository, cause) for repository, cause in answer["failed"].items()]
+    if not answer["loaded"] and not errors:
+        raise job.no_repository()
+    return Findings(
+        [Pending(*row) for row in answer["pending"]],
+        [Fix(*row) for row in answer["fixes"]],
+        [repository for repository, has_advisories in answer["loaded"].items() if has_advisories],
+        errors,
+    )
+
+
+def _interpreter(program: str) -> str:
+    """The Python that has dnf's modules: on RHEL 8 it is not even on the PATH."""
+    with open(program, "rb") as script:
+        words = os.fsdecode(script.readline(200)).removeprefix("#!").split()
+    if words and "python" in words[0]:
+        return words[0]
+    if os.path.exists(platform_python := "/usr/libexec/platform-python"):
+        return platform_python
+    return "/usr/bin/python3"

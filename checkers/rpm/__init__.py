@@ -1,0 +1,3 @@
+"""What the dnf and zypper checkers share. Not a checker itself."""
+
+__all__: list[str] = []

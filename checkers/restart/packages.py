@@ -1,0 +1,94 @@
+"""The packages behind replaced files, and whether their last change was a security fix."""
+
+import contextlib
+import gzip
+import os
+import re
+import shutil
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+from typing import NamedTuple
+
+from checkers.deadline import Deadline
+from checkers.osrelease import family, read_os_release
+from checkers.process import run
+
+_CVE = re.compile(r"\bCVE-\d{4}-\d+")
+_CHANGELOG_HEAD = re.compile(r"\S+ \((\S+)\) ([^;\n]+);")
+_MAX_ENTRY = 1024 * 1024
+
+
+class Package(NamedTuple):
+    name: str
+    version: str
+    security: bool
+
+
+def owners(paths: Collection[str], root: Path, deadline: Deadline) -> dict[str, Package]:
+    """The package of each path that has one."""
+    if not paths:
+        return {}
+    ids = family(read_os_release(root))
+    if ids & {"debian", "ubuntu"}:
+        names = _dpkg_owners(paths, root)
+        packages = debian_packages(set(names.values()), root, deadline)
+        return {path: packages[name] for path, name in names.items() if name in packages}
+    if "arch" not in ids and shutil.which("rpm"):
+        return {path: package for path in paths if (package := _rpm_owner(path, root, deadline))}
+    return {}
+
+
+def debian_packages(names: Collection[str], root: Path, deadline: Deadline) -> dict[str, Package]:
+    if not names or not shutil.which("dpkg-query"):
+        return {}
+    query = ["--show", "--showformat=${Package} ${Version}\\n", "--", *names]
+    # Its exit status says only that some name was not found.
+    shown = run(["dpkg-query", f"--admindir={root / 'var/lib/dpkg'}", *query], deadline).stdout
+    versions = (line.partition(" ") for line in shown.splitlines())
+    return {
+        name: Package(name, version, _fixes_security(name, root)) for name, _, version in versions if version
+    }
+
+
+def _spellings(path: str) -> list[str]:
+    """A package may know a file by its name before the /usr merge, and a library by its soname."""
+    soname = re.sub(r"(\.so\.\d+)(\.\d+)+$", r"\1", path)
+    return [*dict.fromkeys(name for full in (path, soname) for name in (full, full.removeprefix("/usr")))]
+
+
+def _dpkg_owners(paths: Collection[str], root: Path) -> dict[str, str]:
+    """From dpkg's file lists. `dpkg-query --search` takes several times as long."""
+    wanted = {os.fsencode(spelling): path for path in paths for spelling in _spellings(path)}
+    names: dict[str, str] = {}
+    for listing in (root / "var/lib/dpkg/info").glob("*.list"):
+        with contextlib.suppress(OSError):  # dpkg may be replacing it
+            for file in wanted.keys() & listing.read_bytes().split(b"\n"):
+                names[wanted[file]] = listing.stem.partition(":")[0]
+    return names
+
+
+def _fixes_security(package: str, root: Path) -> bool:
+    """Whether the newest changelog entry went to a security archive or names a CVE."""
+    # Ubuntu's signed kernel image has a changelog that says nothing; its modules have the real one.
+    for name in {package, package.replace("linux-image-", "linux-modules-")}:
+        for file in ("changelog.Debian.gz", "changelog.gz"):
+            try:
+                with gzip.open(root / "usr/share/doc" / name / file, "rt", errors="replace") as changelog:
+                    entry = changelog.read(_MAX_ENTRY).partition("\n -- ")[0]
+            except (OSError, EOFError, zlib.error):
+                continue
+            head = _CHANGELOG_HEAD.match(entry)
+            if head and (head[2].endswith("-security") or _CVE.search(entry)):
+                return True
+    return False
+
+
+def _rpm_owner(path: str, root: Path, deadline: Deadline) -> Package | None:
+    for spelling in _spellings(path):
+        if os.path.lexists(root / spelling.lstrip("/")):
+            query = ["--query", "--queryformat", "%{NAME} %{EVR} %{CHANGELOGTEXT}\\n", "--file", spelling]
+            done = run(["rpm", "--root", root, *query], deadline)
+            if done.code == 0 and len(parts := done.stdout.split(" ", 2)) == 3:
+                return Package(parts[0], parts[1], bool(_CVE.search(parts[2])))
+    return None

@@ -47,9 +47,10 @@ class Fence:
             pinned, info = f"/proc/self/fd/{descriptor}", os.fstat(descriptor)
             if not os.path.islink(pinned):
                 raise OSError(errno.ENOSYS, "/proc is not mounted")
-            real = Path(os.readlink(pinned))
+            target = os.readlink(pinned)
             holds_data = stat.S_ISREG(info.st_mode) or stat.S_ISDIR(info.st_mode)
-            if holds_data and not real.is_relative_to(self._site):
+            if holds_data and not f"{target}/".startswith(f"{self._site}/"):
+                real = Path(target)
                 if stat.S_ISREG(info.st_mode) and real.name != path.name:
                     raise OSError(errno.EXDEV, "it links to a file of another name outside the site")
                 if not self._open_to_owner(real, info):

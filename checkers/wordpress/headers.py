@@ -14,6 +14,7 @@ PLUGIN = {
     "TextDomain": "Text Domain",
     "DomainPath": "Domain Path",
     "Network": "Network",
+    "SiteWide": "Site Wide Only",
     "RequiresWP": "Requires at least",
     "RequiresPHP": "Requires PHP",
     "UpdateURI": "Update URI",
@@ -28,16 +29,17 @@ THEME = {
     "Template": "Template",
     "RequiresPHP": "Requires PHP",
 }
+_LINE = re.compile(rb"\n(?:[ \t]*<\?(?i:php))?[ \t/*#@]*([A-Za-z][A-Za-z ]*):(.*)")
 
 
 def read_headers(start: bytes, labels: Mapping[str, str]) -> dict[str, str]:
-    lines = start.replace(b"\r", b"\n")
-    return {key: header(lines, label) for key, label in labels.items()}
+    lines = _LINE.findall(b"\n" + start.replace(b"\r", b"\n"))
+    first = {label.lower(): rest for label, rest in reversed(lines)}
+    return {key: _value(first.get(label.lower().encode(), b"")) for key, label in labels.items()}
 
 
-def header(lines: bytes, label: str) -> str:
-    found = re.search(rb"(?im)^(?:[ \t]*<\?php)?[ \t/*#@]*%b:(.*)$" % label.encode(), lines)
-    if not found or found[1] == b"0":  # PHP takes "0" for nothing
+def _value(rest: bytes) -> str:
+    if rest == b"0":  # PHP takes "0" for nothing
         return ""
-    value, *comment_end = re.split(rb"\*/|\?>", found[1], maxsplit=1)
+    value, *comment_end = re.split(rb"\*/|\?>", rest, maxsplit=1)
     return (value.rstrip() if comment_end else value).strip(b" \t\0\x0b").decode(errors="replace")

@@ -13,7 +13,7 @@ from typing import Literal
 from checkers import Deadline
 from checkers.wordpress.constants import Constants, php_text
 from checkers.wordpress.fence import Fence
-from checkers.wordpress.headers import HEADER_BYTES, PLUGIN, THEME, header, read_headers
+from checkers.wordpress.headers import HEADER_BYTES, PLUGIN, THEME, read_headers
 from checkers.wordpress.paths import NOTHING_THERE
 from checkers.wordpress.site import Site, is_packaged
 from checkers.wordpress.versions import satisfies
@@ -118,22 +118,21 @@ class _Reader:
     def plugins(self, root: Path) -> None:
         for name in self._visible(root):
             inside = self._visible(root / name) if self._is_folder(root / name) else [""]
-            for path in (root / name / file for file in inside):
-                if path.name.endswith(".php") and (start := self._start(path, root)):
+            for path in (root / name / file for file in inside if (file or name).endswith(".php")):
+                start = self._start(path, root) or b""
+                if b"plugin name:" in start.lower():
                     self._plugin(path, _key(path, root), start)
 
     def _plugin(self, path: Path, key: str, start: bytes) -> None:
-        if b"plugin name:" not in start.lower():
-            return
         found = read_headers(start, PLUGIN)
         if found["Name"] in ("", "0"):
             return
         if not satisfies(self._inventory.version or "", "6.5"):
             del found["RequiresPlugins"]
-        network = found["Network"] or header(start.replace(b"\r", b"\n"), "Site Wide Only")
+        site_wide = found.pop("SiteWide")
         fields: dict[str, str | bool] = {
             **found,
-            "Network": network.lower() == "true",
+            "Network": (found["Network"] or site_wide).lower() == "true",
             "TextDomain": found["TextDomain"] or key.rpartition("/")[0],
             "Title": found["Name"],
             "AuthorName": found["Author"],

@@ -42,8 +42,8 @@ def sites_of(core: Path) -> list[Site]:
 
 def is_packaged(path: Path) -> bool:
     """Whether a file is the distribution's, which fixes it without taking WordPress's version numbers."""
-    real = real_path(path)
-    return any(real.is_relative_to(core) and configs.is_dir() for core, configs in PACKAGES.items())
+    real = f"{real_path(path)}/"
+    return any(real.startswith(f"{core}/") and configs.is_dir() for core, configs in PACKAGES.items())
 
 
 def _config_of(core: Path) -> Path | None:

@@ -32,6 +32,7 @@ UpdateType = Literal["security", "regular", "plugin", "theme", "core", "image", 
 Priority = Literal["critical", "high", "normal", "low"]
 PRIORITIES: tuple[Priority, ...] = get_args(Priority)  # the most urgent first
 
+_SLICE = 50
 _BASIC_TIME = re.compile(r"(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)")
 
 
@@ -69,6 +70,23 @@ def _none_if_invalid(value: object, validate: ValidatorFunctionWrapHandler) -> A
 # Marks a field that the contract lacks. Another agent may use the same name for something else,
 # and its report is still valid, so a value of another shape is dropped like any unknown field.
 _EXTENSION = WrapValidator(_none_if_invalid)
+
+
+def _in_slices(items: object, validate: ValidatorFunctionWrapHandler) -> Any:
+    """Stops at the first slice with a fault. Left alone, pydantic would build millions of errors."""
+    if not isinstance(items, list) or len(items) <= _SLICE:
+        return validate(items)
+    valid = []
+    for start in range(0, len(items), _SLICE):
+        try:
+            valid += validate(items[start : start + _SLICE])
+        except ValidationError:
+            break
+    else:
+        return valid
+    # Models pass as they are, and give the faults their places in the whole list.
+    return validate(valid + items[start : start + _SLICE])
+
 
 Count = Annotated[int, Field(strict=True, ge=0, le=MAX_INTEGER)]
 Tag = Annotated[str, Field(min_length=1, max_length=MAX_TAG)]
@@ -110,7 +128,7 @@ class CheckerResult(_Model):
     summary: str
     error: str | None = None
     update_hint: str | None = None
-    updates: list[Update] = Field(default_factory=list)
+    updates: Annotated[list[Update], WrapValidator(_in_slices)] = Field(default_factory=list)
     duration_ms: Annotated[Count | None, _EXTENSION] = None
 
     @model_validator(mode="before")
@@ -133,7 +151,7 @@ class Report(_Model):
     timestamp: Annotated[datetime, BeforeValidator(_iso_8601), AfterValidator(_in_utc)]
     total_updates: Count
     has_security: bool = Field(strict=True)
-    checkers: list[CheckerResult] = Field(min_length=1)
+    checkers: Annotated[list[CheckerResult], Field(min_length=1), WrapValidator(_in_slices)]
     tags: Annotated[Annotated[list[Tag], Field(max_length=MAX_TAGS)] | None, _EXTENSION] = None
     os: Annotated[Annotated[str, Field(max_length=MAX_NAME)] | None, _EXTENSION] = None
     agent_version: Annotated[Annotated[str, Field(max_length=MAX_VERSION)] | None, _EXTENSION] = None

@@ -9,7 +9,6 @@ from sqlalchemy import Connection, select
 from protocol import Report
 from server_stub.problems import NotFound
 from server_stub.store.columns import AnySelect
-from server_stub.store.database import upsert
 from server_stub.store.tables import bodies, reports
 
 _EVERY_RUN: dict[str, Any] = {"timestamp": True, "checkers": {"__all__": {"duration_ms"}}}
@@ -23,14 +22,6 @@ def durations_of(report: Report) -> str | None:
     """Each checker's `duration_ms`, in order: `412,,95`."""
     spelled = ("" if checker.duration_ms is None else str(checker.duration_ms) for checker in report.checkers)
     return ",".join(spelled).rstrip(",") or None
-
-
-def keep_body(connection: Connection, machine_id: int, body: bytes, body_hash: bytes) -> int:
-    """The id of the body, which is stored unless the machine has sent it before."""
-    row = {"machine_id": machine_id, "hash": body_hash, "compressed": zlib.compress(body)}
-    added = upsert(connection, bodies).on_conflict_do_nothing().returning(bodies.c.id)
-    known = select(bodies.c.id).where(bodies.c.machine_id == machine_id, bodies.c.hash == body_hash)
-    return int(connection.scalar(added, row) or connection.execute(known).scalar_one())
 
 
 def load_report(connection: Connection, report_id: int) -> dict[str, Any]:

@@ -1,26 +1,29 @@
-"""Storing many reports in one transaction. Repeated bodies cost a few statements for all together."""
+"""Storing many reports in one transaction. They cost a few statements for all together."""
 
 import shlex
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from datetime import datetime
 
 from sqlalchemy import Connection, bindparam, select
 
-from protocol import Receipt, Report
+from protocol import Receipt
 from protocol.text import printable
-from server_stub.fleet.reports import durations_of, keep_body
+from server_stub.fleet.reports import durations_of
 from server_stub.fleet.tokens import Token, authorize, find_tokens
-from server_stub.ingest.pending import track_pending
+from server_stub.ingest.changes import apply_changes
+from server_stub.ingest.ratelimit import TooOften, spend
 from server_stub.ingest.submission import Submission
 from server_stub.problems import Forbidden, Problem
-from server_stub.store.columns import AnyRow, storable
+from server_stub.store.columns import AnyRow
 from server_stub.store.database import upsert
-from server_stub.store.tables import machine_tags, machines, reports, tokens
+from server_stub.store.tables import machines, reports, tokens
 
 Outcome = Receipt | Problem
 
+_TOKENS = select(tokens).where(tokens.c.id.in_(bindparam("ids", expanding=True)))
 _LOCK_MACHINES = (
-    select(*machines.c["id", "hostname_key", "token_id", "body_id", "body_hash", "dated_at"])
+    select(*machines.c["id", "hostname_key", "token_id", "body_id", "body_hash", "dated_at", "refilled_at"])
     .where(machines.c.hostname_key.in_(bindparam("keys", expanding=True)))
     .order_by(machines.c.hostname_key)  # one order for all receivers, or they would deadlock
     .with_for_update()
@@ -33,11 +36,11 @@ _ADD_REPORTS = reports.insert().returning(reports.c.machine_id, reports.c.id)
 _CHANGE_MACHINE = machines.update().where(machines.c.id == bindparam("machine"))
 
 
-def store_batch(connection: Connection, batch: Sequence[Submission]) -> list[Outcome]:
+def store_batch(connection: Connection, batch: Sequence[Submission], rate_limit: int = 0) -> list[Outcome]:
     """One outcome for each submission, in order. A refusal changes nothing and spoils no other."""
     outcomes: dict[Submission, Outcome] = {}
     for turn in _turns(batch):
-        outcomes.update(_store_turn(connection, turn))
+        outcomes.update(_store_turn(connection, turn, rate_limit))
     return [outcomes[submission] for submission in batch]
 
 
@@ -51,28 +54,37 @@ def _turns(batch: Sequence[Submission]) -> list[list[Submission]]:
     return list(turns.values())
 
 
-def _store_turn(connection: Connection, turn: list[Submission]) -> dict[Submission, Outcome]:
-    outcomes: dict[Submission, Outcome] = {}
-    # The route may have let a token in from memory; what counts is the database, now.
-    senders = find_tokens(connection, tokens.c.id.in_({submission.token.id for submission in turn}))
-    by_secret = {token.secret_hash: token for token in senders}
-    for submission in turn:
-        try:
-            authorize(by_secret.get(submission.token.secret_hash), "report", submission.received_at)
-        except Problem as refusal:
-            outcomes[submission] = refusal
-
+def _store_turn(connection: Connection, turn: list[Submission], rate_limit: int) -> dict[Submission, Outcome]:
+    outcomes = _refused_tokens(connection, turn)
     machine_of = _lock_machines(connection, [submission for submission in turn if submission not in outcomes])
     repeats = _find_repeats(connection, machine_of)
+    refilled_at = {}
     for submission, machine in machine_of.items():
         if _other_owner(connection, machine, submission):
             outcomes[submission] = _not_yours(submission.report.hostname)
         elif report_id := repeats.get((machine.id, submission.key_hash)):
             outcomes[submission] = Receipt(status="ok", report_id=report_id, machine_id=machine.id)
-
+        else:
+            try:
+                refilled_at[machine.id] = spend(machine.refilled_at, submission.received_at, rate_limit)
+            except TooOften as refusal:
+                outcomes[submission] = refusal
     if fresh := {submission: row for submission, row in machine_of.items() if submission not in outcomes}:
-        outcomes.update(_add_reports(connection, fresh))
+        outcomes.update(_add_reports(connection, fresh, refilled_at))
     return outcomes
+
+
+def _refused_tokens(connection: Connection, turn: list[Submission]) -> dict[Submission, Outcome]:
+    """The route may have let a token in from memory; what counts is the database, now."""
+    senders = connection.execute(_TOKENS, {"ids": list({submission.token.id for submission in turn})})
+    by_secret = {row.secret_hash: Token(**row._asdict()) for row in senders}
+    refused: dict[Submission, Outcome] = {}
+    for submission in turn:
+        try:
+            authorize(by_secret.get(submission.token.secret_hash), "report", submission.received_at)
+        except Problem as refusal:
+            refused[submission] = refusal
+    return refused
 
 
 def _lock_machines(connection: Connection, turn: list[Submission]) -> dict[Submission, AnyRow]:
@@ -128,12 +140,15 @@ def _not_yours(hostname: str) -> Forbidden:
     )
 
 
-def _add_reports(connection: Connection, fresh: dict[Submission, AnyRow]) -> dict[Submission, Receipt]:
+def _add_reports(
+    connection: Connection, fresh: dict[Submission, AnyRow], refilled_at: dict[int, datetime | None]
+) -> dict[Submission, Receipt]:
+    changed = {submission: row for submission, row in fresh.items() if submission.body_hash != row.body_hash}
+    new_bodies = apply_changes(connection, changed) if changed else {}
     report_rows, machine_rows = [], []
     for submission, machine in fresh.items():
-        unchanged = submission.body_hash == machine.body_hash
         shared = {
-            "body_id": machine.body_id if unchanged else _change_body(connection, machine, submission),
+            "body_id": new_bodies.get(machine.id, machine.body_id),
             "dated_at": submission.dated_after(machine.dated_at),
             **submission.summary,
         }
@@ -153,6 +168,7 @@ def _add_reports(connection: Connection, fresh: dict[Submission, AnyRow]) -> dic
                 "token_id": submission.token.id,
                 "last_report_at": submission.received_at,
                 "body_hash": submission.body_hash,
+                "refilled_at": refilled_at[machine.id],
                 **shared,
             }
         )
@@ -164,24 +180,3 @@ def _add_reports(connection: Connection, fresh: dict[Submission, AnyRow]) -> dic
         submission: Receipt(status="ok", report_id=report_ids[machine.id], machine_id=machine.id)
         for submission, machine in fresh.items()
     }
-
-
-def _change_body(connection: Connection, machine: AnyRow, submission: Submission) -> int:
-    """All that a report needs only when it differs from the one before. Gives its body's id."""
-    _describe_machine(connection, machine.id, submission.report)
-    track_pending(connection, machine.id, submission.report, submission.dated_after(machine.dated_at))
-    return keep_body(connection, machine.id, submission.body, submission.body_hash)
-
-
-def _describe_machine(connection: Connection, machine_id: int, report: Report) -> None:
-    tags = list(dict.fromkeys(storable(tag) for tag in report.tags or ()))
-    facts = {
-        "hostname": report.hostname,
-        "tags": tags,
-        "os": report.os,
-        "agent_version": report.agent_version,
-    }
-    connection.execute(_CHANGE_MACHINE, {"machine": machine_id, **facts})
-    connection.execute(machine_tags.delete().where(machine_tags.c.machine_id == machine_id))
-    if tags:
-        connection.execute(machine_tags.insert(), [{"machine_id": machine_id, "tag": tag} for tag in tags])

@@ -1,34 +1,78 @@
-"""From a request's bytes to a report, within the size limit."""
+"""Reading a report's bytes within the size limit. Those of a large one wait on disk, not in memory."""
 
-import json
-import re
+import asyncio
+import logging
 import zlib
-from typing import Any, NoReturn
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager, suppress
+from tempfile import SpooledTemporaryFile
 
 from fastapi import HTTPException, Request
-from pydantic import ValidationError
-from pydantic_core import from_json
 from starlette.requests import ClientDisconnect
 
-from protocol import MAX_BODY_BYTES, Report
-from server_stub.web.errors import invalid_fields
+from protocol import MAX_BODY_BYTES
 
-_LONE_SURROGATE = re.compile("[\ud800-\udfff]")
+log = logging.getLogger(__name__)
+
+LARGE = 64 * 1024
+_MOST_IN_FLIGHT = 128 * 1024 * 1024
 
 
-async def read_body(request: Request) -> bytes:
+def busy() -> HTTPException:
+    return HTTPException(503, "The receiver is too busy. Try again shortly.", {"Retry-After": "5"})
+
+
+class Spool:
+    """Holds the bodies in flight, and caps their sum."""
+
+    def __init__(self) -> None:
+        self.size = 0
+
+    @contextmanager
+    def new_body(self) -> Iterator["Body"]:
+        body = Body(self)
+        try:
+            yield body
+        finally:
+            body.close()
+
+
+class Body:
+    def __init__(self, spool: Spool) -> None:
+        self.size = 0
+        self._spool = spool
+        self._file = SpooledTemporaryFile(LARGE)  # noqa: SIM115
+
+    def add(self, piece: bytes) -> None:
+        self.size += len(piece)
+        self._spool.size += len(piece)
+        _check_size(self.size)
+        if self.size > LARGE and self._spool.size > _MOST_IN_FLIGHT:
+            raise busy()
+        try:
+            self._file.write(piece)
+            self._file.flush()
+        except OSError as error:
+            log.error("cannot hold a large report in a temporary file: %s; free space or set TMPDIR", error)
+            raise busy() from None
+
+    def read(self) -> bytes:
+        self._file.seek(0)
+        return self._file.read()
+
+    def close(self) -> None:
+        self._spool.size -= self.size
+        with suppress(OSError):  # on a full disk, closing tries the failed write again
+            self._file.close()
+
+
+def pieces_of(request: Request) -> AsyncIterator[bytes]:
+    """The body as it arrives, unpacked."""
     encoding = request.headers.get("content-encoding", "identity").lower()
     if encoding not in ("identity", "gzip"):
         raise HTTPException(415, "Send the body plain or with Content-Encoding: gzip.")
-    _check_size(int(request.headers.get("content-length", 0)))
-    body = bytearray()
-    try:
-        async for chunk in request.stream():
-            _check_size(len(body) + len(chunk))
-            body += chunk
-    except ClientDisconnect:
-        raise HTTPException(400, "The body ended early.") from None
-    return _gunzip(body) if encoding == "gzip" else bytes(body)
+    _check_size(int(request.headers.get("content-length", "0").lstrip("0") or 0))
+    return _gunzip(_as_sent(request)) if encoding == "gzip" else _as_sent(request)
 
 
 def _check_size(size: int) -> None:
@@ -36,43 +80,25 @@ def _check_size(size: int) -> None:
         raise HTTPException(413, f"A report may be at most {MAX_BODY_BYTES // 2**20} MiB.")
 
 
-def _gunzip(packed: bytearray) -> bytes:
-    stream = zlib.decompressobj(16 + zlib.MAX_WBITS)
+async def _as_sent(request: Request) -> AsyncIterator[bytes]:
     try:
-        body = stream.decompress(packed, MAX_BODY_BYTES + 1)
+        async for piece in request.stream():
+            if piece:
+                yield piece
+    except ClientDisconnect:
+        raise HTTPException(400, "The body ended early.") from None
+
+
+async def _gunzip(pieces: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    stream, size = zlib.decompressobj(16 + zlib.MAX_WBITS), 0
+    try:
+        async for packed in pieces:
+            _check_size(size := size + len(packed))
+            while not stream.eof and (piece := stream.decompress(packed, LARGE)):
+                yield piece
+                packed = stream.unconsumed_tail
+                await asyncio.sleep(0)  # a few bytes can unpack to megabytes
     except zlib.error:
         raise HTTPException(400, "The body is not valid gzip.") from None
-    _check_size(len(body))
     if not stream.eof:
         raise HTTPException(400, "The gzip body ended early.")
-    return body
-
-
-def parse_report(body: bytes) -> Report:
-    try:
-        data = from_json(body, allow_inf_nan=False)
-    except ValueError:
-        data = _parse_leniently(body)
-    if not isinstance(data, dict):
-        raise HTTPException(422, "The body must be a JSON object.")
-    try:
-        return Report.model_validate(data)
-    except ValidationError as error:
-        faults = error.errors(include_url=False, include_context=False, include_input=False)
-        raise invalid_fields((fault["loc"], fault["msg"]) for fault in faults) from None
-
-
-def _parse_leniently(body: bytes) -> Any:
-    """JSON that the fast parser refuses: with a BOM, in UTF-16, with lone surrogates or endless digits."""
-    try:
-        # 30 digits are still beyond every limit, and int() refuses many thousands.
-        data = json.loads(body, parse_int=lambda digits: int(digits[:30]), parse_constant=_refuse_constant)
-        return json.loads(_LONE_SURROGATE.sub("\ufffd", json.dumps(data, ensure_ascii=False)))
-    except RecursionError:
-        raise HTTPException(422, "The body is nested too deeply.") from None
-    except ValueError as error:
-        raise HTTPException(400, f"The body is not JSON: {error}") from None
-
-
-def _refuse_constant(name: str) -> NoReturn:
-    raise ValueError(f"{name} is not a JSON value")

@@ -1,64 +1,87 @@
 """What happens to a posted report, in order: token, body, rate limit, commit."""
 
-import math
-import time
+import asyncio
+from collections.abc import Hashable
 
 from fastapi import HTTPException, Request
-from starlette.concurrency import run_in_threadpool
 
 from protocol import Receipt
-from server_stub.fleet.tokens import Token, authorize, hash_secret
-from server_stub.ingest.body import parse_report, read_body
-from server_stub.ingest.ratelimit import RateLimit
+from server_stub.fleet.machines import hostname_key
+from server_stub.fleet.tokens import Token
+from server_stub.ingest.body import LARGE, Body, Spool, busy, pieces_of
+from server_stub.ingest.gate import Gate
+from server_stub.ingest.parsing import leading_hostname, parse_report
+from server_stub.ingest.ratelimit import RateLimit, TooOften
 from server_stub.ingest.submission import Submission
 from server_stub.ingest.writer import Writer
 from server_stub.problems import Invalid
-from server_stub.web.auth import bearer_secret, check_secret
+from server_stub.web.auth import bearer_secret
 from server_stub.web.receiver import Receiver
 
-_REMEMBER_SECONDS = 1
-_LARGE_BODY = 128 * 1024
+_QUEUE_SECONDS = 20
 
 
 class Intake:
     def __init__(self, receiver: Receiver, writer: Writer, rate_limit: RateLimit) -> None:
-        self._receiver = receiver
+        self._clock = receiver.clock
+        self._gate = Gate(receiver)
         self._writer = writer
         self._rate_limit = rate_limit
-        self._recent_tokens: dict[bytes, tuple[Token, float]] = {}
+        self._spool = Spool()
+        # Parsed, a report is over ten times its size, so only these many are in that state at once.
+        self._small_lane = asyncio.Semaphore(32)
+        self._large_lane = asyncio.Semaphore(1)
 
     async def take(self, request: Request) -> Receipt:
         secret = bearer_secret(request)
-        token = self._recent_token(secret) or await self._look_up(secret)
+        token = await self._gate.admit(secret)
         try:
-            submission = await self._read(request, token)
-        except (HTTPException, Invalid):
-            await self._look_up(secret)  # a token revoked a moment ago gets 401, whatever it sent
+            with self._spool.new_body() as body:
+                await self._read(request, token, body)
+                return await self._store(body, token, request.headers.get("idempotency-key"))
+        except TooOften as refusal:
+            raise HTTPException(429, str(refusal), {"Retry-After": str(refusal.seconds)}) from None
+        except (HTTPException, Invalid) as refusal:
+            if isinstance(refusal, Invalid) or refusal.status_code < 500:
+                await self._gate.look_up(secret)  # a token revoked a moment ago gets 401, whatever it sent
             raise
-        # With the token in the key, nobody can use up the allowance of a machine that is not theirs.
-        if wait := self._rate_limit.wait((token.id, submission.hostname_key), submission.received_at):
-            seconds = str(math.ceil(wait))
-            message = f"This machine reports too often. Try again in {seconds} s."
-            raise HTTPException(429, message, {"Retry-After": seconds})
-        return await self._writer.store(submission)
 
-    def _recent_token(self, secret: str) -> Token | None:
-        """Spares a busy receiver a query for each report. The commit checks the token again."""
-        token, until = self._recent_tokens.get(hash_secret(secret), (None, 0.0))
-        return authorize(token, "report", self._receiver.clock()) if time.monotonic() < until else None
+    async def _read(self, request: Request, token: Token, body: Body) -> None:
+        async for piece in pieces_of(request):
+            if not body.size and (hostname := leading_hostname(piece)):
+                self._rate_limit.check(_sender(token, hostname), self._clock())
+            body.add(piece)
 
-    async def _look_up(self, secret: str) -> Token:
-        self._recent_tokens.pop(hash_secret(secret), None)
-        token = await run_in_threadpool(check_secret, self._receiver, secret, "report")
-        self._recent_tokens[token.secret_hash] = token, time.monotonic() + _REMEMBER_SECONDS
-        return token
-
-    async def _read(self, request: Request, token: Token) -> Submission:
-        body = await read_body(request)
-        received_at = self._receiver.clock()
-
+    async def _store(self, body: Body, token: Token, key: str | None) -> Receipt:
         def prepare() -> Submission:
-            return Submission(parse_report(body), token, received_at, request.headers.get("idempotency-key"))
+            return Submission(parse_report(body.read()), token, self._clock(), key)
 
-        # A thread costs more than a usual report does, but a large one would stall every other request.
-        return await run_in_threadpool(prepare) if len(body) > _LARGE_BODY else prepare()
+        large = body.size > LARGE
+        lane = self._large_lane if large else self._small_lane
+        await _enter(lane)
+        try:
+            # A thread costs more than a usual report does, but a large one would stall every other request.
+            return await self._commit(await asyncio.to_thread(prepare) if large else prepare())
+        finally:
+            lane.release()
+
+    async def _commit(self, submission: Submission) -> Receipt:
+        sender = _sender(submission.token, submission.report.hostname)
+        self._rate_limit.count(sender, submission.received_at)
+        try:
+            return await self._writer.store(submission)
+        except TooOften as refusal:
+            self._rate_limit.remember(sender, refusal.refilled_at)
+            raise
+
+
+def _sender(token: Token, hostname: str) -> Hashable:
+    """With the token in it, nobody can use up the allowance of a machine that is not theirs."""
+    return token.id, hostname_key(hostname)
+
+
+async def _enter(lane: asyncio.Semaphore) -> None:
+    try:
+        await (asyncio.wait_for(lane.acquire(), _QUEUE_SECONDS) if lane.locked() else lane.acquire())
+    except asyncio.TimeoutError:
+        raise busy() from None

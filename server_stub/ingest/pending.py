@@ -1,11 +1,12 @@
 """Keeping a machine's pending updates as rows that know when each was first seen and resolved."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from datetime import datetime
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection, Executable, bindparam, select
 
 from protocol import Report
 from server_stub.store.columns import storable
@@ -42,24 +43,39 @@ _LIKENESSES: tuple[Callable[[Pending], Hashable], ...] = (
     lambda update: (update.checker, update.name, _place(update), update.current_version),
 )
 
-_OPEN_ROWS = (
-    select(pending_updates.c.id, *(pending_updates.c[name] for name in Pending._fields))
-    .where(pending_updates.c.machine_id == bindparam("machine"), pending_updates.c.resolved_at.is_(None))
-    .order_by(pending_updates.c.id)
+_OPEN_ROWS = select(*pending_updates.c[("machine_id", "id", *Pending._fields)]).where(
+    pending_updates.c.machine_id.in_(bindparam("machines", expanding=True)),
+    pending_updates.c.resolved_at.is_(None),
 )
 _CHANGE_ROW = pending_updates.update().where(pending_updates.c.id == bindparam("row"))
+_ADD_ROW = pending_updates.insert()
+_ROWS_AT_ONCE = 1000
 
 
-def track_pending(connection: Connection, machine_id: int, report: Report, dated_at: datetime) -> None:
-    before = {row[0]: Pending(*row[1:]) for row in connection.execute(_OPEN_ROWS, {"machine": machine_id})}
-    continued, new = _match(before, _listed(report))
-    changed = [{"row": row, **now._asdict()} for row, now in continued.items() if now != before[row]]
-    gone = {row: update for row, update in before.items() if row not in continued}
-    resolved = [{"row": row, "resolved_at": dated_at} for row in _resolved(gone, report)]
-    added = [{"machine_id": machine_id, "first_seen_at": dated_at, **update._asdict()} for update in new]
-    for statement, rows in (_CHANGE_ROW, changed), (_CHANGE_ROW, resolved), (pending_updates.insert(), added):
-        if rows:
-            connection.execute(statement, rows)
+def track_pending(connection: Connection, dated: dict[int, tuple[Report, datetime]]) -> None:
+    """Takes each machine's id with its new report and that report's date."""
+    open_rows: dict[int, dict[int, Pending]] = {machine: {} for machine in dated}
+    for row in connection.execute(_OPEN_ROWS, {"machines": list(dated)}):
+        open_rows[row[0]][row[1]] = Pending._make(row[2:])
+    changed: list[tuple[int, Pending]] = []
+    resolved: list[tuple[int, datetime]] = []
+    added: list[tuple[int, datetime, Pending]] = []
+    for machine, (report, dated_at) in dated.items():
+        before = open_rows[machine]
+        continued, new = _match(before, _listed(report))
+        gone = {row: update for row, update in before.items() if row not in continued}
+        changed += ((row, now) for row, now in continued.items() if now != before[row])
+        resolved += ((row, dated_at) for row in _resolved(gone, report))
+        added += ((machine, dated_at, update) for update in new)
+    _write(connection, _CHANGE_ROW, ({"row": row, **now._asdict()} for row, now in changed))
+    _write(connection, _CHANGE_ROW, ({"row": row, "resolved_at": at} for row, at in resolved))
+    first_seen = ({"machine_id": machine, "first_seen_at": at, **new._asdict()} for machine, at, new in added)
+    _write(connection, _ADD_ROW, first_seen)
+
+
+def _write(connection: Connection, statement: Executable, rows: Iterator[dict[str, Any]]) -> None:
+    while portion := list(islice(rows, _ROWS_AT_ONCE)):
+        connection.execute(statement, portion)
 
 
 def _listed(report: Report) -> list[Pending]:
@@ -87,7 +103,7 @@ def _match(before: dict[int, Pending], listed: list[Pending]) -> tuple[dict[int,
     continued: dict[int, Pending] = {}
     for likeness in _LIKENESSES:
         free = defaultdict(list)
-        for row in reversed(before):  # so that pop() gives the oldest
+        for row in sorted(before, reverse=True):  # so that pop() gives the oldest
             if row not in continued:
                 free[likeness(before[row])].append(row)
         if not free:

@@ -32,7 +32,7 @@ _REQUEST = {
 
 
 def report_router(receiver: Receiver, rate_limit: int) -> APIRouter:
-    writer = Writer(receiver.database)
+    writer = Writer(receiver.database, rate_limit)
     intake = Intake(receiver, writer, RateLimit(rate_limit))
 
     @asynccontextmanager
@@ -46,7 +46,7 @@ def report_router(receiver: Receiver, rate_limit: int) -> APIRouter:
         REPORT_PATH,
         status_code=201,
         response_model=Receipt,
-        responses=error_responses(400, 401, 403, 413, 415, 422, 429, 503),
+        responses=error_responses(400, 401, 403, 408, 413, 415, 422, 429, 503),
         openapi_extra=_REQUEST,
     )
     async def post_report(request: Request) -> Response:

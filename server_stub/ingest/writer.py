@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 
 from protocol import Receipt
@@ -10,16 +11,21 @@ from server_stub.ingest.submission import Submission
 from server_stub.problems import DatabaseAway
 from server_stub.store.database import Database
 
-_LARGEST_BATCH = 64
+_ANSWER_SECONDS = 25  # a database may hang without an error
+
+Answer = asyncio.Future[Receipt | Exception]
 
 
 class Writer:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, rate_limit: int = 0) -> None:
         self._database = database
-        self._waiting: asyncio.Queue[tuple[Submission, asyncio.Future[Receipt | Exception]]] = asyncio.Queue()
+        self._rate_limit = rate_limit
+        self._waiting: dict[Submission, Answer] = {}
+        self._thread = ThreadPoolExecutor(1)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
+        self._arrived = asyncio.Event()
         task = asyncio.create_task(self._work())
         try:
             yield
@@ -28,27 +34,41 @@ class Writer:
 
     async def store(self, submission: Submission) -> Receipt:
         """Returns once the report is on disk."""
-        answer: asyncio.Future[Receipt | Exception] = asyncio.get_running_loop().create_future()
-        self._waiting.put_nowait((submission, answer))
-        outcome = await answer
+        loop = asyncio.get_running_loop()
+        answer: Answer = loop.create_future()
+        self._waiting[submission] = answer
+        self._arrived.set()
+        timer = loop.call_later(_ANSWER_SECONDS, self._give_up, answer)
+        try:
+            outcome = await answer
+        finally:
+            timer.cancel()
+            self._waiting.pop(submission, None)
         if isinstance(outcome, Exception):
             raise outcome
         return outcome
 
+    def _give_up(self, answer: Answer) -> None:
+        if not answer.done():
+            answer.set_result(DatabaseAway(f"the database {self._database.name} does not answer"))
+
     async def _work(self) -> None:
-        while True:
-            batch = [await self._waiting.get()]
-            while len(batch) < _LARGEST_BATCH and not self._waiting.empty():
-                batch.append(self._waiting.get_nowait())
-            outcomes = await asyncio.to_thread(self._commit, [submission for submission, _ in batch])
-            for (_, answer), outcome in zip(batch, outcomes, strict=True):
-                if not answer.cancelled():
-                    answer.set_result(outcome)
+        while await self._arrived.wait():
+            self._arrived.clear()
+            if self._waiting:
+                await self._answer_waiting()
+
+    async def _answer_waiting(self) -> None:
+        batch, self._waiting = self._waiting, {}
+        outcomes = await asyncio.get_running_loop().run_in_executor(self._thread, self._commit, list(batch))
+        for answer, outcome in zip(batch.values(), outcomes, strict=True):
+            if not answer.done():
+                answer.set_result(outcome)
 
     def _commit(self, batch: list[Submission]) -> Sequence[Receipt | Exception]:
         try:
             with self._database.write() as connection:
-                return store_batch(connection, batch)
+                return store_batch(connection, batch, self._rate_limit)
         except DatabaseAway as error:
             return [DatabaseAway(str(error)) for _ in batch]
         except Exception as error:

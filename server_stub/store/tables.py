@@ -68,6 +68,7 @@ machines = Table(
     Column("hostname", AnyText, nullable=False),
     Column("token_id", Id, ForeignKey("tokens.id")),  # null once released
     Column("created_at", Time, nullable=False),
+    Column("refilled_at", Time),  # when its allowance under the rate limit is whole again
     # The rest describes the current report. The first three are null only inside the transaction
     # that creates the machine.
     Column("report_id", Id),

@@ -51,6 +51,7 @@ def upgrade() -> None:
         *_optional(Id, "report_id body_id"),
         *_optional(sa.LargeBinary, "body_hash"),
         *_required(sa.BigInteger, "created_at last_report_at dated_at"),
+        *_optional(sa.BigInteger, "refilled_at"),
         *_required(sa.Integer, "total_updates security_updates"),
         *_required(sa.Boolean, "has_security check_failed"),
         *_required(sa.JSON, "tags"),

@@ -1,0 +1,111 @@
+"""Fifty containers on 25 references, on a real engine, with a real registry 50 ms away."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import requests
+
+from benchmarks.figure import Figure, median_seconds
+from checkers.docker import Docker
+from tests.lab.checking import AGENT, agent_env, make_checker
+from tests.lab.docker_engine import Dockerd, Internet
+from tests.lab.docker_logins import TokenService
+from tests.lab.docker_registry import DOCKER, OCI, Front, Registry
+
+REFERENCES = 25
+LATENCY = 0.05
+_ACCEPT = ", ".join(types[kind] for types in (OCI, DOCKER) for kind in ("index", "manifest"))
+
+
+def measure() -> Iterator[Figure]:
+    with tempfile.TemporaryDirectory() as name, Internet(folder := Path(name)) as internet:
+        _trust_the_systems_cas_too(internet)
+        with (
+            mock.patch.dict(os.environ, {**internet.env, "DOCKER_CONFIG": name}),
+            Registry(folder) as registry,
+            TokenService(folder, tls=internet.tls("127.0.0.1")) as tokens,
+            Registry(folder, storage=registry.storage, auth=tokens.auth()) as guarded,
+            Front(registry, tls=internet.tls("registry.test")) as front,
+            Dockerd(internet) as engine,
+        ):
+            os.environ["DOCKER_HOST"] = engine.url
+            internet.routes["registry.test:443"] = front.server_port
+            _start_fleet(engine, registry)
+            front.respond, tokens.respond = _delayed(front.respond), _delayed(tokens.respond)
+            yield from _compare("no login", engine, front, folder)
+            front.registry = guarded
+            yield from _compare("tokens", engine, front, folder)
+            yield Figure("the agent's peak memory", _peak_megabytes(folder), "MB", at_most=60)
+
+
+def _trust_the_systems_cas_too(internet: Any) -> None:
+    """Loading a full CA file takes time and memory, so it belongs in the figures."""
+    with open(internet.env["SSL_CERT_FILE"], "a") as file:
+        file.write(Path(requests.utils.DEFAULT_CA_BUNDLE_PATH).read_text())
+
+
+def _start_fleet(engine: Any, registry: Any) -> None:
+    def start(number: int) -> None:
+        registry.publish(f"app{number}:1", "current", others={})
+        engine.run(f"first{number}", f"registry.test/app{number}:1")
+        engine.start(f"second{number}", f"registry.test/app{number}:1")
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(start, range(REFERENCES)))
+
+
+def _delayed(respond: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def later(request: Any) -> Any:
+        time.sleep(LATENCY)
+        return respond(request)
+
+    return later
+
+
+def _compare(kind: str, engine: Any, front: Any, folder: Path) -> Iterator[Figure]:
+    def check() -> None:
+        result = make_checker(Docker, folder / "cache").check()
+        assert result.notes == ["50 containers"] and not (result.errors or result.updates), result
+
+    front.requests.clear()
+    check()
+    downloads = sum(request.method == "GET" for request in front.requests)
+    yield Figure(f"manifest GETs when nothing changed, {kind}", downloads, "requests", at_most=0)
+    ours, baseline = median_seconds(check, lambda: _ask_in_turn(engine), rounds=3)
+    yield Figure(f"the check against asking in turn, {kind}", ours, "s", baseline, at_most=0.2)
+
+
+def _ask_in_turn(engine: Any) -> None:
+    """One container at a time, but with open connections, only HEAD, and a single challenge."""
+    realm = None
+    with requests.Session() as session:
+        for container in engine.api.containers():
+            repository = container["Image"].split("/")[1].split(":")[0]
+            url, headers = f"https://registry.test/v2/{repository}/manifests/1", {"Accept": _ACCEPT}
+            if not realm and (answer := session.head(url, headers=headers)).status_code == 401:
+                realm = answer.headers["WWW-Authenticate"].split('"')[1]
+            if realm:
+                token = session.get(
+                    realm, params={"service": "lab", "scope": f"repository:{repository}:pull"}
+                )
+                answer = session.head(
+                    url, headers={**headers, "Authorization": f"Bearer {token.json()['token']}"}
+                )
+            digests = engine.api.inspect_image(container["ImageID"])["RepoDigests"]
+            assert digests[0].endswith(answer.headers["Docker-Content-Digest"])
+
+
+def _peak_megabytes(folder: Path) -> float:
+    """Of the largest process in a run. A small process starts it, or the size of this one would count."""
+    script = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True)"
+    script += "; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    command = [sys.executable, "-c", script, AGENT, "run", "--only", "docker"]
+    return int(subprocess.check_output(command, env=agent_env(folder))) * 1024 / 1e6

@@ -1,0 +1,121 @@
+from urllib.parse import parse_qs, urlsplit
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from checkers.docker.tags import newest
+from tests.lab.web import Reply
+
+
+@pytest.mark.parametrize(
+    ("running", "tags", "offered"),
+    [
+        (
+            "16.3-alpine",
+            "16.10-alpine 16.9-alpine 17.0 17-alpine 16.11-bookworm 16.11.1-alpine",
+            "16.10-alpine",
+        ),
+        ("17-alpine", "17.2-bookworm 17.2-alpine", None),
+        ("4.9.0.12", "4.9.0.9", None),
+        ("2025-08-05", "2025-06-03", None),
+        ("2025-08-05", "2025-06-03 2026-01-02", "2026-01-02"),
+        ("18-vectorchord1.1.1", "18-vectorchord0.5.3", None),
+        ("7.2.0", "feature__502_specific_triggers 7.3.0-rc1 v7.4.0", None),
+        ("latest", "version-v0.2.0.1504 latest", None),
+        ("10.11.4", "2021.12.16 10.11.5", "10.11.5"),
+        ("123", "2021 124", "124"),
+        ("9", "10 20240101 9799770991", "10"),
+        ("1989", "1995", "1995"),
+        ("v1.2", f"v1.10 sha256-{'1' * 64}.sig", "v1.10"),
+        ("4.0.1-ls12", "4.0.1-ls13 4.0.2-ls14", "4.0.2-ls14"),
+        ("22.04", "22.4 24.04", "24.04"),
+        ("1.0-arm32v6", "1.0-arm32v7 1.0-arm64v8 1.1-arm32v6", "1.1-arm32v6"),
+        ("1.0-armv6", "1.0-armv7", None),
+        ("sha-1234567", "sha-7654321", None),
+        ("main-1a2b3c4", "main-5a6b7c8", None),
+        ("20250101", "20250202", "20250202"),
+    ],
+)
+def test_the_highest_tag_of_the_same_shape(running, tags, offered):
+    assert newest(running, tags.split()) == offered
+
+
+versions = st.tuples(st.integers(0, 99), st.integers(0, 5000))
+
+
+@given(versions, st.lists(versions))
+def test_never_a_downgrade_and_never_another_suffix(running, others):
+    tags = [f"{major}.{minor}{suffix}" for major, minor in others for suffix in ("", "-slim", ".1-alpine")]
+    best = max([running, *others])
+    assert newest("{}.{}-slim".format(*running), tags) == (
+        None if best == running else "{}.{}-slim".format(*best)
+    )
+
+
+@pytest.fixture
+def db(engine, registry, front, repo):
+    for tag in ("16.3-alpine", "16.4-alpine", "16.10-alpine", "17.0", "latest"):
+        registry.publish(f"{repo}:{tag}", tag)
+    engine.run("db", f"{front.host}/{repo}:16.3-alpine")
+    front.reset()
+
+
+def listing(answer):
+    return lambda request, forward: answer(request) if "/tags/" in request.path else forward(request)
+
+
+def test_newer_tags_are_offered_only_when_asked_for(db, engine, registry, front, repo, check):
+    assert check().clean and len(front.requests) == 1
+    engine.run("second", f"{front.host}/{repo}:16.4-alpine")
+    engine.run("unversioned", f"{front.host}/{repo}")
+    registry.publish(f"{repo}:16.4-alpine", "rebuilt")
+    front.reset()
+
+    result = check(newer_tags=True)
+
+    assert [(u.name, u.current_version, u.new_version, u.priority, u.phasing) for u in result.updates] == [
+        ("db", "16.3-alpine", "16.10-alpine", "low", "needs a change of tag"),
+        (
+            "second",
+            "16.4-alpine",
+            "16.10-alpine",
+            "normal",
+            "needs a change of tag; the present tag was rebuilt too",
+        ),
+    ]
+    assert sum("/tags/list" in line for line in front.asked()) == 1
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+def test_every_page_of_tags_is_read(db, front, repo, check, absolute):
+    pages = [["16.4-alpine"], None, ["16.10-alpine", "bad tag"], ["16.5-alpine"]]
+
+    def page(request):
+        number = int(parse_qs(urlsplit(request.path).query).get("next_page", [0])[0])
+        link = f'<{front.url * absolute}/v2/{repo}/tags/list?next_page={number + 1}>; rel="next"'
+        return Reply(body={"tags": pages[number]}, headers={"Link": link} if number < 3 else {})
+
+    front.bend = listing(page)
+    result = check(newer_tags=True)
+    assert [update.new_version for update in result.updates] == ["16.10-alpine"] and not result.errors
+    assert len(front.requests) == 5
+
+
+def test_a_partial_list_of_tags_is_an_error_that_keeps_its_finding(db, front, internet, check):
+    for link, cause in [("?again", "over 200 pages"), ("https://elsewhere.test/v2/x", "another host")]:
+        reply = Reply(body={"tags": ["16.4-alpine"]}, headers={"Link": f'<{link}>; rel="next"'})
+        front.bend = listing(lambda request, reply=reply: reply)
+        result = check(newer_tags=True)
+        assert [update.new_version for update in result.updates] == ["16.4-alpine"]
+        assert cause in result.errors[0] and not internet.asked
+
+    for reply in (
+        Reply(404),
+        Reply(body=[]),
+        Reply(body={"tags": [1]}),
+        Reply(body={"tags": "17"}),
+        Reply(body="<"),
+    ):
+        front.bend = listing(lambda request, reply=reply: reply)
+        assert "Newer tags may be missing" in check(newer_tags=True).errors[0]

@@ -1,0 +1,174 @@
+"""A private Docker Engine or Podman service, behind a proxy that leads only to servers of the test."""
+
+import contextlib
+import json
+import os
+import select
+import shutil
+import socket
+import socketserver
+import ssl
+import subprocess
+import tempfile
+import threading
+from pathlib import Path
+
+import docker
+import trustme
+
+from tests.lab.tools import missing, need, need_root, wait_for
+
+# With its own /run and /var/lib, an engine finds no containerd of the machine's and leaves nothing behind.
+_PRIVATE_FOLDERS = 'mount -t tmpfs none /run && mount -t tmpfs none /var/lib && exec "$@"'
+_APART = ("unshare", "--mount", "sh", "-c", _PRIVATE_FOLDERS, "sh")
+
+
+class _Tunnel(socketserver.StreamRequestHandler):
+    rbufsize = 0
+
+    def handle(self):
+        opening = self.rfile.readline()
+        method, target = opening.decode().split()[:2]
+        place = target if method == "CONNECT" else target.split("/")[2]
+        self.server.asked.append(f"{method} {place}")
+        while method == "CONNECT" and self.rfile.readline().strip():
+            pass
+        if place not in self.server.routes:
+            self.wfile.write(b"HTTP/1.1 403 No Route\r\nContent-Length: 0\r\nConnection: close\r\n\r\n")
+            return
+        with socket.create_connection(("127.0.0.1", self.server.routes[place])) as far:
+            if method == "CONNECT":
+                self.wfile.write(b"HTTP/1.1 200 OK\r\n\r\n")
+            else:
+                far.sendall(opening)
+            self._relay({self.connection: far, far: self.connection})
+
+    def _relay(self, peers):
+        with contextlib.suppress(OSError):
+            while data := (ready := select.select(list(peers), [], [])[0][0]).recv(65536):
+                peers[ready].sendall(data)
+
+
+class Internet(socketserver.ThreadingTCPServer):
+    """Use in a `with`. A proxy whose `routes` map `host:port` to a loopback port; it refuses all else."""
+
+    daemon_threads = True
+
+    def __init__(self, folder):
+        super().__init__(("127.0.0.1", 0), _Tunnel)
+        self.routes, self.asked = {}, []
+        self._authority = trustme.CA()
+        self._authority.cert_pem.write_to_path(folder / "internet-ca.pem")
+        proxy = f"http://127.0.0.1:{self.server_address[1]}"
+        settings = {"http_proxy": proxy, "https_proxy": proxy, "all_proxy": proxy, "no_proxy": "127.0.0.1"}
+        self.env = {
+            **settings,
+            **{name.upper(): value for name, value in settings.items()},
+            **dict.fromkeys(("SSL_CERT_FILE", "REQUESTS_CA_BUNDLE"), str(folder / "internet-ca.pem")),
+        }
+
+    def __enter__(self):
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
+    def tls(self, *names, authority=None):
+        """A server's TLS context, trusted under `env` unless another authority signs it."""
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        (authority or self._authority).issue_cert(*names).configure_cert(context)
+        return context
+
+
+class _Engine:
+    """Use in a `with`. `api` is the SDK's client, `url` the value for DOCKER_HOST."""
+
+    def __init__(self, internet):
+        need_root()
+        self.env = {**os.environ, **internet.env}
+
+    def __enter__(self):
+        self.folder = Path(tempfile.mkdtemp(prefix="engine-"))  # short, for the sake of its sockets' paths
+        self.socket = self.folder / "sock"
+        self.url = f"unix://{self.socket}"
+        with open(self.folder / "log", "w") as log:
+            self._process = subprocess.Popen(
+                [*_APART, *self._command()], env=self.env, stdout=log, stderr=log
+            )
+        wait_for(lambda: self._process.poll() is not None or self._connect(), "the engine")
+        if self._process.poll() is not None:
+            last_words = (self.folder / "log").read_text()[-500:]
+            shutil.rmtree(self.folder)
+            missing(f"an engine that can start here ({last_words})")
+        return self
+
+    def __exit__(self, *_):
+        try:
+            self.clear()
+        finally:
+            self._process.terminate()
+            self._process.wait()
+            shutil.rmtree(self.folder)
+
+    def _connect(self):
+        with contextlib.suppress(docker.errors.DockerException):
+            self.api = docker.APIClient(self.url)
+            return True
+
+    def pull(self, reference, login=None):
+        for line in self.api.pull(reference, stream=True, decode=True, auth_config=login or {}):
+            assert "error" not in line, line
+
+    def start(self, name, reference, **labels_and_such):
+        host_config = self.api.create_host_config(network_mode="none")
+        command = ["/busybox", "sleep", "3600"]
+        self.api.create_container(reference, command, name=name, host_config=host_config, **labels_and_such)
+        self.api.start(name)
+
+    def run(self, name, reference, login=None, **labels_and_such):
+        self.pull(reference, login)
+        self.start(name, reference, **labels_and_such)
+
+    def clear(self):
+        for container in self.api.containers(all=True):
+            if container["State"] in ("running", "paused"):
+                self.api.kill(container["Id"])
+            self.api.remove_container(container["Id"], force=True)
+
+
+class Dockerd(_Engine):
+    def __init__(self, internet, **daemon_json):
+        super().__init__(internet)
+        self._daemon_json = daemon_json
+
+    def _command(self):
+        here = self.folder
+        config = {"deprecated-key-path": str(here / "key.json"), **self._daemon_json}
+        (here / "daemon.json").write_text(json.dumps(config))
+        return [
+            need("dockerd"),
+            *("-H", self.url, "--config-file", here / "daemon.json", "--pidfile", here / "pid"),
+            *("--data-root", here / "data", "--exec-root", here / "run", "--storage-driver", "vfs"),
+            *("--bridge=none", "--iptables=false", "--ip-forward=false"),
+        ]
+
+
+class Podman(_Engine):
+    def __init__(self, internet, registries_conf=""):
+        super().__init__(internet)
+        self._registries_conf = registries_conf
+
+    def _command(self):
+        here = self.folder
+        (here / "registries.conf").write_text(self._registries_conf)
+        (here / "containers.conf").write_text(
+            "[containers]\ndefault_ulimits = []\n"
+            '[engine]\ncgroup_manager = "cgroupfs"\nevents_logger = "none"\n'
+            f'[network]\nnetwork_config_dir = "{here}/networks"\n'
+        )
+        self.env["CONTAINERS_REGISTRIES_CONF"] = str(here / "registries.conf")
+        self.env["CONTAINERS_CONF"] = str(here / "containers.conf")
+        places = ("--root", here / "data", "--runroot", here / "run", "--tmpdir", here / "tmp")
+        return [need("podman"), *places, "--storage-driver", "vfs", "system", "service", "-t", "0", self.url]

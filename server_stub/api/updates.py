@@ -1,3 +1,100 @@
-from fastapi import APIRouter
+"""Reading pending updates across the fleet."""
 
-router = APIRouter()
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Annotated, get_args
+
+from fastapi import Query, Response
+from pydantic import BaseModel, Field
+
+from protocol import Priority, Status, UpdateType
+from protocol.report import MAX_INTEGER, PRIORITIES
+from server_stub.fleet.overview.mirror import Overview
+from server_stub.fleet.overview.packages import Package, Summary
+from server_stub.problems import Invalid
+from server_stub.web.auth import guarded_router
+from server_stub.web.listing import AskedListing, Envelope, Repeatable
+from server_stub.web.mirror import ThisMirror
+from server_stub.web.rows import Records
+
+_MOST_MACHINES = 50_000
+
+router = guarded_router("read", tag="updates")
+
+
+class WaitingMachine(BaseModel):
+    id: int
+    hostname: str
+    status: Status
+    check_failed: bool
+    current_version: str
+    new_version: str
+
+
+class PendingPackage(BaseModel):
+    name: str
+    checker: str
+    type: UpdateType
+    priority: Priority
+    machine_count: int
+    machines: list[WaitingMachine] = Field(description="By hostname, as many as `machines` asks for.")
+
+
+_FIELDS = list(PendingPackage.model_fields)
+_SORTABLE: dict[str, Callable[[Summary], object]] = {
+    **{name: itemgetter(name) for name in _FIELDS[:-1]},
+    "priority": lambda summary: PRIORITIES.index(summary["priority"]),
+}
+
+
+@router.head("/updates", include_in_schema=False)
+@router.get("/updates", response_model=Envelope[PendingPackage])
+def list_updates(
+    mirror: ThisMirror,
+    listing: AskedListing,
+    name: Repeatable,
+    type: Repeatable,
+    machines: Annotated[int, Query(ge=0, le=MAX_INTEGER, description="The most to list for a package.")] = 20,
+) -> Response:
+    """Pending updates by package, the most urgent first."""
+    with mirror.overview() as overview:
+        found = _filtered(overview.packages.ranked(), "name", name)
+        found = _filtered(found, "type", type, get_args(UpdateType))
+        envelope = listing.fetch(overview.connection, Records(found, _FIELDS, _SORTABLE))
+        if sum(min(item["machine_count"], machines) for item in envelope["items"]) > _MOST_MACHINES:
+            raise Invalid({"machines": [f"would list over {_MOST_MACHINES} in all; lower it, or `size`"]})
+        envelope["items"] = [
+            {**item, "machines": _machines(overview, Package.of(item), machines)}
+            for item in envelope["items"]
+        ]
+    return listing.answer(envelope, _FIELDS)
+
+
+def _filtered(
+    found: list[Summary], field: str, values: list[str], allowed: Sequence[str] = ()
+) -> list[Summary]:
+    """What `rows.any_of` is to a list in the database."""
+    unwanted = {value[1:] for value in values if value.startswith("-")}
+    wanted = {value.replace("\\-", "-", 1) for value in values if value and not value.startswith("-")}
+    if allowed and not wanted | unwanted <= set(allowed):
+        raise Invalid({field: [f"must be one of {', '.join(allowed)}; a leading - excludes it"]})
+    if wanted:
+        found = [summary for summary in found if summary[field] in wanted]
+    return [summary for summary in found if summary[field] not in unwanted] if unwanted else found
+
+
+def _machines(overview: Overview, package: Package, most: int) -> list[dict[str, object]]:
+    listed: list[dict[str, object]] = []
+    for (_, id), current, new in overview.packages.versions(package, most):
+        machine = overview.roster.machines[id]
+        listed.append(
+            {
+                "id": id,
+                "hostname": machine.hostname,
+                "status": machine.status,
+                "check_failed": machine.check_failed,
+                "current_version": current,
+                "new_version": new,
+            }
+        )
+    return listed

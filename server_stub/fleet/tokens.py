@@ -9,11 +9,13 @@ from typing import Literal
 
 from sqlalchemy import ColumnElement, Connection, select
 
+from protocol.duration import parse_duration
 from server_stub.problems import Conflict, Forbidden, Invalid, NotFound, Unauthenticated
 from server_stub.store.database import upsert
 from server_stub.store.tables import tokens
 
 Scope = Literal["report", "read", "admin"]
+State = Literal["active", "expired", "revoked"]
 MAX_TOKEN_NAME = 100
 
 
@@ -27,7 +29,7 @@ class Token:
     expires_at: datetime | None
     revoked_at: datetime | None
 
-    def state(self, now: datetime) -> Literal["active", "expired", "revoked"]:
+    def state(self, now: datetime) -> State:
         if self.revoked_at:
             return "revoked"
         return "expired" if self.expires_at and self.expires_at <= now else "active"
@@ -47,6 +49,13 @@ def token_with(connection: Connection, secret_hash: bytes) -> Token | None:
     return next(iter(find_tokens(connection, tokens.c.secret_hash == secret_hash)), None)
 
 
+def unrevoked_token(connection: Connection, token_id: int) -> Token:
+    found = find_tokens(connection, tokens.c.id == token_id, tokens.c.revoked_at.is_(None))
+    if not found:
+        raise NotFound(f"There is no token {token_id}, or it is revoked.")
+    return found[0]
+
+
 def authorize(token: Token | None, scope: Scope, now: datetime) -> Token:
     """The token, if it may do what needs `scope`."""
     if token is None:
@@ -62,6 +71,16 @@ def authorize(token: Token | None, scope: Scope, now: datetime) -> Token:
             f"Make one with `update-receiver token create NAME --scope {scope}`."
         )
     return token
+
+
+def parse_lifetime(expires: str) -> timedelta:
+    try:
+        lifetime = parse_duration(expires)
+    except ValueError as error:
+        raise Invalid({"expires": [str(error)]}) from None
+    if lifetime < timedelta(milliseconds=1):
+        raise Invalid({"expires": ["must be longer than 0s"]})
+    return lifetime
 
 
 def create_token(

@@ -9,13 +9,13 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.routing import APIRoute
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
 
 from server_stub.fleet.sessions import session_token
 from server_stub.fleet.tokens import Scope, Token, authorize
 from server_stub.pages.rendering import error_page, redirect
 from server_stub.problems import Forbidden, Problem, Unauthenticated
 from server_stub.web.auth import Handler
-from server_stub.web.small_body import with_small_body
 
 SESSION_COOKIE = "update_receiver_session"
 
@@ -43,10 +43,11 @@ def page_router(scope: Scope | None) -> APIRouter:
             async def guard(request: Request) -> Response:
                 try:
                     visitor = await run_in_threadpool(_admit, request, scope) if scope else None
-                    request = await with_small_body(request)
                     if visitor and request.method not in ("GET", "HEAD"):
                         await check_csrf(request, visitor.csrf)
                     return await handle(request)
+                except ClientDisconnect:
+                    return Response(status_code=400)
                 except Unauthenticated:
                     return _to_sign_in(request)
                 except (Problem, HTTPException, RequestValidationError) as error:

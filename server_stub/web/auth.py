@@ -12,7 +12,6 @@ from server_stub.fleet.tokens import Scope, Token, authorize, hash_secret, token
 from server_stub.problems import Unauthenticated
 from server_stub.web.errors import error_responses
 from server_stub.web.receiver import Receiver
-from server_stub.web.small_body import with_small_body
 
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
 
@@ -42,7 +41,7 @@ def guarded_router(scope: Scope, *, tag: str, prefix: str = "/api/v1") -> APIRou
             async def guard(request: Request) -> Response:
                 secret = bearer_secret(request)
                 await run_in_threadpool(check_secret, request.app.state.receiver, secret, scope)
-                return await handle(await with_small_body(request))
+                return await handle(request)
 
             return guard
 

@@ -1,0 +1,64 @@
+"""The fleet page."""
+
+from operator import attrgetter
+from typing import Annotated, Literal
+
+from fastapi import Query, Request, Response
+
+from server_stub.fleet.machines import hostname_key
+from server_stub.fleet.overview.roster import Machine, counts, trouble_first
+from server_stub.pages.guard import page_router
+from server_stub.pages.paging import PageNumber, page_of
+from server_stub.pages.rendering import render
+from server_stub.web.mirror import ThisMirror
+from server_stub.web.rows import sort_terms
+
+_SIZE = 50
+_MOST_TAGS = 24
+_SORTABLE = {
+    "status": None,
+    "hostname": attrgetter("host"),
+    "total_updates": attrgetter("total_updates"),
+    "last_report_at": attrgetter("last_report_at"),
+}
+
+router = page_router("read")
+
+
+@router.get("/")
+def fleet_page(
+    request: Request,
+    mirror: ThisMirror,
+    tag: Annotated[list[str], Query(default_factory=list, max_length=100)],
+    status: Literal["", "security", "stale", "check_failed", "updates", "ok"] = "",
+    q: str = "",
+    sort: str = "",
+    page: PageNumber = 0,
+) -> Response:
+    [order] = sort_terms([sort or "status"], _SORTABLE)
+    chosen = list(dict.fromkeys(filter(None, tag)))
+    with mirror.overview() as overview:
+        roster = overview.roster
+        matching = roster.matching(chosen, hostname_key(q.strip()))
+        listed = trouble_first(matching, status)
+        totals = {
+            "fleet_size": len(roster.machines),
+            "counts": counts(matching),
+            "tags": roster.tags(_MOST_TAGS, also=chosen),
+            "trend": overview.trend,
+        }
+    if not totals["fleet_size"]:
+        return render(request, "welcome.html")
+    _sort(listed, *order)
+    part = page_of(len(listed), page, _SIZE)
+    asked = {"status": status, "chosen": chosen, "q": q, "order": order}
+    return render(
+        request, "fleet.html", machines=listed[part], part=part, total=len(listed), **asked, **totals
+    )
+
+
+def _sort(listed: list[Machine], field: str, descending: bool) -> None:
+    if key := _SORTABLE[field]:
+        listed.sort(key=key, reverse=descending)
+    elif descending:
+        listed.reverse()

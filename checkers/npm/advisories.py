@@ -1,0 +1,54 @@
+"""Advisories, and how badly they affect a version."""
+
+from typing import Any, NamedTuple
+
+from checkers.npm import semver
+from checkers.npm.semver import Version
+
+_SEVERITIES = {"info": 0, "low": 1, "moderate": 2, "medium": 2, "high": 3, "critical": 4}
+MODERATE, HIGH = _SEVERITIES["moderate"], _SEVERITIES["high"]
+
+
+class Advisory(NamedTuple):
+    severity: int
+    identity: str
+    """Its URL where it has one, since one advisory can come under several ids."""
+    range: str
+
+    @property
+    def url(self) -> str | None:
+        return self.identity if self.identity.startswith(("https://", "http://")) else None
+
+
+def parse(answer: Any) -> dict[str, set[Advisory]]:
+    """The bulk endpoint's answer. Raises ValueError for any other shape: it must not pass for clean."""
+    if not isinstance(answer, dict) or not all(
+        isinstance(entries, list) and all(isinstance(entry, dict) for entry in entries)
+        for entries in answer.values()
+    ):
+        raise ValueError
+    return {name: set(map(_advisory, entries)) for name, entries in answer.items()}
+
+
+def affecting(advisories: set[Advisory], version: Version) -> list[Advisory]:
+    """The worst first."""
+    found = {
+        advisory.identity: advisory
+        for advisory in sorted(advisories)
+        if semver.satisfies(version, advisory.range, prereleases=True)
+    }
+    return sorted(found.values(), reverse=True)
+
+
+def harm(advisories: set[Advisory], version: Version) -> list[int]:
+    """Compares as less for a safer version."""
+    return [advisory.severity for advisory in affecting(advisories, version)]
+
+
+def _advisory(entry: dict[str, Any]) -> Advisory:
+    affected = str(entry.get("vulnerable_versions") or "*")
+    return Advisory(
+        severity=_SEVERITIES.get(str(entry.get("severity")).lower(), HIGH),
+        identity=str(entry.get("url") or entry.get("id") or entry.get("title")),
+        range=affected if semver.is_range(affected) else "*",
+    )

@@ -1,0 +1,108 @@
+"""What the registries know about the installed packages: asked once for all trees."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from checkers.base import CheckError, Result
+from checkers.deadline import Deadline
+from checkers.http import Http
+from checkers.npm import registry
+from checkers.npm.access import Access, access_to
+from checkers.npm.advisories import Advisory
+from checkers.npm.config import Config
+from checkers.npm.packument import Packument
+from checkers.npm.specs import scope_of
+from checkers.npm.tree import Tree
+from protocol.text import some_of
+
+_PARALLEL = 16  # about as many sockets as npm opens
+
+
+@dataclass(eq=False)
+class Entry:
+    """One name in one registry."""
+
+    access: Access
+    name: str
+    advisories: set[Advisory] = field(default_factory=set)
+    packument: Packument | None = None
+    follow: set[str] = field(default_factory=set)
+    """The dependencies that lead to an affected package."""
+    dated: bool = False
+    declared: bool = False
+    """Whether a project says that it is in the registry. A global package may have come from anywhere."""
+
+
+class Catalog:
+    def __init__(self, deadline: Deadline, result: Result) -> None:
+        self._deadline, self._result = deadline, result
+        self._entries: dict[tuple[Access, str], Entry] = {}
+        self._failures: dict[str, dict[str, None]] = defaultdict(dict)
+
+    def entry(self, access: Access, name: str) -> Entry:
+        if (access, name) not in self._entries:
+            self._entries[access, name] = Entry(access, name)
+        return self._entries[access, name]
+
+    def ask_advisories(self, versions: Iterable[tuple[Entry, str]]) -> None:
+        """A package is named only to the registry that it comes from."""
+        asked: dict[Access, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
+        for entry, text in versions:
+            asked[entry.access][entry.name].add(text)
+        http = Http(self._deadline.part(0.4))  # a stalled call must leave time for the updates
+
+        def ask(access: Access) -> dict[str, set[Advisory]] | CheckError:
+            try:
+                return registry.fetch_advisories(http, access, asked[access])
+            except CheckError as error:
+                return error
+
+        for (access, names), answer in zip(asked.items(), http.map(ask, asked), strict=True):
+            if isinstance(answer, registry.NoAdvisories) and not access.is_default:
+                self._result.not_checked += [f"{name} (its registry has no advisories)" for name in names]
+            elif isinstance(answer, CheckError):
+                self._failures[str(answer)]["advisories"] = None
+            else:
+                for name in names.keys() & answer.keys():
+                    self.entry(access, name).advisories |= answer[name]
+
+    def ask_packuments(self, entries: Iterable[Entry]) -> None:
+        wanted = list(dict.fromkeys(entries))
+        http = Http(self._deadline.part(0.9), parallel=_PARALLEL)
+
+        def ask(entry: Entry) -> CheckError | None:
+            packument = Packument(sorted(entry.follow), dated=entry.dated)
+            try:
+                registry.fill_packument(http, entry.access, entry.name, packument, full=entry.dated)
+            except CheckError as error:
+                return error
+            entry.packument = packument
+            return None
+
+        errors = http.map(ask, wanted)
+        working = {entry.access for entry in wanted if entry.packument and entry.access.is_default}
+        for entry, error in zip(wanted, errors, strict=True):
+            if isinstance(error, registry.NotFound) and entry.access in working and not entry.declared:
+                self._result.not_checked.append(f"{entry.name} (not in the registry)")
+            elif error:
+                self._failures[str(error)][entry.name] = None
+
+    def errors(self) -> list[str]:
+        """One for each cause, however many packages it hit."""
+        return [
+            cause if cause.startswith("Advisories") else f"Could not check {some_of(names, 5)}: {cause}"
+            for cause, names in self._failures.items()
+        ]
+
+
+class View:
+    """The catalog as one tree's settings show it. Raises CheckError when those are unusable."""
+
+    def __init__(self, catalog: Catalog, tree: Tree, config: Config) -> None:
+        self.tree, self.config, self._catalog = tree, config, catalog
+        scopes = {scope_of(package.name) for package in tree.packages}
+        self._access = {scope: access_to(config, scope) for scope in scopes}
+
+    def entry(self, name: str) -> Entry:
+        return self._catalog.entry(self._access[scope_of(name)], name)

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from checkers.base import Applies, Checker, CheckError, Result
-from checkers.dnf import dnf4, dnf5
 from checkers.dnf.job import Job
 from checkers.osrelease import read_os_release
 from checkers.rpm.pending import Pending, report
@@ -29,6 +28,8 @@ class Dnf(Checker):
         return manages(self.name, self.settings.root)
 
     def check(self) -> Result:
+        from checkers.dnf import dnf4, dnf5
+
         program = shutil.which("dnf") or shutil.which("dnf5")
         if not program:
             raise CheckError(

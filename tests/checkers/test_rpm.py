@@ -142,6 +142,8 @@ def test_a_new_key_is_left_to_the_admin_and_used_once_accepted(tool, check, root
     assert "gpg-pubkey" not in root.rpm("--query", "--all")
     if tool is Dnf:
         sh("dnf", "--installroot", root.path, "--assumeyes", "makecache")
+        for keyring in root.path.glob("var/cache/dnf/*/pubring"):  # dnf leaves a gpg-agent running
+            sh("gpgconf", "--homedir", keyring, "--kill", "all")
     else:
         root.rpm("--import", key)
     result = check()

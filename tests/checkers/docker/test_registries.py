@@ -130,6 +130,7 @@ def test_plain_http_only_where_the_engine_allows_it(engine, registry, front, sit
     assert {line for line in internet.asked if "secure.test" in line} == {"CONNECT secure.test:443"}
 
 
+@pytest.mark.filterwarnings("ignore:Unverified HTTPS")
 def test_an_insecure_registry_may_have_any_certificate(engine, registry, internet, repo, check):
     registry.publish(f"{repo}:1", "old")
     with Front(registry, tls=internet.tls("other.test", authority=trustme.CA())) as front:

@@ -70,7 +70,7 @@ class Check:
             held_back |= findings.need_newer_engine
         if held_back:
             self._result.notes.append(
-                f"a newer Node.js or npm is needed for the latest {some_of(sorted(held_back), 5)}"
+                f"held back by the Node.js or npm version: {some_of(sorted(held_back), 5)}"
             )
 
     def _tidied(self) -> Result:

@@ -95,10 +95,12 @@ def _pick(view: View, edge: Edge, wanted: str) -> Release | None:
 def _by_upgrading(view: View, package: Package, release: Release | None, chains: list[Chain]) -> Fix | None:
     """A fix that comes with newer versions of what needs the package, if one does for every chain."""
     steps: list[Step] = []
-    needs = set()
+    needs: dict[str, Release] = {}
     for chain in chains:
         top = chain[0]
-        choices = filter(None, (_pick(view, top, wanted) for wanted in (top.range, "*")))
+        # A global package has no range, and is offered its latest in any case.
+        reaches = ["*"] if view.tree.place.is_global else [top.range, f"^{top.target.text}", "*"]
+        choices = filter(None, (_pick(view, top, wanted) for wanted in reaches))
         installed = top.target.version
         upgrades = [
             choice
@@ -111,9 +113,10 @@ def _by_upgrading(view: View, package: Package, release: Release | None, chains:
         if upgrade.version > installed:
             in_range = upgrade == _pick(view, top, top.range) and not view.tree.place.is_global
             steps.append(Refresh(top.key) if in_range else Install(top, upgrade))
-            needs.add(f"{top.target.name} {upgrade.text}")
+            needs[top.target.name] = max(upgrade, needs.get(top.target.name, upgrade))
         steps += [Refresh(edge.key) for edge in chain[1:] if not edge.target.carrier]
-    return Fix(release, steps, f"needs {some_of(sorted(needs), 2)}" if needs else None) if chains else None
+    names = some_of(sorted(f"{name} {upgrade.text}" for name, upgrade in needs.items()), 2)
+    return Fix(release, steps, f"needs {names}" if needs else None) if chains else None
 
 
 def _brings(view: View, chain: Chain, top: Release, package: Package, fix: Release | None) -> bool:

@@ -1,7 +1,7 @@
 """What a registry has of one package, and which version npm would choose."""
 
 import sys
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from datetime import datetime, timezone
 from typing import Any, NamedTuple
 
@@ -9,6 +9,8 @@ from checkers.npm import semver, specs
 from checkers.npm.jsonstream import JsonStream
 from checkers.npm.semver import Version
 from checkers.npm.territory import table
+
+_Facts = tuple[bool, str, str, tuple[tuple[str, str], ...]]  # the fields of a Release after its text
 
 
 class Policy(NamedTuple):
@@ -36,20 +38,20 @@ class Release(NamedTuple):
 
 
 class Packument:
-    """Keeps only the dependencies in `follow`, and prereleases only as text: some packages have thousands."""
+    """Keeps only the dependencies in `follow`, and prereleases packed: some packages have thousands."""
 
     def __init__(self, follow: Collection[str] = (), *, dated: bool = False) -> None:
         self._follow, self._dated = follow, dated
         self._tags: dict[str, Any] = {}
         self._times: dict[str, Any] = {}
         self._stable: list[Release] = []
-        self._prereleases: dict[str, tuple[bool, str, str, tuple[tuple[str, str], ...]]] = {}
+        self._prereleases: dict[_Facts, bytearray] = {}
 
     def read(self, pieces: Iterator[bytes]) -> None:
         """Raises ValueError."""
         stream, top = JsonStream(pieces), {}
         self._stable, self._prereleases = [], {}
-        shared: dict[Any, Any] = {}
+        shared: dict[_Facts, _Facts] = {}
         for key in stream.keys():  # noqa: SIM118
             if key != "versions":
                 value = stream.value()
@@ -62,7 +64,7 @@ class Packument:
                     facts = self._facts(manifest)
                     facts = shared.setdefault(facts, facts)
                     if version.is_prerelease:
-                        self._prereleases[text] = facts
+                        self._prereleases.setdefault(facts, bytearray(b"\n")).extend(f"{text}\n".encode())
                     else:
                         self._stable.append(Release(version, text, *facts))
         self._tags, self._times = table(top, "dist-tags"), table(top, "time")
@@ -72,13 +74,17 @@ class Packument:
 
     def releases(self, policy: Policy, *, prereleases: bool = False) -> list[Release]:
         """Those that the policy lets npm install."""
-        found = [*self._stable, *self._named(self._prereleases if prereleases else ())]
+        found = [*self._stable, *(self._unpacked() if prereleases else ())]
         return [release for release in found if self._is_old_enough(release, policy)]
 
     def tagged(self, tag: str) -> Release | None:
         text = str(self._tags.get(tag))
-        found = (*self._named([text]), *(release for release in self._stable if release.text == text))
-        return found[0] if found else None
+        if not (version := semver.parse(text)):
+            return None
+        for facts, packed in self._prereleases.items():
+            if f"\n{text}\n".encode() in packed:
+                return Release(version, text, *facts)
+        return next((release for release in reversed(self._stable) if release.text == text), None)
 
     def pick(self, wanted: str, policy: Policy) -> Release | None:
         """npm's choice for a version, a range or a tag."""
@@ -114,12 +120,13 @@ class Packument:
             release = self.pick("<{}.{}.{}".format(*release.version), policy)
         return release if release and release.version > installed else None
 
-    def _named(self, texts: Iterable[str]) -> Iterator[Release]:
-        for text in texts:
-            if text in self._prereleases and (version := semver.parse(text)):
-                yield Release(version, text, *self._prereleases[text])
+    def _unpacked(self) -> Iterator[Release]:
+        for facts, packed in self._prereleases.items():
+            for text in packed.decode().split():
+                if version := semver.parse(text):
+                    yield Release(version, text, *facts)
 
-    def _facts(self, manifest: dict[str, Any]) -> tuple[bool, str, str, tuple[tuple[str, str], ...]]:
+    def _facts(self, manifest: dict[str, Any]) -> _Facts:
         engines = table(manifest, "engines")
         node, npm = (sys.intern(str(engines.get(engine) or "")) for engine in ("node", "npm"))
         requires = specs.declared(manifest) if self._follow else {}

@@ -111,6 +111,16 @@ def test_a_newer_dependent_that_does_without_the_package_is_a_fix(host, registry
     assert facts(host.check().by_name["inner"]) == ("removed", "security", "high", "needs outer 2.0.0")
 
 
+def test_a_pinned_dependent_is_moved_within_its_major_version_where_that_is_enough(host, registry):
+    host.project({"inner": "1.0.0"}, dependencies={"outer": "1.0.0"})
+    put(host.app, "outer", "1.0.0", dependencies={"inner": "1.0.0"})
+    registry.publish("inner", "1.0.0", "1.1.0")
+    registry.publish("outer", "1.0.0", dependencies={"inner": "1.0.0"})
+    registry.publish("outer", "1.5.0", "2.0.0", dependencies={"inner": "1.1.0"})
+    registry.advise("inner", "<1.1.0")
+    assert host.check().by_name["inner"].phasing == "needs outer 1.5.0"
+
+
 def test_a_projects_own_override_that_pins_an_affected_version_is_moved(host, registry):
     host.project({"inner": "1.0.0"}, dependencies={"outer": "^1.0.0"}, overrides={"inner": "1.0.0"})
     put(host.app, "outer", "1.0.0", dependencies={"inner": "^1.0.0"})

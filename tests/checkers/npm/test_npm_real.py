@@ -111,7 +111,8 @@ def monorepo(host, registry):
 
 
 def test_workspaces_equal_npm_outdated_and_every_package_of_npm_audit_is_found(monorepo):
-    assert monorepo.check(advisories=False).rows == rows_of_npm_outdated(monorepo.app)
+    unnamed_workspace = {("shared", "1.0.0", "1.5.0")}  # which npm passes over
+    assert monorepo.check(advisories=False).rows == rows_of_npm_outdated(monorepo.app) | unnamed_workspace
     audit = npm_json(monorepo.app, "audit")["vulnerabilities"]
     advised = {
         (via["name"], via["url"]) for entry in audit.values() for via in entry["via"] if isinstance(via, dict)

@@ -38,7 +38,7 @@ def test_a_latest_that_needs_a_newer_node_is_named_and_not_offered(host, registr
         registry.publish(name, "5.0.0", engines={"node": ">=999"})
     found = host.check()
     assert found.rows == {("a", "4.0.0", "4.1.11")}
-    assert "a newer Node.js or npm is needed for the latest a" in found.notes
+    assert "held back by the Node.js or npm version: a" in found.notes
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,7 @@ class Internet(socketserver.ThreadingTCPServer):
     """Use in a `with`. A proxy whose `routes` map `host:port` to a loopback port; it refuses all else."""
 
     daemon_threads = True
+    request_queue_size = 128  # a connection beyond the backlog waits a whole second
 
     def __init__(self, folder):
         super().__init__(("127.0.0.1", 0), _Tunnel)

@@ -1,0 +1,1 @@
+"""Saved queries that make files, on request or on a schedule, and send them."""

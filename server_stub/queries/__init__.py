@@ -1,0 +1,1 @@
+"""Fleet queries. One catalogue drives the API, the command, the Reports page and the exports."""

@@ -1,0 +1,114 @@
+"""An export's instances: making one, keeping its file, reading it back and pruning the old ones."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from typing import Any, Literal
+
+from fastapi import HTTPException
+from pydantic import BaseModel
+from sqlalchemy import Connection, case, select
+
+from server_stub.exports.saved import find_export, planned
+from server_stub.exports.tables import instances, pieces
+from server_stub.problems import NotFound, Problem
+from server_stub.queries.output import Output, file_name, render, scratch_file
+from server_stub.store.columns import AnyRow
+from server_stub.web.errors import refusal_for
+from server_stub.web.receiver import Receiver
+from server_stub.web.rows import Rows
+
+log = logging.getLogger(__name__)
+
+KEPT = 30
+
+_HAS_FILE = instances.c.size.is_not(None)
+
+
+class Instance(BaseModel):
+    id: int
+    status: Literal["done", "failed"]
+    created_at: datetime
+    due_at: datetime | None
+    format: str
+    size: int | None
+    delivery: Literal["pending", "sent", "failed"] | None
+    error: str | None
+    warnings: list[str]
+
+
+def history_of(export_id: int) -> Rows:
+    status = case((instances.c.error.is_(None), "done"), else_="failed").label("status")
+    columns = {name: status if name == "status" else instances.c[name] for name in Instance.model_fields}
+    listed = select(*columns.values()).where(instances.c.export_id == export_id)
+    del columns["warnings"]  # JSON has no order
+    return Rows(listed, columns, order=[instances.c.id.desc()])
+
+
+@contextmanager
+def attempt(receiver: Receiver, export: AnyRow) -> Iterator[Output | str]:
+    """The export's file, or why there is none."""
+    try:
+        output = render(receiver, planned(export.query, export.parameters), export.format, export.name)
+    except Exception as error:
+        expected = isinstance(error, Problem | HTTPException)
+        log.error("The export %r failed: %s", export.name, error, exc_info=not expected)
+        yield f"No file could be made. {refusal_for(error).message}"
+    else:
+        with output.packed:
+            yield output
+
+
+def generate(receiver: Receiver, export_id: int) -> dict[str, Any]:
+    """Makes an instance on request, which is sent to nobody. Gives it as the history shows it."""
+    with receiver.database.read() as connection:
+        export = find_export(connection, export_id)
+    with attempt(receiver, export) as made, receiver.database.write() as connection:
+        find_export(connection, export_id, lock=True)
+        instance_id = keep(connection, export, made, created_at=receiver.clock())
+        listed = history_of(export_id).statement.where(instances.c.id == instance_id)
+        return connection.execute(listed).one()._asdict()
+
+
+def keep(connection: Connection, export: AnyRow, made: Output | str, **columns: Any) -> int:
+    """The export's row must be locked."""
+    if isinstance(made, Output):
+        columns |= {"size": made.size, "digest": made.digest, "warnings": made.warnings}
+    else:
+        columns |= {"error": made, "warnings": []}
+    added = instances.insert().values(export_id=export.id, format=export.format, sent_to=[], **columns)
+    instance_id: int = connection.execute(added.returning(instances.c.id)).scalar_one()
+    if isinstance(made, Output):
+        for number, piece in enumerate(made.pieces(packed=True)):
+            connection.execute(
+                pieces.insert(), {"instance_id": instance_id, "number": number, "packed": piece}
+            )
+    _prune(connection, export.id)
+    return instance_id
+
+
+def _prune(connection: Connection, export_id: int) -> None:
+    """A row of failures never pushes out the last file, and nothing goes while it waits to be sent."""
+    newest = select(instances.c.id).where(instances.c.export_id == export_id).order_by(instances.c.id.desc())
+    kept = [*connection.scalars(newest.limit(KEPT)), *connection.scalars(newest.where(_HAS_FILE).limit(1))]
+    old = instances.c.export_id == export_id, instances.c.id.not_in(kept), instances.c.send_at.is_(None)
+    connection.execute(instances.delete().where(*old))
+
+
+def load_output(connection: Connection, export_id: int, instance_id: int | Literal["latest"]) -> Output:
+    """A copy, which neither holds the connection nor minds being pruned while it is sent."""
+    export = find_export(connection, export_id)
+    which = _HAS_FILE if instance_id == "latest" else instances.c.id == instance_id
+    found = select(instances).where(instances.c.export_id == export_id, which)
+    instance = connection.execute(found.order_by(instances.c.id.desc()).limit(1)).first()
+    if instance is None:
+        missing = "file yet; generate one" if instance_id == "latest" else f"instance {instance_id}"
+        raise NotFound(f"The export {export_id} has no {missing}.")
+    if instance.size is None:
+        raise NotFound(f"The instance {instance_id} has no file; its history says why.")
+    stored = select(pieces.c.packed).where(pieces.c.instance_id == instance.id).order_by(pieces.c.number)
+    with scratch_file() as file, connection.execute(stored.execution_options(yield_per=16)) as rows:
+        file.writelines(rows.scalars())
+    name = file_name(export.name, instance.created_at, instance.format)
+    return Output(file, name, instance.format, instance.size, instance.digest, instance.warnings)

@@ -1,0 +1,41 @@
+"""What is unpatched, where, and since when?"""
+
+from sqlalchemy import case, select
+
+from protocol.report import PRIORITIES
+from server_stub.queries.definition import Asked, Parameter, Query
+from server_stub.queries.filters import CHECKER, HOSTNAME, NAME, PRIORITY, TAG, TYPE, blind_machines
+from server_stub.queries.period import length_in
+from server_stub.store.tables import machines, pending_updates
+from server_stub.web.rows import Rows
+
+_FILTERS = (NAME, TYPE, PRIORITY, CHECKER, HOSTNAME, TAG)
+_FIELDS = "checker name current_version new_version type priority first_seen_at source phasing"
+_COLUMNS = {name: pending_updates.c[name] for name in _FIELDS.split()}
+_URGENCY = case({name: rank for rank, name in enumerate(PRIORITIES)}, value=pending_updates.c.priority)
+
+
+def _rows(asked: Asked) -> Rows:
+    listed = select(machines.c.hostname, *_COLUMNS.values()).join_from(machines, pending_updates)
+    listed = listed.where(pending_updates.c.resolved_at.is_(None), asked.where(*_FILTERS))
+    if age := asked.values.get("older_than_days"):
+        listed = listed.where(pending_updates.c.first_seen_at < asked.now - age)
+    sortable = {"hostname": machines.c.hostname_key, **_COLUMNS, "priority": _URGENCY}
+    return Rows(listed, sortable, [machines.c.hostname_key, *pending_updates.c["checker", "name", "id"]])
+
+
+QUERY = Query(
+    "pending_updates",
+    "One row for each machine and update that is pending now.",
+    [
+        *_FILTERS,
+        Parameter(
+            "older_than_days",
+            "Only updates first seen more than so many days ago.",
+            length_in("days", least=0),
+            input="number",
+        ),
+    ],
+    _rows,
+    warnings=[blind_machines],
+)

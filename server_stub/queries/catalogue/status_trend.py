@@ -1,0 +1,63 @@
+"""Is the fleet getting better?"""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from operator import itemgetter
+
+from server_stub.fleet.trend import Day, daily_counts
+from server_stub.problems import Invalid
+from server_stub.queries import period
+from server_stub.queries.definition import Asked, Chart, Query
+from server_stub.queries.filters import HOSTNAME, TAG
+from server_stub.web.rows import Records
+
+_USUAL = timedelta(days=30)
+_MOST_DAYS = 1000
+
+
+def _first(asked: Asked) -> datetime:
+    if "start_date" in asked.values:
+        first: datetime = asked.values["start_date"]
+        return first
+    return (asked.start or asked.end - _USUAL) + timedelta(days=1)  # the last day counts as one
+
+
+def _rows(asked: Asked) -> Records:
+    first, last = _first(asked).date(), asked.end.date()
+    if (last - first).days >= _MOST_DAYS:
+        at_fault = "days" if "days" in asked.values else "start_date"
+        raise Invalid({at_fault: [f"may cover at most {_MOST_DAYS} days"]})
+    days = daily_counts(asked.connection, first, last, asked.now, asked.where(HOSTNAME, TAG))
+    sortable = {name: itemgetter(name) for name in Day._fields}
+    return Records([day._asdict() for day in days], Day._fields, sortable)
+
+
+def _beyond_history(asked: Asked) -> Iterator[str]:
+    return period.beyond_history(asked, _first(asked))
+
+
+QUERY = Query(
+    "status_trend",
+    "Machines by status at the end of each day (UTC). check_failed counts those that would otherwise be ok.",
+    [
+        period.last("days", f"The last so many days, with today. The default is {_USUAL.days}."),
+        period.start_date("The first day. Needs end_date."),
+        period.end_date("The last day."),
+        HOSTNAME,
+        TAG,
+    ],
+    _rows,
+    warnings=[_beyond_history],
+    chart=Chart(
+        "Machines by status",
+        "day",
+        {
+            "security": "#c9302c",
+            "stale": "#7a828c",
+            "check_failed": "#8a56c2",
+            "updates": "#d9a514",
+            "ok": "#2e8b57",
+        },
+        stacked=True,
+    ),
+)

@@ -1,0 +1,60 @@
+"""Laying out a query's chart. Widths are in percent, so that its text keeps its size on a phone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from server_stub.queries.definition import Chart
+from server_stub.queries.run import Result
+
+HEIGHT = 180
+_MOST_COLUMNS = 400
+_MOST_LABELS = 4
+
+
+@dataclass(frozen=True)
+class Bar:
+    left: float
+    width: float
+    top: float
+    height: float
+    colour: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Drawing:
+    chart: Chart
+    bars: Sequence[Bar]
+    labels: Sequence[tuple[float, str, str]]  # its place, its text-anchor and its text
+    highest: float
+    height: int = HEIGHT
+
+
+def draw(result: Result) -> Drawing | None:
+    """None where a chart would not help."""
+    chart = result.run.query.chart
+    if chart is None or not 0 < result.count() <= _MOST_COLUMNS:
+        return None
+    records = list(result.records())
+    heights = [[record[name] or 0 for name in chart.colours] for record in records]
+    highest = max(map(sum if chart.stacked else max, heights))
+    if not highest:
+        return None
+    names = [str(record[chart.label]) for record in records]
+    slot, bars = 100 / len(records), []
+    width = slot * 0.8 / (1 if chart.stacked else len(chart.colours))
+    for column, values in enumerate(heights):
+        left, base = slot * (column + 0.1), float(HEIGHT)
+        for (field, colour), value in zip(chart.colours.items(), values, strict=True):
+            height = value / highest * HEIGHT
+            if value:
+                text = f"{names[column]}, {field}: {value}"
+                bars.append(Bar(left, width, base - height, height, colour, text))
+            left, base = (left, base - height) if chart.stacked else (left + width, base)
+    return Drawing(chart, bars, _labels(names), highest)
+
+
+def _labels(names: Sequence[str]) -> list[tuple[float, str, str]]:
+    if len(names) > _MOST_LABELS:
+        return [(0, "start", names[0]), (100, "end", names[-1])]
+    return [(100 * (column + 0.5) / len(names), "middle", name) for column, name in enumerate(names)]

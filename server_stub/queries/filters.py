@@ -1,0 +1,55 @@
+"""The filters that several queries share, and what those on updates cannot see."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import get_args
+
+from sqlalchemy import ColumnElement, func, or_, select
+
+from protocol import UpdateType
+from protocol.report import PRIORITIES
+from protocol.text import plural
+from server_stub.fleet.machines import has_tag, hostname_key
+from server_stub.fleet.status import machine_status
+from server_stub.queries.definition import Asked, Parameter
+from server_stub.store.tables import machines, pending_updates
+
+_AS_LIKE = str.maketrans({"*": "%", "?": "_", "%": "/%", "_": "/_", "/": "//"})
+
+
+def _filter(
+    name: str, description: str, condition: Callable[[str], ColumnElement[bool]], choices: Sequence[str] = ()
+) -> Parameter:
+    return Parameter(name, description, condition=condition, choices=choices, multi_valued=True)
+
+
+HOSTNAME = _filter(
+    "hostname",
+    "A hostname, or a pattern with * and ?.",
+    lambda pattern: machines.c.hostname_key.like(hostname_key(pattern).translate(_AS_LIKE), escape="/"),
+)
+TAG = _filter("tag", "A tag that the machine has now.", has_tag)
+NAME = _filter(
+    "name",
+    "An update's name, or a pattern with * and ?.",
+    lambda pattern: pending_updates.c.name.ilike(pattern.translate(_AS_LIKE), escape="/"),
+)
+TYPE = _filter(
+    "type", "The update's type.", lambda wanted: pending_updates.c.type == wanted, get_args(UpdateType)
+)
+PRIORITY = _filter(
+    "priority", "The update's priority.", lambda wanted: pending_updates.c.priority == wanted, PRIORITIES
+)
+CHECKER = _filter(
+    "checker", "The checker that found it, such as apt.", lambda wanted: pending_updates.c.checker == wanted
+)
+
+
+def blind_machines(asked: Asked) -> Iterator[str]:
+    """Such a machine may have no row at all, which must not read as up to date."""
+    blind = or_(machines.c.check_failed, machine_status(asked.connection, asked.now) == "stale")
+    counted = select(func.count()).select_from(machines).where(blind, asked.where(HOSTNAME, TAG))
+    if count := asked.connection.execute(counted).scalar_one():
+        yield (
+            f"Updates may be missing for {plural(count, 'machine')} with a failed check or no recent report; "
+            "see machine_status."
+        )

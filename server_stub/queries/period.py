@@ -1,0 +1,76 @@
+"""The parameters that choose a stretch of time, and the rules between them."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from datetime import date, datetime, time, timedelta, timezone
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from protocol.duration import format_duration
+from server_stub.fleet.settings import load_settings
+from server_stub.queries.definition import Asked, Parameter
+
+_LONGEST = timedelta(days=3660)
+
+_TIME = TypeAdapter(datetime)
+_DAY = r"\d{4}-\d\d-\d\d"
+
+
+def length_in(unit: str, least: int = 1) -> Callable[[str], timedelta]:
+    step = timedelta(**{unit: 1})
+
+    def parse(text: str) -> timedelta:
+        if not (re.fullmatch("[0-9]{1,9}", text) and least <= int(text) <= _LONGEST // step):
+            raise ValueError(f"must be a whole number from {least} to {_LONGEST // step}")
+        return int(text) * step
+
+    return parse
+
+
+def _moment(text: str, of_the_day: time) -> datetime:
+    try:
+        if re.fullmatch(_DAY, text):
+            moment = datetime.combine(date.fromisoformat(text), of_the_day)
+        elif re.match(_DAY, text):
+            # An offset's + that was typed into a URL arrives as a space.
+            moment = _TIME.validate_python(re.sub(r"(:[\d.]+) (\d\d:?\d\d)$", r"\1+\2", text))
+        else:
+            raise ValueError(text)
+    except ValueError:
+        raise ValueError("must be a day or a time, such as 2026-03-01 or 2026-03-01T12:00:00Z") from None
+    if not 1970 <= moment.year < 9999:
+        raise ValueError("must lie between the years 1970 and 9998")
+    return moment.astimezone(timezone.utc) if moment.tzinfo else moment.replace(tzinfo=timezone.utc)
+
+
+def last(unit: str, description: str) -> Parameter:
+    """The parameter `hours` or `days`."""
+    return Parameter(unit, description, length_in(unit), input="number")
+
+
+def start_date(description: str) -> Parameter:
+    return Parameter("start_date", description, lambda text: _moment(text, time.min), input="date")
+
+
+def end_date(description: str) -> Parameter:
+    return Parameter("end_date", description, lambda text: _moment(text, time.max), input="date")
+
+
+def contradictions(values: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Each as a parameter and the rule that it breaks."""
+    start, end = values.get("start_date"), values.get("end_date")
+    for length in "hours", "days":
+        if length in values and (start or end):
+            yield length, "cannot be combined with start_date or end_date"
+    if start and not end:
+        yield "start_date", "needs end_date too"
+        yield "end_date", "is needed with start_date"
+    if start and end and start > end:
+        yield "start_date", "must not be after end_date"
+
+
+def beyond_history(asked: Asked, earliest: datetime | None = None) -> Iterator[str]:
+    keep = load_settings(asked.connection).keep
+    if (earliest or asked.start or asked.end) < asked.now - keep:
+        yield f"History is kept for {format_duration(keep)}, so what lies before that may be missing."

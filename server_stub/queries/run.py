@@ -1,0 +1,94 @@
+"""From names and values, wherever they were typed, to a query's checked parameters and its result."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import Connection, true
+
+from protocol.report import MAX_NAME
+from protocol.text import printable, shorten
+from server_stub.problems import Invalid
+from server_stub.queries.definition import Asked, Parameter, Query
+from server_stub.queries.period import contradictions
+from server_stub.web.rows import Record, Records, Rows, any_of, chosen_fields, sort_terms
+
+_SHAPING = ("fields", "sort")
+
+
+@dataclass(frozen=True)
+class Run:
+    """Get one from `plan`."""
+
+    query: Query
+    given: Mapping[str, Sequence[str]]  # as typed
+    values: Mapping[str, Any]
+
+    def result(self, connection: Connection, now: datetime) -> "Result":
+        """Raises Invalid for a `fields` or `sort` that the rows do not have."""
+        asked = Asked(connection, now, self.values)
+        rows = self.query.rows(asked)
+        sort_terms(self.given.get("sort", ()), rows.sortable)
+        fields = chosen_fields(self.given.get("fields", ()), rows.fields)
+        warnings = [warning for warn in self.query.warnings for warning in warn(asked)]
+        return Result(self, asked, rows, fields, warnings)
+
+
+@dataclass(frozen=True)
+class Result:
+    """Good for as long as its connection's transaction lasts."""
+
+    run: Run
+    asked: Asked
+    rows: Rows | Records
+    fields: Sequence[str]
+    warnings: Sequence[str]
+
+    def records(self, part: slice | None = None) -> Iterator[Record]:
+        """With every field, chosen or not."""
+        return self.rows.read(self.asked.connection, self.run.given.get("sort", ()), part)
+
+    def count(self) -> int:
+        return self.rows.count(self.asked.connection)
+
+
+def plan(query: Query, pairs: Iterable[tuple[str, str]]) -> Run:
+    """Raises Invalid with every parameter at fault. An empty value, as a form sends it, is none."""
+    known = {parameter.name: parameter for parameter in query.parameters}
+    given, errors = defaultdict(list), defaultdict(list)
+    for name, value in pairs:
+        if name not in known and name not in _SHAPING:
+            rule = f"is not a parameter of {query.key}, which takes {', '.join([*known, *_SHAPING])}"
+            errors[shorten(printable(name), 50)] = [rule]
+        elif value := value.strip():
+            given[name].append(value)
+    values = {}
+    for name, parameter in known.items():
+        try:
+            if name in given:
+                values[name] = _parse(parameter, given[name])
+            elif parameter.mandatory:
+                raise ValueError("is mandatory")
+        except ValueError as error:
+            errors[name].append(str(error))
+        except Invalid as error:
+            errors.update(error.errors)
+    if not errors:
+        for name, rule in contradictions(values):
+            errors[name].append(rule)
+    if errors:
+        raise Invalid(dict(errors))
+    return Run(query, dict(given), values)
+
+
+def _parse(parameter: Parameter, texts: Sequence[str]) -> Any:
+    if max(map(len, texts)) > MAX_NAME + 1:  # a name, and the - that excludes it
+        raise ValueError(f"must be at most {MAX_NAME} characters")
+    if parameter.multi_valued:
+        any_of(parameter.name, texts, lambda _: true(), parameter.choices)  # for its checks
+        return [parameter.parse(text) for text in texts]
+    if len(texts) > 1:
+        raise ValueError("may be given only once")
+    return parameter.parse(texts[0])

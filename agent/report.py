@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import datetime, timezone
 
-from agent.config import Config
+from agent.config import Config, Configured
 from agent.entry import failed_entry
 from agent.errors import UsageError, suggest
 from agent.hostname import stable_hostname
@@ -15,6 +15,10 @@ from protocol.report import MAX_NAME
 from protocol.text import printable, shorten
 from protocol.version import __version__
 
+_NOTHING_APPLIES = (
+    "No checker applies to this host's software; `agent checkers` says why. "
+    "Add one in checkers.d, or name those that are enough in the `checkers` setting."
+)
 _TOO_MANY = (
     "There were too many updates for one report, so the least urgent are left out. Add [[ignore]] rules."
 )
@@ -37,9 +41,14 @@ def check_host(config: Config, only: Sequence[str] = ()) -> Report:
             entries.append(failed_entry(name, f"This checker does not apply here: {finding.reason}.{remedy}"))
     if not only:
         entries += vanished_entries(config, findings, now)
-    if not entries:
-        entries = [failed_entry("agent", "No checker applies to this host. `agent checkers` says why.")]
+    if not named and all(_is_supplementary(config, entry.name) for entry in entries):
+        entries.append(failed_entry("agent", _NOTHING_APPLIES))
     return _within_size(_assemble(config, entries, now))
+
+
+def _is_supplementary(config: Config, name: str) -> bool:
+    configured = config.checker(name) if name in config.known else None
+    return isinstance(configured, Configured) and configured.checker.supplementary
 
 
 def as_json(report: Report) -> bytes:

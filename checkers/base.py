@@ -112,6 +112,8 @@ class Checker(ABC):
     """
 
     name: ClassVar[str]
+    supplementary: ClassVar[bool] = False
+    """True for one that says nothing of installed software, so that it cannot make a host green alone."""
     settings: Settings
 
     def __init__(self, settings: Settings, context: Context) -> None:

@@ -31,6 +31,7 @@ class Distro(Checker):
     """The end of the operating system's security support, and newer releases of it."""
 
     name = "distro"
+    supplementary = True
     settings: DistroSettings
     root = Path("/")
 

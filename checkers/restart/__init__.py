@@ -28,6 +28,7 @@ class Restart(Checker):
     """Reboots and service restarts that installed updates are waiting for."""
 
     name = "restart"
+    supplementary = True
     root = Path("/")
 
     def check(self) -> Result:

@@ -8,7 +8,7 @@ import typer
 
 from protocol.text import printable_lines
 from protocol.version import __version__
-from server_stub.cli import machine, query, serve, status, token, upkeep
+from server_stub.cli import machine, notify, query, serve, status, token, upkeep
 from server_stub.cli.options import DB_VARIABLE, Db
 from server_stub.problems import Invalid, Problem
 
@@ -21,6 +21,7 @@ program.command()(query.query)
 program.command()(upkeep.backup)
 program.command()(upkeep.prune)
 program.command()(upkeep.copy_to)
+program.command()(notify.notify_test)
 program.add_typer(token.commands, name="token")
 program.add_typer(machine.commands, name="machine")
 

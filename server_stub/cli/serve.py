@@ -1,12 +1,15 @@
 """`update-receiver serve`."""
 
 import logging
+import re
 import signal
 from contextlib import closing, suppress
 from typing import Annotated
 
 import typer
 
+from server_stub.alerts.digest import Digest
+from server_stub.cli.notify import notify_urls
 from server_stub.cli.options import Db, duration
 from server_stub.fleet.settings import Settings, save_settings
 from server_stub.ingest.ratelimit import BURST, PER_MINUTE
@@ -30,15 +33,28 @@ def serve(
             help=f"Reports a minute from one machine, after a burst of {BURST}. 0: no limit.",
         ),
     ] = PER_MINUTE,
+    alert_window: Annotated[
+        str, typer.Option(metavar="DURATION", help="Changes within this time make one alert.")
+    ] = "60s",
+    digest: Annotated[Digest | None, typer.Option(help="Also send what is still pending.")] = None,
+    public_url: Annotated[
+        str | None, typer.Option(metavar="URL", help="The dashboard's address, for the links in alerts.")
+    ] = None,
     db: Db = None,
 ) -> None:
-    """Take reports and serve the API."""
+    """Take reports, serve the dashboard and the API, and send alerts to UPDATE_RECEIVER_NOTIFY."""
+    from server_stub.alerts.job import Alerting
     from server_stub.app import create_app
     from server_stub.server import listen, serve_until_stopped, start_log, url_of
     from server_stub.upkeep import prune
     from server_stub.web.receiver import Receiver
 
     settings = Settings(duration("--stale-after", stale_after), duration("--keep", keep))
+    window, urls = duration("--alert-window", alert_window), notify_urls()
+    if digest and not urls:
+        raise typer.BadParameter("needs Apprise URLs in UPDATE_RECEIVER_NOTIFY", param_hint="--digest")
+    if public_url and not re.fullmatch(r"https?://[^\s@?#]+", public_url):
+        raise typer.BadParameter("must be like https://updates.example.com", param_hint="--public-url")
     start_log()
     # The port first: a second `serve` that cannot start must not change the first one's settings.
     with listen(host, port) as listener, closing(open_database(db, create=True)) as database:
@@ -46,6 +62,9 @@ def serve(
             save_settings(connection, settings)
         app = create_app(Receiver(database), rate_limit=rate_limit)
         app.include_router(prune.router)
+        if urls:
+            base_url = (public_url or url_of(listener)).rstrip("/")
+            app.include_router(Alerting(urls, window, digest, base_url).router())
         # SIGTERM then ends like Ctrl-C, with the database closed and exit status 0.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         with suppress(KeyboardInterrupt):

@@ -26,10 +26,6 @@ class Host:
         (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {distribution}\nVersion: 0\n")
         (info / "entry_points.txt").write_text(f"[update_agent.checkers]\n{entry}\n")
 
-    def with_builtins(self):
-        (self.plugins / "update_agent-0.dist-info").rename(self.plugins / "unused")
-        return self
-
     def program(self, name, script):
         path = self.folder / "checkers.d" / name
         path.write_text(f"#!/bin/sh\n{script}\n")

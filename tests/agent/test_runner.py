@@ -91,6 +91,12 @@ def test_a_host_with_no_checker_reports_that(host):
     assert "No checker applies" in report["checkers"][0]["error"]
 
 
+def test_a_supplementary_checker_alone_makes_no_host_green(host):
+    host.plugin("reboots", "return Result()", top="Checker.supplementary = True")
+    assert "No checker applies" in host.report()["entries"]["agent"]["error"]
+    assert host.report(config='checkers = ["reboots"]')["exit"] == 0
+
+
 def test_a_named_checker_that_does_not_apply_is_an_error(host):
     host.finds().chmod(0o644)
     for report in host.report(config='checkers = ["demo"]'), host.report("--only", "demo"):

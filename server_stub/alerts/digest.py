@@ -1,0 +1,99 @@
+"""A daily or weekly message of what is still pending."""
+
+from collections import Counter
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from enum import Enum
+
+from sqlalchemy import Connection, func, or_, select
+
+from protocol.duration import rough_duration
+from protocol.text import plural, shorten
+from server_stub.alerts.message import Message, as_of, inert
+from server_stub.alerts.queue import enqueue
+from server_stub.fleet.status import machine_status, trouble_rank
+from server_stub.store.columns import AnyRow
+from server_stub.store.database import Database, upsert
+from server_stub.store.tables import machines, pending_updates, settings
+
+_HOUR_UTC = 8
+_MOST_LINES = 20
+_LAST_SENT = "last_digest"
+
+
+class Digest(str, Enum):
+    DAILY = "daily"
+    WEEKLY = "weekly"
+
+    def last_due(self, now: datetime) -> str:
+        """The day of the latest 08:00 UTC; for a weekly digest, of the latest on a Monday."""
+        day = (now - timedelta(hours=_HOUR_UTC)).date()
+        return (day - timedelta(days=day.weekday() if self is Digest.WEEKLY else 0)).isoformat()
+
+
+def queue_digest(database: Database, digest: Digest, base_url: str, now: datetime) -> None:
+    """Once for each due time. After downtime, one digest stands for all that were missed."""
+    due = digest.last_due(now)
+    with database.read() as connection:
+        last = connection.execute(select(settings.c.value).where(settings.c.name == _LAST_SENT)).scalar()
+        if last and last >= due:
+            return
+        message = _compose(connection, base_url, now)
+    with database.write() as connection:
+        insert = upsert(connection, settings).values(name=_LAST_SENT, value=due)
+        connection.execute(insert.on_conflict_do_update(index_elements=["name"], set_={"value": due}))
+        if message:
+            enqueue(connection, message, now)
+
+
+def _compose(connection: Connection, base_url: str, now: datetime) -> Message | None:
+    status = machine_status(connection, now)
+    listed = select(
+        *machines.c["hostname", "total_updates", "security_updates", "check_failed"], status.label("status")
+    )
+    fleet = connection.execute(listed.order_by(trouble_rank(status), machines.c.hostname_key)).all()
+    if not fleet:
+        return None
+    counts = Counter(
+        "check failed" if row.check_failed and row.status == "ok" else row.status for row in fleet
+    )
+    troubled = [_machine_line(row) for row in fleet if row.status != "ok" or row.check_failed]
+    paragraphs = [
+        _section("Security updates, the longest waiting first:", _security_lines(connection, now)),
+        _section("Machines:", troubled) or "Nothing is pending.",
+        f"{base_url}/",
+        as_of(now),
+    ]
+    title = (
+        f"Digest of {plural(len(fleet), 'machine')}: {', '.join(f'{n} {word}' for word, n in counts.items())}"
+    )
+    return Message(title, "\n\n".join(filter(None, paragraphs)))
+
+
+def _machine_line(row: AnyRow) -> str:
+    facts = [plural(row.total_updates, "update")]
+    facts += [f"{row.security_updates} security"] * bool(row.security_updates)
+    facts += ["check failed"] * row.check_failed + ["stale"] * (row.status == "stale")
+    return f"{shorten(row.hostname, 80)}: {', '.join(facts)}"
+
+
+def _security_lines(connection: Connection, now: datetime) -> list[str]:
+    update, since = pending_updates.c, func.min(pending_updates.c.first_seen_at)
+    packages = (
+        select(update.name, update.checker, func.count(update.machine_id.distinct()), since)
+        .where(update.resolved_at.is_(None), or_(update.type == "security", update.priority == "critical"))
+        .group_by(update.name, update.checker)
+        .order_by(since, update.name)
+    )
+    return [
+        f"{shorten(name, 80)} ({checker}) on {plural(count, 'machine')}, "
+        f"for up to {rough_duration(now - first)}"
+        for name, checker, count, first in connection.execute(packages)
+    ]
+
+
+def _section(heading: str, lines: Sequence[str]) -> str:
+    more = [f"and {len(lines) - _MOST_LINES} more"] if len(lines) > _MOST_LINES else []
+    return (
+        "\n".join([heading, *(f"- {inert(line)}" for line in [*lines[:_MOST_LINES], *more])]) if lines else ""
+    )

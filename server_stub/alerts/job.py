@@ -1,0 +1,32 @@
+"""The work that a receiver with UPDATE_RECEIVER_NOTIFY does by the clock."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+
+from fastapi import APIRouter
+
+from server_stub.alerts.digest import Digest, queue_digest
+from server_stub.alerts.queue import Courier
+from server_stub.alerts.watch import Watch
+from server_stub.background import alone, every
+from server_stub.web.receiver import Receiver
+
+
+class Alerting:
+    def __init__(self, urls: Sequence[str], window: timedelta, digest: Digest | None, base_url: str) -> None:
+        self._watch = Watch(window, base_url)
+        self._courier = Courier(urls)
+        self._digest = digest
+        self._base_url = base_url
+        self._pause = min(max(window.total_seconds() / 4, 0.25), 5)
+
+    def router(self) -> APIRouter:
+        return APIRouter(lifespan=every(self._pause, self.tick))
+
+    def tick(self, receiver: Receiver) -> None:
+        with alone(receiver.database, "alerts") as mine:
+            if mine:
+                self._watch.look(receiver.database, receiver.clock())
+                if self._digest:
+                    queue_digest(receiver.database, self._digest, self._base_url, receiver.clock())
+                self._courier.deliver(receiver.database, receiver.clock())

@@ -1,0 +1,35 @@
+"""`update-receiver notify-test`, and the URLs that it shares with `serve`."""
+
+import os
+
+import typer
+
+from server_stub import notify
+from server_stub.problems import Problem
+
+VARIABLE = "UPDATE_RECEIVER_NOTIFY"
+
+
+def notify_urls() -> list[str]:
+    """From the environment, never a flag: they hold passwords."""
+    urls = list(dict.fromkeys(os.environ.get(VARIABLE, "").split()))
+    for url, name in zip(urls, notify.names(urls), strict=True):
+        if not notify.is_valid(url):
+            raise Problem(
+                f"{VARIABLE}: Apprise does not understand {name}; check its form "
+                "in Apprise's documentation, and separate URLs with spaces"
+            )
+    return urls
+
+
+def notify_test() -> None:
+    """Send a test message to each URL in UPDATE_RECEIVER_NOTIFY."""
+    if not (urls := notify_urls()):
+        raise Problem(f"{VARIABLE} is empty; set it to Apprise URLs, separated by spaces")
+    failed = False
+    for url, name in zip(urls, notify.names(urls), strict=True):
+        sent = notify.send(url, "Test from update-receiver", "Alerts will arrive here.")
+        failed |= not sent
+        outcome = "sent" if sent else "FAILED; check its address and login, and that this host can reach it"
+        print(f"{name}: {outcome}")
+    raise typer.Exit(int(failed))

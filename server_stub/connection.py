@@ -2,9 +2,10 @@
 
 import asyncio
 import json
+from collections import deque
 from http import HTTPStatus
 
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 PATIENCE_SECONDS = 10  # for the headers, and for a body that has stopped coming
 SLOWEST_BODY = 4096  # bytes a second
@@ -24,9 +25,12 @@ class Connection(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
         self._timer = self.loop.call_later(1, self._tick)
+        self._unanswered: deque[RequestResponseCycle] = deque()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._timer.cancel()
+        for cycle in self._unanswered:  # uvicorn tells only the last, and the others would fail as they write
+            cycle.disconnected = True
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
@@ -41,10 +45,11 @@ class Connection(HttpToolsProtocol):
         super().on_header(name, value)
 
     def on_headers_complete(self) -> None:
-        if len(self.pipeline) >= _MOST_PIPELINED:
+        if len(self._unanswered) >= _MOST_PIPELINED:
             raise ValueError("too many waiting requests")
         self._head_size, self._patience = 0, PATIENCE_SECONDS
         super().on_headers_complete()
+        self._unanswered.append(self.cycle)
 
     def on_body(self, body: bytes) -> None:
         self._head_size = 0
@@ -54,6 +59,7 @@ class Connection(HttpToolsProtocol):
 
     def on_response_complete(self) -> None:
         self._patience = PATIENCE_SECONDS
+        self._unanswered.popleft()
         super().on_response_complete()
 
     def _tick(self) -> None:
@@ -65,7 +71,7 @@ class Connection(HttpToolsProtocol):
             self._refuse(HTTPStatus.REQUEST_TIMEOUT, "The request came too slowly.")
 
     def _waits_for_sender(self) -> bool:
-        if self.cycle is None or self.cycle.response_complete:
+        if not self._unanswered:
             return True
         return self.cycle.more_body and not (self.flow.read_paused or self.cycle.waiting_for_100_continue)
 

@@ -45,5 +45,7 @@ def serve_until_stopped(app: FastAPI, listener: socket.socket) -> None:
         ws="none",
         timeout_graceful_shutdown=10,
     )
-    gc.freeze()  # or each full collection walks every object of every library again
+    # A report is hundreds of objects that live until its commit; the usual threshold walks them many times.
+    gc.freeze()
+    gc.set_threshold(20_000, 5, 5)
     uvicorn.Server(config).run([listener])

@@ -9,7 +9,6 @@ from sqlalchemy import Connection, bindparam, select
 
 from protocol import Receipt
 from protocol.text import printable
-from server_stub.fleet.reports import durations_of
 from server_stub.fleet.tokens import Token, authorize, find_tokens
 from server_stub.ingest.changes import apply_changes
 from server_stub.ingest.ratelimit import TooOften, spend
@@ -22,9 +21,11 @@ from server_stub.store.tables import machines, reports, tokens
 Outcome = Receipt | Problem
 
 _TOKENS = select(tokens).where(tokens.c.id.in_(bindparam("ids", expanding=True)))
+_NAMED = machines.c.hostname_key.in_(bindparam("keys", expanding=True))
+_KNOWN_KEYS = select(machines.c.hostname_key).where(_NAMED)
 _LOCK_MACHINES = (
     select(*machines.c["id", "hostname_key", "token_id", "body_id", "body_hash", "dated_at", "refilled_at"])
-    .where(machines.c.hostname_key.in_(bindparam("keys", expanding=True)))
+    .where(_NAMED)
     .order_by(machines.c.hostname_key)  # one order for all receivers, or they would deadlock
     .with_for_update()
 )
@@ -61,7 +62,7 @@ def _store_turn(connection: Connection, turn: list[Submission], rate_limit: int)
     refilled_at = {}
     for submission, machine in machine_of.items():
         if _other_owner(connection, machine, submission):
-            outcomes[submission] = _not_yours(submission.report.hostname)
+            outcomes[submission] = _not_yours(submission.hostname)
         elif report_id := repeats.get((machine.id, submission.key_hash)):
             outcomes[submission] = Receipt(status="ok", report_id=report_id, machine_id=machine.id)
         else:
@@ -91,19 +92,27 @@ def _lock_machines(connection: Connection, turn: list[Submission]) -> dict[Submi
     """Creates those that are new. Another receiver may be creating or deleting the same ones."""
     wanted = {submission.hostname_key: submission for submission in turn}
     locked = {}
+    # Creating one while holding others could deadlock, except under SQLite's single lock.
+    create = connection.dialect.name != "sqlite"
     while wanted:
-        for machine in connection.execute(_LOCK_MACHINES, {"keys": list(wanted)}):
+        if create:
+            _create_missing(connection, wanted)
+        for machine in connection.execute(_LOCK_MACHINES, {"keys": list(wanted)}).all():
             locked[wanted.pop(machine.hostname_key)] = machine
-        if wanted:
-            rows = [_new_machine(wanted[key]) for key in sorted(wanted)]
-            connection.execute(upsert(connection, machines).on_conflict_do_nothing(), rows)
+        create = True
     return locked
+
+
+def _create_missing(connection: Connection, wanted: dict[str, Submission]) -> None:
+    known = connection.scalars(_KNOWN_KEYS, {"keys": list(wanted)})
+    if rows := [_new_machine(wanted[key]) for key in sorted(wanted.keys() - set(known))]:
+        connection.execute(upsert(connection, machines).on_conflict_do_nothing(), rows)
 
 
 def _new_machine(submission: Submission) -> dict[str, object]:
     return {
         "hostname_key": submission.hostname_key,
-        "hostname": submission.report.hostname,
+        "hostname": submission.hostname,
         "token_id": submission.token.id,
         "created_at": submission.received_at,
         "last_report_at": submission.received_at,
@@ -155,9 +164,9 @@ def _add_reports(
         report_rows.append(
             {
                 "machine_id": machine.id,
-                "timestamp": submission.report.timestamp,
+                "timestamp": submission.timestamp,
                 "received_at": submission.received_at,
-                "durations": durations_of(submission.report),
+                "durations": submission.durations,
                 "key_hash": submission.key_hash,
                 **shared,
             }

@@ -66,7 +66,7 @@ class Intake:
             lane.release()
 
     async def _commit(self, submission: Submission) -> Receipt:
-        sender = _sender(submission.token, submission.report.hostname)
+        sender = _sender(submission.token, submission.hostname)
         self._rate_limit.count(sender, submission.received_at)
         try:
             return await self._writer.store(submission)

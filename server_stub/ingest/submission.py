@@ -3,10 +3,14 @@
 import hashlib
 from datetime import datetime
 
+from pydantic_core import from_json
+
 from protocol import Report
 from server_stub.fleet.machines import hostname_key
-from server_stub.fleet.reports import body_of
+from server_stub.fleet.reports import body_of, durations_of
 from server_stub.fleet.tokens import Token
+
+_SLOW_TO_REBUILD = 64 * 1024
 
 
 class Submission:
@@ -14,7 +18,9 @@ class Submission:
 
     def __init__(self, report: Report, token: Token, received_at: datetime, key: str | None = None) -> None:
         """`key` is the Idempotency-Key."""
-        self.report = report
+        self.hostname = report.hostname
+        self.timestamp = report.timestamp
+        self.durations = durations_of(report)
         self.token = token
         self.received_at = received_at
         self.hostname_key = hostname_key(report.hostname)
@@ -29,8 +35,17 @@ class Submission:
             "has_security": report.has_security,
             "check_failed": report.check_failed,
         }
+        # Only a changed report is needed again. Memory that is freed at once is reused while still cached.
+        self._report = report if len(self.body) > _SLOW_TO_REBUILD else None
+
+    @property
+    def report(self) -> Report:
+        """Its durations may be left out."""
+        if self._report is None:
+            self._report = Report.model_validate({**from_json(self.body), "timestamp": self.timestamp})
+        return self._report
 
     def dated_after(self, previous: datetime | None) -> datetime:
         """Its date in history: its timestamp, held between the previous date and its own arrival."""
-        dated_at = min(self.report.timestamp, self.received_at)
+        dated_at = min(self.timestamp, self.received_at)
         return max(dated_at, previous) if previous else dated_at

@@ -51,10 +51,14 @@ class Postgres:
     def stop(self, mode="fast"):
         self._run("pg_ctl", "stop", "--wait", "--mode", mode)
 
-    def new_database(self):
-        """The URL of an empty database."""
+    def new_database(self, folder=None):
+        """The URL of an empty database, whose files may be in a `folder` of their own."""
         name = f"fleet_{next(self._numbers)}"
-        self._execute(f"CREATE DATABASE {name}")
+        if folder:
+            if self._user:
+                shutil.chown(folder, self._user)
+            self._execute(f"CREATE TABLESPACE {name} LOCATION '{folder}'")
+        self._execute(f"CREATE DATABASE {name} TABLESPACE {name if folder else 'DEFAULT'}")
         return self._url(name)
 
     def drop_database(self, url):

@@ -40,9 +40,15 @@ class ReceiverProcess:
         self.stop()
 
     def start(self):
+        return self.launch().await_ready()
+
+    def launch(self):
         with self.log.open("w") as log:
             command = [RECEIVER, "serve", "--port", str(self.port), *self.flags]
             self.process = subprocess.Popen(command, env=self.env, stdout=log, stderr=log)
+        return self
+
+    def await_ready(self):
         try:
             address = wait_for(self._address, "the receiver to listen")
             self.url, self.port = address[1], int(address[2])

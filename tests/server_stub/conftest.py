@@ -1,9 +1,12 @@
 """Every test that takes `db`, `database` or `fleet` runs on SQLite and on a real PostgreSQL."""
 
+import shlex
+import sys
 from contextlib import closing
 
 import pytest
 
+from server_stub.__main__ import main
 from server_stub.store.schema import open_database
 from tests.lab.fleet import Fleet
 from tests.lab.postgres import Postgres
@@ -37,3 +40,19 @@ def database(db):
 def fleet(database):
     with Fleet(database) as running:
         yield running
+
+
+@pytest.fixture
+def command(db, monkeypatch, capsys):
+    """Runs a command line in this process and gives its stdout, or its stderr if it is to fail."""
+
+    def run(line, status=0):
+        monkeypatch.setenv("UPDATE_RECEIVER_DB", db)
+        monkeypatch.setattr(sys, "argv", ["update-receiver", *shlex.split(line)])
+        with pytest.raises(SystemExit) as end:
+            main()
+        printed = capsys.readouterr()
+        assert end.value.code == status, printed.err
+        return printed.err if status else printed.out
+
+    return run

@@ -1,6 +1,5 @@
 import json
 import re
-import shlex
 import signal
 import subprocess
 import sys
@@ -9,7 +8,6 @@ from pathlib import Path
 
 import pytest
 
-from server_stub.__main__ import main
 from server_stub.clock import system_clock
 from server_stub.fleet.settings import Settings, load_settings
 from tests.lab.fleet import checker, report, update
@@ -17,22 +15,6 @@ from tests.lab.receiver import ReceiverProcess, run_receiver
 from tests.lab.tools import need
 
 ROOT = Path(__file__).parents[2]
-
-
-@pytest.fixture
-def command(db, monkeypatch, capsys):
-    """Runs a command line in this process and gives its stdout, or its stderr if it is to fail."""
-
-    def run(line, status=0):
-        monkeypatch.setenv("UPDATE_RECEIVER_DB", db)
-        monkeypatch.setattr(sys, "argv", ["update-receiver", *shlex.split(line)])
-        with pytest.raises(SystemExit) as end:
-            main()
-        printed = capsys.readouterr()
-        assert end.value.code == status, printed.err
-        return printed.err if status else printed.out
-
-    return run
 
 
 def test_the_documented_curl_example_reads_security_and_survives_a_kill(db, tmp_path):

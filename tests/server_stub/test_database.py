@@ -1,4 +1,6 @@
+import importlib
 import os
+import pkgutil
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -9,19 +11,25 @@ from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import text
 
+import server_stub
 from protocol import Report
+from server_stub.background import alone
 from server_stub.fleet.tokens import hash_secret, token_with
 from server_stub.ingest.batch import store_batch
 from server_stub.ingest.submission import Submission
 from server_stub.problems import Problem
 from server_stub.store import location
-from server_stub.store.schema import open_database
+from server_stub.store.schema import migrated_tables, open_database
 from server_stub.store.tables import metadata, reports
 from tests.lab.fleet import Fleet, report
 from tests.lab.tools import need_root
 
 
-def test_the_migrations_make_the_declared_tables(database):
+def test_the_migrations_make_the_tables_that_the_features_declare(database):
+    for module in pkgutil.walk_packages(server_stub.__path__, "server_stub."):
+        if ".migrations" not in module.name:
+            importlib.import_module(module.name)
+    assert {table.name for table in migrated_tables()} == set(metadata.tables)
     with database.read() as connection:
         assert compare_metadata(MigrationContext.configure(connection), metadata) == []
 
@@ -59,9 +67,14 @@ def test_a_new_file_is_private_and_durable(tmp_path):
 def test_what_root_makes_in_the_services_folder_is_the_services(tmp_path):
     need_root()
     os.chown(tmp_path, 4321, 4322)
-    with closing(open_database(str(tmp_path / "receiver.db"), create=True)) as database, Fleet(database):
-        owners = [(file.stat().st_uid, file.stat().st_gid) for file in tmp_path.iterdir()]
-    assert owners == [(4321, 4322)] * 3
+    with (
+        closing(open_database(str(tmp_path / "receiver.db"), create=True)) as database,
+        Fleet(database),
+        alone(database, "work"),
+    ):
+        owners = {file.name: (file.stat().st_uid, file.stat().st_gid) for file in tmp_path.iterdir()}
+    for suffix in "", "-wal", "-shm", "-work.lock":
+        assert owners[f"receiver.db{suffix}"] == (4321, 4322)
 
 
 def test_root_and_the_service_share_the_default_file(tmp_path, monkeypatch):
@@ -97,25 +110,3 @@ def test_racing_first_reports_make_one_machine_and_one_report(fleet):
         receipts = list(pool.map(lambda _: fleet.change(store_batch, [submission]), range(8)))
     assert receipts == [receipts[0]] * 8
     assert (len(fleet.machines()), len(fleet.rows(reports))) == (1, 1)
-
-
-def test_a_locked_file_gives_503_until_it_is_free(tmp_path, monkeypatch):
-    monkeypatch.setattr("server_stub.store.database.WAIT_SECONDS", 0.1)
-    with closing(open_database(str(tmp_path / "db"), create=True)) as database, Fleet(database) as fleet:
-        with database.write():
-            answer = fleet.post(report(), key="one")
-        assert (answer.status_code, answer.headers["Retry-After"]) == (503, "5")
-        assert str(tmp_path) not in answer.text
-        assert fleet.post(report(), key="one").json()["report_id"] == 1
-
-
-def test_a_stopped_postgresql_gives_503_until_it_is_back(postgres):
-    with closing(open_database(postgres.new_database())) as database, Fleet(database) as fleet:
-        fleet.send()
-        postgres.stop()
-        try:
-            answers = [fleet.post(report()), fleet.ask("/api/v1/machines"), fleet.ask("/healthz")]
-        finally:
-            postgres.start()
-        assert [answer.status_code for answer in answers] == [503] * 3
-        assert fleet.send()["report_id"] == 2

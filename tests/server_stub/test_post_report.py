@@ -168,3 +168,34 @@ def test_a_machine_is_slowed_after_its_burst_while_others_report(database, monke
         fleet.send(hostname="other")
         fleet.wait(seconds=10)
         fleet.send()
+
+
+def test_faults_in_a_long_list_keep_their_places(fleet):
+    updates = [update(f"package-{number}") for number in range(500)]
+    fleet.send(*[checker(name=f"c{number}") for number in range(120)], checker(*updates))
+    assert [row.name for row in fleet.rows(pending_updates)] == [each["name"] for each in updates]
+    updates[321]["type"] = updates[322]["name"] = None
+    errors = fleet.post(report(*[checker()] * 120, checker(*updates))).json()["errors"]
+    assert list(errors) == ["checkers.120.updates.321.type", "checkers.120.updates.322.name"]
+
+
+def test_brackets_count_against_the_limit_only_outside_text(fleet):
+    assert fleet.post(having("checkers.0.summary", '\\"[{,' * 200_000 + "\\")).status_code == 201
+    for encoding in "utf-8", "utf-16":
+        answer = fleet.post(json.dumps(report(summary='"\\', junk=[[]] * 110_000)).encode(encoding))
+        assert answer.status_code == 422 and "at most 110,000 objects" in answer.text
+
+
+def test_large_bodies_wait_for_room_in_flight(fleet, monkeypatch):
+    monkeypatch.setattr("server_stub.ingest.body._MOST_IN_FLIGHT", 200_000)
+    usual = json.dumps(report()).encode()
+    answers = [fleet.post(usual.ljust(size)) for size in (300_000, 150_000, 150_000)]
+    assert [answer.status_code for answer in answers] == [503, 201, 201]
+    assert answers[0].headers["Retry-After"] == "5"
+
+
+def test_without_a_temporary_folder_only_large_reports_are_put_off(fleet, monkeypatch, tmp_path, caplog):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "gone"))
+    assert fleet.post(json.dumps(report()).encode().ljust(100_000)).status_code == 503
+    assert "set TMPDIR" in caplog.text
+    fleet.send()

@@ -1,4 +1,5 @@
 import asyncio
+from contextlib import closing
 from datetime import timedelta
 
 import pytest
@@ -11,6 +12,7 @@ from server_stub.ingest.batch import store_batch
 from server_stub.ingest.submission import Submission
 from server_stub.ingest.writer import Writer
 from server_stub.problems import Forbidden
+from server_stub.store.schema import open_database
 from server_stub.store.tables import bodies, machine_tags, machines, pending_updates, reports
 from tests.lab.fleet import checker, report, update
 
@@ -80,14 +82,29 @@ def test_a_batch_gives_what_one_by_one_would(fleet, submission):
     assert len(fleet.rows(reports)) == 3
 
 
-def test_waiting_repeats_share_one_commit_and_its_statements(fleet, submission):
-    batch = [submission(report(checker(*FIFTY), hostname=f"host-{number}")) for number in range(16)]
-    store_together(fleet.database, batch)
-    work = []
-    for name in "commit", "before_execute":
-        event.listen(fleet.database.engine, name, lambda *_, name=name: work.append(name))
-    assert len({receipt.report_id for receipt in store_together(fleet.database, batch)}) == 16
-    assert (work.count("commit"), work.count("before_execute")) == (1, 4)
+def test_waiting_reports_share_one_commit_and_its_statements(db, fleet, submission):
+    def work_for(updates, machines):
+        batch = [submission(report(checker(*updates), hostname=f"host-{n}")) for n in range(machines)]
+        work = []
+        with closing(open_database(db)) as own:
+            for name in "commit", "before_execute":
+                event.listen(own.engine, name, lambda *_, name=name: work.append(name))
+            assert len({receipt.report_id for receipt in store_together(own, batch)}) == machines
+        return work.count("commit"), work.count("before_execute")
+
+    work_for(FIFTY, 16)
+    assert work_for(FIFTY, 16) == (1, 4 if fleet.database.path else 5)
+    assert work_for(FIFTY[1:], 16) == work_for(FIFTY[2:], 2)
+
+
+def test_a_machine_is_described_by_its_latest_report(fleet):
+    fleet.send(tags=["a", "b"], os="Debian 11")
+    fleet.send(checker(update()), tags=["a", "b"], os="Debian 11")
+    assert [row.tag for row in fleet.rows(machine_tags)] == ["a", "b"]
+    fleet.send(hostname="WEB-01", tags=["c"], agent_version="2")
+    [row] = fleet.rows(machines)
+    assert (row.hostname, row.tags, row.os, row.agent_version) == ("WEB-01", ["c"], None, "2")
+    assert [row.tag for row in fleet.rows(machine_tags)] == ["c"]
 
 
 def test_a_report_that_cannot_be_stored_fails_alone(fleet, submission):

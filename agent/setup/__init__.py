@@ -35,11 +35,11 @@ def set_up(named: Path | None, url: str | None, *, dry_run: bool) -> int:
     if not steps:
         say(_UNCHANGED)
     if not systemd.is_running():
-        daemon = [str(program_path()), "daemon", *(["--config", str(path)] if named else [])]
+        option = ["--config", str(path)] if path != folders.SYSTEM_CONFIG else []
         log.warning(
             "systemd is not running here, so setup installs no units and nothing reports by itself. "
             "Have this machine's init system keep `%s` running.",
-            shlex.join(daemon),
+            shlex.join([str(program_path()), "daemon", *option]),
         )
     if dry_run:
         say(f"Would send a report to {endpoint}")

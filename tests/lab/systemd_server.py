@@ -1,0 +1,82 @@
+"""A booted container as a Debian server: with a signed repository, and packages to upgrade."""
+
+import contextlib
+import json
+import tempfile
+from pathlib import Path
+
+from tests.lab.apt import DEBIAN, SECURITY, AptRoot, package
+from tests.lab.systemd import Container
+from tests.lab.systems import serving, sh
+from tests.lab.tools import need
+
+DEB = "/mnt/dist/update-agent_*.deb"
+_BUILD = """
+cd "$(mktemp -d)" && umask 022 && mkdir -p p/DEBIAN
+printf 'Package: {0}\\nVersion: {1}\\nArchitecture: all\\nMaintainer: Lab\\nDescription: t\\n' >p/DEBIAN/control
+install /dev/stdin p/DEBIAN/postinst
+dpkg-deb --build p /root/{0}_{1}.deb
+"""
+
+
+class Server(Container):
+    """Has version 1 of lab-plain, lab-phased and lab-fix, and is offered version 2. The agent is at DEB."""
+
+    def __init__(self, deb, binds=None):
+        super().__init__({"/mnt/dist": deb.parent, **(binds or {})})
+
+    def __enter__(self):
+        super().__enter__()
+        with contextlib.ExitStack() as unless_done:
+            unless_done.push(self)
+            self._add_repositories()
+            self.sh(
+                f"dpkg -i {' '.join(self.build(f'lab-{name}', 1) for name in ('plain', 'phased', 'fix'))}"
+            )
+            unless_done.pop_all()
+        return self
+
+    def build(self, name, version, postinst=""):
+        self.sh(_BUILD.format(name, version), f"#!/bin/sh\n{postinst}\n")
+        return f"/root/{name}_{version}.deb"
+
+    def check_in_shell(self):
+        return json.loads(self.run("update-agent run --no-send --format json").stdout)
+
+    def unit_traces(self):
+        """Whatever systemd or its folders still have of the agent."""
+        return self.sh(
+            "systemctl list-units --all --no-legend 'update-agent*'; "
+            "find /etc/systemd /usr/lib/systemd /var/lib/systemd /run/systemd -name '*update-agent*'"
+        )
+
+    def _add_repositories(self):
+        folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
+        apt = AptRoot(folder)
+        phased = package("lab-phased", "2", "all", Phased_Update_Percentage=0)
+        suites = [apt.publish("main", DEBIAN, package("lab-plain", "2", "all"), phased)]
+        suites.append(apt.publish("security", SECURITY, package("lab-fix", "2", "all")))
+        self.write("/etc/apt/keyrings/lab.asc", _sign(suites, folder / "gpg"))
+        mirror = self._stack.enter_context(serving(apt.repos))
+        self.lend(mirror.server_port)
+        source = f"deb [arch=amd64 signed-by=/etc/apt/keyrings/lab.asc] {mirror.url}"
+        self.write("/etc/apt/sources.list", f"{source}/main main main\n{source}/security main main\n")
+
+
+def _sign(suites, home):
+    """Gives the public key."""
+    home.mkdir(mode=0o700)
+    gpg = [need("gpg"), "--homedir", home, "--batch", "--armor"]
+    try:
+        sh(*gpg, "--passphrase", "", "--quick-generate-key", "lab@example.com", "ed25519", "sign")
+        for suite in suites:
+            sh(*gpg, "--output", suite / "InRelease", "--clearsign", suite / "Release")
+        return sh(*gpg, "--export")
+    finally:
+        sh(need("gpgconf"), "--homedir", home, "--kill", "all")
+
+
+def updates_of(report):
+    return {
+        (entry["name"], update["name"]): update for entry in report["checkers"] for update in entry["updates"]
+    }

@@ -1,16 +1,18 @@
 """Fifty containers on 25 references, on a real engine, with a real registry 50 ms away."""
 
+import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import docker
 import requests
 
 from benchmarks.figure import Figure, median_seconds
@@ -40,9 +42,9 @@ def measure() -> Iterator[Figure]:
             internet.routes["registry.test:443"] = front.server_port
             _start_fleet(engine, registry)
             front.respond, tokens.respond = _delayed(front.respond), _delayed(tokens.respond)
-            yield from _compare("no login", engine, front, folder)
+            yield from _compare("no login", front, folder)
             front.registry = guarded
-            yield from _compare("tokens", engine, front, folder)
+            yield from _compare("tokens", front, folder)
             yield Figure("the agent's peak memory", _peak_megabytes(folder), "MB", at_most=60)
 
 
@@ -70,24 +72,32 @@ def _delayed(respond: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return later
 
 
-def _compare(kind: str, engine: Any, front: Any, folder: Path) -> Iterator[Figure]:
-    def check() -> None:
-        result = make_checker(Docker, folder / "cache").check()
-        assert result.notes == ["50 containers"] and not (result.errors or result.updates), result
-
-    front.requests.clear()
-    check()
-    downloads = sum(request.method == "GET" for request in front.requests)
+def _compare(kind: str, front: Any, folder: Path) -> Iterator[Figure]:
+    # Both sides run in a process apart, or they would share the interpreter's lock with the lab's servers.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as apart:
+        front.requests.clear()
+        apart.submit(_check, folder).result()
+        downloads = sum(request.method == "GET" for request in front.requests)
+        ours, baseline = median_seconds(
+            lambda: apart.submit(_check, folder).result(),
+            lambda: apart.submit(_ask_in_turn).result(),
+            rounds=5,
+        )
     yield Figure(f"manifest GETs when nothing changed, {kind}", downloads, "requests", at_most=0)
-    ours, baseline = median_seconds(check, lambda: _ask_in_turn(engine), rounds=3)
     yield Figure(f"the check against asking in turn, {kind}", ours, "s", baseline, at_most=0.2)
 
 
-def _ask_in_turn(engine: Any) -> None:
+def _check(folder: Path) -> None:
+    result = make_checker(Docker, folder / "cache").check()
+    assert result.notes == ["50 containers"] and not (result.errors or result.updates), result
+
+
+def _ask_in_turn() -> None:
     """One container at a time, but with open connections, only HEAD, and a single challenge."""
     realm = None
-    with requests.Session() as session:
-        for container in engine.api.containers():
+    api: Any = docker.APIClient(os.environ["DOCKER_HOST"])
+    with requests.Session() as session, api:
+        for container in api.containers():
             repository = container["Image"].split("/")[1].split(":")[0]
             url, headers = f"https://registry.test/v2/{repository}/manifests/1", {"Accept": _ACCEPT}
             if not realm and (answer := session.head(url, headers=headers)).status_code == 401:
@@ -99,7 +109,7 @@ def _ask_in_turn(engine: Any) -> None:
                 answer = session.head(
                     url, headers={**headers, "Authorization": f"Bearer {token.json()['token']}"}
                 )
-            digests = engine.api.inspect_image(container["ImageID"])["RepoDigests"]
+            digests = api.inspect_image(container["ImageID"])["RepoDigests"]
             assert digests[0].endswith(answer.headers["Docker-Content-Digest"])
 
 

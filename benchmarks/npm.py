@@ -32,6 +32,9 @@ def measure() -> Iterator[Figure]:
         app = _install(folder / "app", registry, env)
         ours = agent_env(folder, f'[npm]\nglobal = false\nprojects = ["{app}"]\n')
         env |= {key: value for key, value in ours.items() if key.startswith("UPDATE_AGENT_")}
+        # An installed agent has its bytecode, whatever the developer's environment says.
+        env |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(folder / "bytecode")}
+        subprocess.check_output(_RUN, env=env)
         registry.latency = 0.05
 
         def agent() -> None:

@@ -16,7 +16,7 @@ from checkers.npm.specs import scope_of
 from checkers.npm.tree import Tree
 from protocol.text import some_of
 
-_PARALLEL = 16  # about as many sockets as npm opens
+_PARALLEL = 24  # each costs about a third of a megabyte
 
 
 @dataclass(eq=False)

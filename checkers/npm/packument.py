@@ -38,20 +38,22 @@ class Release(NamedTuple):
 
 
 class Packument:
-    """Keeps only the dependencies in `follow`, and prereleases packed: some packages have thousands."""
+    """Some packages have thousands of versions: they are kept as lines of text, grouped by what they share.
+
+    Of their dependencies, only those in `follow` are kept.
+    """
 
     def __init__(self, follow: Collection[str] = (), *, dated: bool = False) -> None:
         self._follow, self._dated = follow, dated
         self._tags: dict[str, Any] = {}
         self._times: dict[str, Any] = {}
-        self._stable: list[Release] = []
-        self._prereleases: dict[_Facts, bytearray] = {}
+        self._versions: dict[tuple[bool, _Facts], bytearray] = {}
+        self._picks: dict[tuple[str, Policy], Release | None] = {}
 
     def read(self, pieces: Iterator[bytes]) -> None:
         """Raises ValueError."""
         stream, top = JsonStream(pieces), {}
-        self._stable, self._prereleases = [], {}
-        shared: dict[_Facts, _Facts] = {}
+        self._versions = {}
         for key in stream.keys():  # noqa: SIM118
             if key != "versions":
                 value = stream.value()
@@ -61,43 +63,44 @@ class Packument:
             for text in stream.keys():  # noqa: SIM118
                 manifest = stream.value()
                 if isinstance(manifest, dict) and (version := semver.parse(text)):
-                    facts = self._facts(manifest)
-                    facts = shared.setdefault(facts, facts)
-                    if version.is_prerelease:
-                        self._prereleases.setdefault(facts, bytearray(b"\n")).extend(f"{text}\n".encode())
-                    else:
-                        self._stable.append(Release(version, text, *facts))
+                    group = version.is_prerelease, self._facts(manifest)
+                    self._versions.setdefault(group, bytearray(b"\n")).extend(f"{text}\n".encode())
         self._tags, self._times = table(top, "dist-tags"), table(top, "time")
 
     def __bool__(self) -> bool:
-        return bool(self._stable or self._prereleases)
+        return bool(self._versions)
 
-    def releases(self, policy: Policy, *, prereleases: bool = False) -> list[Release]:
+    def releases(self, policy: Policy, *, prereleases: bool = False) -> Iterator[Release]:
         """Those that the policy lets npm install."""
-        found = [*self._stable, *(self._unpacked() if prereleases else ())]
-        return [release for release in found if self._is_old_enough(release, policy)]
+        for (is_prerelease, facts), lines in self._versions.items():
+            for text in lines.decode().split() if prereleases or not is_prerelease else ():
+                if (version := semver.parse(text)) and self._is_old_enough(text, policy):
+                    yield Release(version, text, *facts)
 
     def tagged(self, tag: str) -> Release | None:
-        text = str(self._tags.get(tag))
-        if not (version := semver.parse(text)):
-            return None
-        for facts, packed in self._prereleases.items():
-            if f"\n{text}\n".encode() in packed:
-                return Release(version, text, *facts)
-        return next((release for release in reversed(self._stable) if release.text == text), None)
+        if version := semver.parse(text := str(self._tags.get(tag))):
+            for (_, facts), lines in self._versions.items():
+                if f"\n{text}\n".encode() in lines:
+                    return Release(version, text, *facts)
+        return None
 
     def pick(self, wanted: str, policy: Policy) -> Release | None:
         """npm's choice for a version, a range or a tag."""
+        if (wanted, policy) not in self._picks:
+            self._picks[wanted, policy] = self._choose(wanted, policy)
+        return self._picks[wanted, policy]
+
+    def _choose(self, wanted: str, policy: Policy) -> Release | None:
         if not semver.is_range(wanted):
             release = self.tagged(wanted)
-            if release and not self._is_old_enough(release, policy):
+            if release and not self._is_old_enough(release.text, policy):
                 return self.pick(f"<={release.text}", policy)
             return release
         default = self.tagged(policy.tag)
         if (
             default
             and (wanted == "*" or semver.satisfies(default.version, wanted))
-            and self._is_old_enough(default, policy)
+            and self._is_old_enough(default.text, policy)
             and not (default.deprecated or default.unmet_engine(policy))
         ):
             return default
@@ -120,12 +123,6 @@ class Packument:
             release = self.pick("<{}.{}.{}".format(*release.version), policy)
         return release if release and release.version > installed else None
 
-    def _unpacked(self) -> Iterator[Release]:
-        for facts, packed in self._prereleases.items():
-            for text in packed.decode().split():
-                if version := semver.parse(text):
-                    yield Release(version, text, *facts)
-
     def _facts(self, manifest: dict[str, Any]) -> _Facts:
         engines = table(manifest, "engines")
         node, npm = (sys.intern(str(engines.get(engine) or "")) for engine in ("node", "npm"))
@@ -133,8 +130,8 @@ class Packument:
         followed = tuple((key, requires[key]) for key in self._follow if key in requires)
         return bool(manifest.get("deprecated")), node, npm, followed
 
-    def _is_old_enough(self, release: Release, policy: Policy) -> bool:
-        if not policy.before or not isinstance(published := self._times.get(release.text), str):
+    def _is_old_enough(self, text: str, policy: Policy) -> bool:
+        if not policy.before or not isinstance(published := self._times.get(text), str):
             return True
         # Registries write ISO 8601 in UTC, which sorts as text.
         return published[:19] <= policy.before.astimezone(timezone.utc).isoformat()[:19]

@@ -75,7 +75,10 @@ class Scan:
                 optional = table(manifest, "optionalDependencies")
                 missing += self._missing(real, table(manifest, "dependencies").keys() - optional)
                 tree.omits_dev |= bool(self._missing(real, table(manifest, "devDependencies")))
-        if missing and not any(self._listings.values()):
+        is_empty = not any(self._listings.values())
+        if is_empty and tree.omits_dev:
+            self._result.not_checked.append(f"{folder} (nothing installed)")
+        if is_empty and missing:
             raise CheckError(
                 f"Nothing is installed in {folder}. Install it, or take it out of [npm] projects."
             )

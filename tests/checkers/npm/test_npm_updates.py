@@ -197,6 +197,11 @@ def test_a_missing_dependency_is_named_and_an_empty_project_is_an_error(host, re
     assert (found.errors, found.not_checked) == ([], [f"b (not installed in {host.app})"])
 
 
+def test_a_project_whose_only_dependencies_are_left_out_is_named(host):
+    host.project({}, devDependencies={"d": "*"})
+    assert host.check().not_checked == [f"{host.app} (nothing installed)"]
+
+
 def test_trees_that_cannot_be_read_by_nature_are_named(host):
     host.project({}, dependencies={"a": "*"})
     (host.app / ".pnp.cjs").touch()

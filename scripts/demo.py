@@ -8,8 +8,12 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+
+from server_stub.clock import system_clock
+from server_stub.fleet.sessions import sign_in_link
+from server_stub.store.schema import open_database
 
 DATA = Path(__file__).resolve().parents[1] / ".demo"
 AGENT = Path(sys.executable).with_name("agent")
@@ -32,10 +36,10 @@ def ask_receiver(*arguments: str) -> subprocess.CompletedProcess[str]:
     return subprocess.run([RECEIVER, *arguments], env=ENV, capture_output=True, text=True)
 
 
-def fresh_token() -> str:
-    """The same token each time, with a new secret, since this machine belongs to it."""
-    for action in ("rotate", "create"):
-        if (done := ask_receiver("token", action, "demo")).returncode == 0:
+def fresh_token(name: str, scope: str) -> str:
+    """The same token each time, with a new secret, since this machine belongs to the one that reports."""
+    for action in (["rotate", name], ["create", name, "--scope", scope]):
+        if (done := ask_receiver("token", *action)).returncode == 0:
             return done.stdout.strip()
     sys.exit(done.stderr)
 
@@ -65,17 +69,24 @@ def show_status() -> None:
         print("A check failed, so updates may be missing. Its error is above.")
 
 
+def dashboard_link(url: str) -> str:
+    secret = fresh_token("demo-admin", "admin")
+    with closing(open_database(ENV["UPDATE_RECEIVER_DB"])) as database, database.write() as connection:
+        return sign_in_link(connection, url, secret, system_clock())
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     DATA.mkdir(exist_ok=True)
     (DATA / "config.toml").touch()
     with receiver() as url:
-        env = {**ENV, "UPDATE_AGENT_URL": url, "UPDATE_AGENT_TOKEN": fresh_token()}
+        env = {**ENV, "UPDATE_AGENT_URL": url, "UPDATE_AGENT_TOKEN": fresh_token("demo", "report")}
         # Status 1 is a checker's error, which the report carries like any other finding.
         if (code := subprocess.run([AGENT, "run"], env=env).returncode) not in (0, 1):
             sys.exit(code)
         show_status()
         if sys.stdin.isatty() and sys.stdout.isatty():
+            print(f"\nOpen the dashboard with this link, which works once:\n  {dashboard_link(url)}")
             print(f"The receiver keeps serving at {url}. Ctrl-C stops it.")
             with suppress(KeyboardInterrupt):
                 signal.pause()

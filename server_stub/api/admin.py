@@ -55,7 +55,6 @@ class IssuedToken(ListedToken):
 _FIELDS = list(ListedToken.model_fields)
 
 
-@router.head("/tokens", include_in_schema=False)
 @router.get("/tokens", response_model=Envelope[ListedToken])
 def list_tokens(receiver: ThisReceiver, listing: AskedListing) -> Response:
     """The tokens by name, without their secrets."""

@@ -1,6 +1,8 @@
 """Reading pending updates across the fleet."""
 
+import re
 from collections.abc import Callable, Sequence
+from fnmatch import translate
 from operator import itemgetter
 from typing import Annotated, get_args
 
@@ -47,7 +49,6 @@ _SORTABLE: dict[str, Callable[[Summary], object]] = {
 }
 
 
-@router.head("/updates", include_in_schema=False)
 @router.get("/updates", response_model=Envelope[PendingPackage])
 def list_updates(
     mirror: ThisMirror,
@@ -56,7 +57,7 @@ def list_updates(
     type: Repeatable,
     machines: Annotated[int, Query(ge=0, le=MAX_INTEGER, description="The most to list for a package.")] = 20,
 ) -> Response:
-    """Pending updates by package, the most urgent first."""
+    """Pending updates by package, the most urgent first. `name` may hold `*` and `?`."""
     with mirror.overview() as overview:
         found = _filtered(overview.packages.ranked(), "name", name)
         found = _filtered(found, "type", type, get_args(UpdateType))
@@ -73,14 +74,16 @@ def list_updates(
 def _filtered(
     found: list[Summary], field: str, values: list[str], allowed: Sequence[str] = ()
 ) -> list[Summary]:
-    """What `rows.any_of` is to a list in the database."""
-    unwanted = {value[1:] for value in values if value.startswith("-")}
-    wanted = {value.replace("\\-", "-", 1) for value in values if value and not value.startswith("-")}
-    if allowed and not wanted | unwanted <= set(allowed):
+    """What `rows.any_of` is to a list in the database. Each value is a pattern."""
+    unwanted = [value[1:] for value in values if value.startswith("-")]
+    wanted = [value.replace("\\-", "-", 1) for value in values if value and not value.startswith("-")]
+    if allowed and not {*wanted, *unwanted} <= set(allowed):
         raise Invalid({field: [f"must be one of {', '.join(allowed)}; a leading - excludes it"]})
-    if wanted:
-        found = [summary for summary in found if summary[field] in wanted]
-    return [summary for summary in found if summary[field] not in unwanted] if unwanted else found
+    for patterns, keep in (wanted, True), (unwanted, False):
+        if patterns:
+            fits = re.compile("|".join(translate(one.replace("[", "[[]")) for one in patterns), re.I).match
+            found = [summary for summary in found if bool(fits(summary[field])) is keep]
+    return found
 
 
 def _machines(overview: Overview, package: Package, most: int) -> list[dict[str, object]]:

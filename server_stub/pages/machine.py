@@ -68,6 +68,7 @@ def machine_page(
         "machine.html",
         machine=machine,
         sections=sections,
+        unlisted=_has_unlisted(machine, sections),
         most=None if everything else _AT_FIRST,
         history=history,
         part=part,
@@ -88,6 +89,12 @@ def _sections(connection: Connection, machine: AnyRow) -> list[Section]:
         updates[row.checker].append(row)
     sections = [Section(name, results[name], updates[name]) for name in {**updates, **results}]
     return sorted(sections, key=lambda one: ("security", "check_failed", "updates", "ok").index(one.state))
+
+
+def _has_unlisted(machine: AnyRow, sections: list[Section]) -> bool:
+    """Another agent may count updates without listing them, and then no checker can be called OK."""
+    listed = sum(len(result["updates"]) for section in sections for result in section.results)
+    return bool(machine.total_updates > listed or (machine.has_security and not machine.security_updates))
 
 
 def _most_urgent_first(row: AnyRow) -> tuple[object, ...]:

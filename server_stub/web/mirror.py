@@ -18,7 +18,7 @@ async def following(app: FastAPI) -> AsyncIterator[None]:
     """A lifespan. It catches up while nobody looks, so that a request has only seconds of change to read."""
 
     def catch_up(_: Receiver) -> None:
-        with app.state.mirror.overview() as overview:
+        with app.state.mirror.overview(thorough=True) as overview:
             overview.packages.ranked()
 
     async with every(_EVERY_SECONDS, catch_up)(app):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, bindparam, func, select
+from sqlalchemy import Connection, Text, bindparam, cast, func, select
 
 from server_stub.clock import Clock
 from server_stub.fleet.overview.packages import Packages, Pending
@@ -20,19 +20,25 @@ from server_stub.problems import DatabaseAway
 from server_stub.store.database import Database
 from server_stub.store.tables import machines, pending_updates, reports
 
-_AT_ONCE = 200
+_AT_ONCE = 250
 _PATIENCE_SECONDS = 30
+_WATCHED = 1000  # the last report ids, among which a late commit is noticed at once
 
-# Ids are never used again and a machine's report id only rises, so a report or a deletion changes these.
-_CHECKSUMS = select(func.count(), func.sum(machines.c.id), func.sum(machines.c.report_id))
-_REPORTED_SINCE = select(reports.c.machine_id).where(reports.c.id > bindparam("newest"))
+_ARRIVED = select(reports.c.machine_id).where(reports.c.id > bindparam("after"))
+_COUNTS = select(
+    select(func.count()).select_from(machines).scalar_subquery(),
+    select(func.count()).where(reports.c.id > bindparam("after")).scalar_subquery(),
+)
 _CURRENT_REPORTS = select(machines.c.id, machines.c.report_id).order_by(machines.c.hostname_key)
 _MACHINES = select(machines.c.hostname_key, *machines.c[Machine._fields[1:-1]]).where(
     machines.c.id.in_(bindparam("ids"))
 )
-_PENDING = select(
-    *pending_updates.c["machine_id", "name", "checker", "type", "priority", "current_version", "new_version"]
-).where(pending_updates.c.machine_id.in_(bindparam("ids")), pending_updates.c.resolved_at.is_(None))
+_UPDATE = pending_updates.c["name", "checker", "type", "priority", "current_version", "new_version"]
+_PENDING = (
+    select(func.aggregate_strings(cast(pending_updates.c.machine_id, Text), " "), *_UPDATE)
+    .where(pending_updates.c.machine_id.in_(bindparam("ids")), pending_updates.c.resolved_at.is_(None))
+    .group_by(*_UPDATE)
+)
 
 
 @dataclass(frozen=True)
@@ -54,10 +60,12 @@ class Mirror:
         self._roster = Roster()
         self._packages = Packages()
         self._days: RecentDays | None = None
-        self._newest_report = self._id_sum = self._report_sum = 0
+        self._newest_report = 0
+        self._watched_reports = 0
 
     @contextmanager
-    def overview(self) -> Iterator[Overview]:
+    def overview(self, *, thorough: bool = False) -> Iterator[Overview]:
+        """`thorough` compares every machine, also where the counts show no need."""
         # The lock first: a transaction that began before its turn would set the mirror back.
         if not self._lock.acquire(timeout=_PATIENCE_SECONDS):
             raise DatabaseAway(f"reading the fleet from {self._database.name} takes too long")
@@ -66,7 +74,8 @@ class Mirror:
                 now, settings = self._clock(), load_settings(connection)
                 days = self._recent_days(connection, now, settings)
                 self._roster.set_stale_until(now - settings.stale_after)
-                self._catch_up(connection, days)
+                if thorough or not self._follow(connection, days):
+                    self._compare(connection, days)
                 yield Overview(connection, now, self._roster, self._packages, days.days(now, settings))
         finally:
             self._lock.release()
@@ -82,23 +91,33 @@ class Mirror:
             self._days = days
         return days
 
-    def _catch_up(self, connection: Connection, days: RecentDays) -> None:
-        stored = tuple(int(value or 0) for value in connection.execute(_CHECKSUMS).one())
-        if stored != self._checksums() and self._newest_report:
-            reported = set(connection.scalars(_REPORTED_SINCE, {"newest": self._newest_report}))
-            self._load(connection, days, list(reported))
-        # Also after a deletion, and when PostgreSQL has committed a lower id after a higher one.
-        if stored != self._checksums():
-            current = dict(connection.execute(_CURRENT_REPORTS).all())
-            for id in self._roster.machines.keys() - current:
-                self._packages.set_pending(self._remove(id).host, ())
-                days.remove(id)
-            known = {id: machine.report_id for id, machine in self._roster.machines.items()}
-            self._load(connection, days, [id for id in current if current[id] != known.get(id)])
-            self._newest_report = max(current.values(), default=0)
+    def _follow(self, connection: Connection, days: RecentDays) -> bool:
+        """Takes in the newer reports. False if the counts show that more has happened: a machine was
+        deleted, or PostgreSQL has committed a lower id after a higher one."""
+        if not self._newest_report:
+            return False
+        arrived = connection.scalars(_ARRIVED, {"after": self._newest_report}).all()
+        reported = list(set(arrived))
+        self._load(connection, days, reported)
+        expected = len(self._roster.machines), self._watched_reports + len(arrived)
+        if _counts(connection, self._newest_report) != expected:
+            return False
+        if reported:
+            self._move_on(connection, max(self._roster.machines[id].report_id for id in reported))
+        return True
 
-    def _checksums(self) -> tuple[int, ...]:
-        return len(self._roster.machines), self._id_sum, self._report_sum
+    def _compare(self, connection: Connection, days: RecentDays) -> None:
+        current = {row.id: row.report_id for row in connection.execute(_CURRENT_REPORTS)}
+        for id in self._roster.machines.keys() - current:
+            self._packages.set_pending(self._roster.remove(id).host, ())
+            days.remove(id)
+        known = {id: machine.report_id for id, machine in self._roster.machines.items()}
+        self._load(connection, days, [id for id in current if current[id] != known.get(id)])
+        self._move_on(connection, max(current.values(), default=0))
+
+    def _move_on(self, connection: Connection, newest: int) -> None:
+        _, self._watched_reports = _counts(connection, newest)
+        self._newest_report = newest
 
     def _load(self, connection: Connection, days: RecentDays, changed: Sequence[int]) -> None:
         for ids in _portions(changed):
@@ -109,8 +128,8 @@ class Mirror:
             codes = days.fetch(connection, ids)
             for machine in sorted(fresh):
                 if machine.id in self._roster.machines:
-                    self._remove(machine.id)
-                self._add(machine)
+                    self._roster.remove(machine.id)
+                self._roster.add(machine)
                 days.put(machine, codes[machine.id])
                 if machine.id in pending:
                     self._packages.set_pending(machine.host, pending[machine.id])
@@ -118,32 +137,28 @@ class Mirror:
     def _machine(self, hostname_key: str, id: int, *rest: Any) -> Machine:
         known = self._roster.machines.get(id)
         machine = Machine(known.host if known else (hostname_key, id), id, *rest)
-        return machine._replace(tags=tuple(map(sys.intern, machine.tags)))
+        return machine._replace(
+            tags=tuple(map(sys.intern, machine.tags)), os=machine.os and sys.intern(machine.os)
+        )
 
     def _pending_may_differ(self, machine: Machine) -> bool:
         """A failed check keeps what was pending before it, so there the body alone does not tell."""
         known = self._roster.machines.get(machine.id)
         return known is None or known.body_id != machine.body_id or machine.check_failed
 
-    def _add(self, machine: Machine) -> None:
-        self._roster.add(machine)
-        self._id_sum += machine.id
-        self._report_sum += machine.report_id
-        self._newest_report = max(self._newest_report, machine.report_id)
 
-    def _remove(self, machine_id: int) -> Machine:
-        machine = self._roster.remove(machine_id)
-        self._id_sum -= machine.id
-        self._report_sum -= machine.report_id
-        return machine
+def _counts(connection: Connection, newest_report: int) -> tuple[int, ...]:
+    """Of the machines, and of the watched and newer reports."""
+    return tuple(connection.execute(_COUNTS, {"after": newest_report - _WATCHED}).one())
 
 
 def _pending_of(connection: Connection, ids: Sequence[int]) -> dict[int, list[Pending]]:
-    pending: dict[int, list[Pending]] = {id: [] for id in ids}
-    if ids:
-        for row in connection.execute(_PENDING, {"ids": ids}).all():
-            pending[row[0]].append(row[1:])
-    return pending
+    pending: dict[str, list[Pending]] = {str(id): [] for id in ids}
+    for row in connection.execute(_PENDING, {"ids": ids}) if ids else ():
+        update = row[1:]
+        for id in row[0].split():
+            pending[id].append(update)
+    return {int(id): updates for id, updates in pending.items()}
 
 
 def _portions(ids: Sequence[int]) -> Iterator[Sequence[int]]:

@@ -50,7 +50,7 @@ class Packages:
         self._steps_of: dict[Host, tuple[Step, ...]] = {}
         self._ranks: list[tuple[object, ...]] = []
         self._summaries: dict[Package, Summary] = {}
-        self._recount: set[Package] = set()
+        self._recount: set[_Waiting] = set()
         self._ranked: list[Summary] = []
 
     def set_pending(self, host: Host, pending: Iterable[Pending]) -> None:
@@ -60,10 +60,13 @@ class Packages:
             self._steps_of[host] = tuple(after)
         waited, waits = {step.waiting for step in before}, {step.waiting for step in after}
         for waiting in waits - waited:
-            insort(waiting.hosts, host)
+            if waiting.hosts and host < waiting.hosts[-1]:
+                insort(waiting.hosts, host)
+            else:  # the first load comes in order
+                waiting.hosts.append(host)
         for waiting in waited - waits:
             del waiting.hosts[bisect_left(waiting.hosts, host)]
-        self._recount.update(waiting.package for waiting in waits ^ waited)
+        self._recount |= waits ^ waited
         for step in after - before:
             step.machine_count += 1
         for step in before - after:
@@ -73,7 +76,7 @@ class Packages:
 
     def ranked(self) -> list[Summary]:
         """Security first, then by priority, then those on the most machines. Not to be changed."""
-        for package in self._recount:
+        for package in {waiting.package for waiting in self._recount}:
             if old := self._summaries.pop(package, None):
                 place = bisect_left(self._ranks, _rank(old))
                 del self._ranks[place], self._ranked[place]

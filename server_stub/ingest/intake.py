@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Hashable
+from concurrent.futures import ThreadPoolExecutor
 
 from fastapi import HTTPException, Request
 
@@ -31,6 +32,7 @@ class Intake:
         # Parsed, a report is over ten times its size, so only these many are in that state at once.
         self._small_lane = asyncio.Semaphore(32)
         self._large_lane = asyncio.Semaphore(1)
+        self._parser = ThreadPoolExecutor(1)  # always the same: each thread keeps the memory that it frees
 
     async def take(self, request: Request) -> Receipt:
         secret = bearer_secret(request)
@@ -61,7 +63,8 @@ class Intake:
         await _enter(lane)
         try:
             # A thread costs more than a usual report does, but a large one would stall every other request.
-            return await self._commit(await asyncio.to_thread(prepare) if large else prepare())
+            submission = await asyncio.wrap_future(self._parser.submit(prepare)) if large else prepare()
+            return await self._commit(submission)
         finally:
             lane.release()
 

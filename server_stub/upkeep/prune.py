@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from fastapi import APIRouter, FastAPI
 from sqlalchemy import Connection, exists, select
@@ -23,15 +23,23 @@ log = logging.getLogger(__name__)
 _EVERY_SECONDS = 600
 _MACHINES_AT_ONCE = 200
 _ROWS_AT_ONCE = 500
+# Whatever its date, a report that has just had its 201 must be there to be read, and for a repeat to find.
+_GRACE = timedelta(days=1)
 
 
-def prune(database: Database, now: datetime, stopping: threading.Event | None = None) -> Counter[str] | None:
-    """How many `reports` and `updates` it deleted, or None if another process is pruning."""
+def prune(
+    database: Database,
+    now: datetime,
+    stopping: threading.Event | None = None,
+    grace: timedelta = timedelta(0),
+) -> Counter[str] | None:
+    """How many `reports` and `updates` it deleted, or None if another process is pruning.
+    Reports that arrived within `grace`, or within `--keep` if that is shorter, stay."""
     with alone(database, "prune") as ours:
         if not ours:
             return None
         deleted: Counter[str] = Counter()
-        for kind, count in _steps(database, now):
+        for kind, count in _steps(database, now, grace):
             deleted[kind] += count
             if stopping and stopping.is_set():
                 break
@@ -42,13 +50,14 @@ def describe(deleted: Counter[str]) -> str:
     return f"Pruned reports: {deleted['reports']}, resolved updates: {deleted['updates']}."
 
 
-def _steps(database: Database, now: datetime) -> Iterator[tuple[str, int]]:
+def _steps(database: Database, now: datetime, grace: timedelta) -> Iterator[tuple[str, int]]:
     with database.read() as connection:
         cutoff = now - load_settings(connection).keep
         fleet = connection.scalars(select(machines.c.id).order_by(machines.c.id)).all()
     for start in range(0, len(fleet), _MACHINES_AT_ONCE):
         group = fleet[start : start + _MACHINES_AT_ONCE]
-        for count in _in_portions(database, _old_reports(group, cutoff), _delete_reports):
+        old = _old_reports(group, cutoff).where(reports.c.received_at <= max(cutoff, now - grace))
+        for count in _in_portions(database, old, _delete_reports):
             yield "reports", count
         for count in _in_portions(database, _old_updates(group, cutoff), _delete_updates):
             yield "updates", count
@@ -106,7 +115,7 @@ async def _while_serving(app: FastAPI) -> AsyncIterator[None]:
     stopping = threading.Event()
 
     def job(receiver: Receiver) -> None:
-        if deleted := prune(receiver.database, receiver.clock(), stopping):
+        if deleted := prune(receiver.database, receiver.clock(), stopping, _GRACE):
             log.info("%s", describe(deleted))
 
     async with every(_EVERY_SECONDS, job)(app):

@@ -80,6 +80,11 @@ def test_the_command_and_the_service_follow_keep(db, fleet, command, tmp_path):
     fleet.change(save_settings, Settings(keep=timedelta(days=15)))
     command("prune")
     assert len(fleet.rows(reports)) == 4
+    fleet.now = system_clock()
+    for _ in range(2):
+        fleet.send(hostname="wrong-clock", timestamp="1970-01-01T00:00:00Z")
     with ReceiverProcess(tmp_path, "--keep", "7d", db=db) as receiver:
         wait_for(lambda: "Pruned reports: 2," in receiver.log.read_text(), "the service to prune")
-    assert [row.id for row in fleet.rows(reports)] == [4, 5]
+    assert [row.id for row in fleet.rows(reports)] == [4, 5, 6, 7]
+    command("prune")
+    assert [row.id for row in fleet.rows(reports)] == [4, 5, 7]

@@ -13,8 +13,8 @@ from zipfile import ZIP_DEFLATED, ZipFile
 from fastapi import HTTPException
 
 from server_stub import notify
+from server_stub.exports import courier
 from server_stub.exports.history import load_output
-from server_stub.exports.recipients import masked
 from server_stub.exports.saved import find_export
 from server_stub.exports.tables import instances
 from server_stub.queries.cells import cell_text
@@ -39,7 +39,7 @@ def deliver(receiver: Receiver, instance: AnyRow) -> None:
     sent_to = list(instance.sent_to)
     waiting = {
         url: mask
-        for url, mask in zip(export.notify, masked(export.notify), strict=True)
+        for url, mask in zip(export.notify, notify.names(export.notify), strict=True)
         if _fingerprint(url) not in sent_to
     }
     # What was wrong before any sending: why there is no file.
@@ -51,7 +51,7 @@ def deliver(receiver: Receiver, instance: AnyRow) -> None:
                 faults.append("The file is too large to send; download it, or narrow the query.")
             title, body = _message(export, instance, faults)
             for url in list(waiting):
-                if notify.send(url, title, body, file):
+                if courier.send(url, title, body, file):
                     del waiting[url]
                     sent_to.append(_fingerprint(url))
                     _record(receiver, instance, sent_to=sent_to)  # at once, as the next may hang

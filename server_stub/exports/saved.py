@@ -8,8 +8,9 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 from sqlalchemy import Connection, exc, select
 
+from server_stub import notify
 from server_stub.exports.cron import next_due
-from server_stub.exports.recipients import masked, unmasked
+from server_stub.exports.recipients import unmasked
 from server_stub.exports.tables import exports
 from server_stub.problems import Conflict, Invalid, NotFound
 from server_stub.queries.catalogue import catalogue, query_named
@@ -64,7 +65,7 @@ FIELDS = ("id", *Definition.model_fields, "next_run_at")
 
 
 def shown(row: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: row[name] for name in FIELDS} | {"notify": masked(row["notify"])}
+    return {name: row[name] for name in FIELDS} | {"notify": notify.names(row["notify"])}
 
 
 def planned(key: str, parameters: Mapping[str, Any]) -> Run:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from server_stub.queries.definition import Chart
 from server_stub.queries.run import Result
 
-HEIGHT = 180
+_HEIGHT = 180
 _MOST_COLUMNS = 400
 _MOST_LABELS = 4
 
@@ -27,7 +27,7 @@ class Drawing:
     bars: Sequence[Bar]
     labels: Sequence[tuple[float, str, str]]  # its place, its text-anchor and its text
     highest: float
-    height: int = HEIGHT
+    height: int = _HEIGHT
 
 
 def draw(result: Result) -> Drawing | None:
@@ -44,9 +44,9 @@ def draw(result: Result) -> Drawing | None:
     slot, bars = 100 / len(records), []
     width = slot * 0.8 / (1 if chart.stacked else len(chart.colours))
     for column, values in enumerate(heights):
-        left, base = slot * (column + 0.1), float(HEIGHT)
+        left, base = slot * (column + 0.1), float(_HEIGHT)
         for (field, colour), value in zip(chart.colours.items(), values, strict=True):
-            height = value / highest * HEIGHT
+            height = value / highest * _HEIGHT
             if value:
                 text = f"{names[column]}, {field}: {value}"
                 bars.append(Bar(left, width, base - height, height, colour, text))

@@ -27,8 +27,8 @@ _TEMPLATES = Environment(
 )
 
 
-def _batches(result: Result, part: slice | None = None) -> Iterator[list[list[Any]]]:
-    rows = ([record[name] for name in result.fields] for record in result.records(part))
+def _batches(result: Result) -> Iterator[list[list[Any]]]:
+    rows = ([record[name] for name in result.fields] for record in result.records())
     while batch := list(islice(rows, _ROWS_AT_ONCE)):
         yield batch
 
@@ -61,20 +61,18 @@ def _csv(result: Result) -> Iterator[str]:
 
 def _html(result: Result) -> Iterator[str]:
     return _TEMPLATES.get_template("document.html").generate(
-        result=result, as_of=cell_text(result.asked.now), chart=chart_of(result), rows=table_rows(result)
+        result=result, as_of=cell_text(result.asked.now), chart=chart_of(result), rows=_table_rows(result)
     )
 
 
-def table_rows(result: Result, part: slice | None = None) -> Iterator[Markup]:
+def _table_rows(result: Result) -> Iterator[Markup]:
     """Not left to a template, which would take several times as long."""
-    for batch in _batches(result, part):
+    for batch in _batches(result):
         yield Markup("".join(f"<tr>{''.join(map(_table_cell, result.fields, row))}</tr>\n" for row in batch))
 
 
 def _table_cell(field: str, value: object) -> str:
-    if type(value) in (int, float):
-        return f'<td class="number">{value}</td>'
-    if field == "check_failed" and value:
+    if field == "check_failed" and value is True:
         return "<td><strong>check failed</strong></td>"
     return f"<td>{escape(cell_text(value))}</td>"
 

@@ -1,3 +1,72 @@
-from fastapi import APIRouter
+"""The Reports page: a form from the catalogue, the result with its chart, and downloads."""
+
+from importlib.resources import files
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+from starlette.concurrency import run_in_threadpool
+
+from server_stub.badge import page as badge_page
+from server_stub.exports import page as exports_page
+from server_stub.pages.guard import page_router
+from server_stub.pages.paging import PageNumber, page_of
+from server_stub.pages.rendering import redirect, render
+from server_stub.problems import Invalid
+from server_stub.queries import output
+from server_stub.queries.catalogue import catalogue, query_named
+from server_stub.queries.cells import cell_text
+from server_stub.queries.formats import FormatName, chart_of
+from server_stub.queries.run import Run, plan
+from server_stub.web.receiver import Receiver, ThisReceiver
+
+_SIZE = 100
+_STYLES = (files("server_stub.queries") / "templates/reports.css").read_bytes()
+
+_pages = page_router("read")
+
+
+@_pages.get("/reports")
+async def first_query(request: Request) -> Response:
+    return redirect(request, f"reports/{next(iter(catalogue()))}")
+
+
+@_pages.get("/reports.css")
+async def styles() -> Response:
+    return Response(_STYLES, headers={"Cache-Control": "no-cache"}, media_type="text/css")
+
+
+@_pages.get("/reports/{key}")
+async def query_page(
+    request: Request,
+    receiver: ThisReceiver,
+    key: str,
+    page: PageNumber = 0,
+    format: FormatName | None = None,
+) -> Response:
+    query = query_named(key)
+    given = [pair for pair in request.query_params.multi_items() if pair[0] not in ("page", "format")]
+    context = {"query": query, "queries": catalogue().values()}
+    try:
+        run = plan(query, given)
+        if format:
+            return output.download(
+                request, await output.in_turn(lambda: output.render(receiver, run, format, key))
+            )
+        shown = await run_in_threadpool(_one_page, receiver, run, page)
+    except Invalid as invalid:
+        return render(request, "reports.html", 422, errors=invalid.errors, **context)
+    return render(request, "reports.html", errors={}, cell_text=cell_text, **context, **shown)
+
+
+def _one_page(receiver: Receiver, run: Run, page: int) -> dict[str, Any]:
+    with receiver.database.read() as connection:
+        result = run.result(connection, receiver.clock())
+        total = result.count()
+        part = page_of(total, page, _SIZE)
+        records = list(result.records(part))
+        return {"result": result, "records": records, "total": total, "part": part, "chart": chart_of(result)}
+
 
 router = APIRouter()
+for _part in _pages, exports_page.router, badge_page.router:
+    router.include_router(_part)

@@ -1,8 +1,10 @@
+import re
 from urllib.parse import urljoin
 
 from sqlalchemy import literal, null, select
 
 from server_stub.web.rows import any_of
+from tests.lab.exports import Exports
 from tests.lab.fleet import bearer, checker, update
 
 
@@ -75,3 +77,31 @@ def test_head_is_guarded_and_hides_no_404(fleet):
     assert fleet.client.head("/api/v1/machines", headers=bearer(fleet.reader)).status_code == 200
     for method in "GET", "HEAD", "POST":
         assert fleet.client.request(method, "/api/v1/nothing").status_code == 404
+
+
+def test_every_list_route_has_it_all(fleet):
+    exports = Exports(fleet)
+    admin = bearer(exports.admin)
+    for name in "ab":
+        fleet.send(checker(update(name)), hostname=name)
+        fleet.send(checker(update(name)), hostname=name)
+        exports.create(name=name)
+        exports.generate()
+        fleet.client.post("/api/v1/badges", headers=admin)
+    document = fleet.get("/openapi.json")
+    lists = [
+        path.format(id=1, key="machine_status")
+        for path, methods in document["paths"].items()
+        if re.search("Envelope|QueryResult", str(methods.get("get", {}).get("responses")))
+    ]
+    assert len(lists) >= 9
+    for path in lists:
+        field = next(iter(fleet.client.get(path, headers=admin).json()["items"][0]))
+        url = f"{path}?size=1&fields={field}&sort={field},desc"
+        first, head = fleet.client.get(url, headers=admin), fleet.client.head(url, headers=admin)
+        second = fleet.client.get(urljoin(url, first.links["next"]["url"]), headers=admin)
+        assert list(first.json()["items"][0]) == [field], path
+        assert first.json()["items"][0][field] > second.json()["items"][0][field], path
+        assert (head.status_code, head.content, head.headers) == (200, b"", first.headers), path
+        again = fleet.client.get(url, headers={**admin, "If-None-Match": first.headers["ETag"]})
+        assert (again.status_code, again.content) == (304, b""), path

@@ -1,5 +1,8 @@
 import io
+import json
 import signal
+import subprocess
+import sys
 import tempfile
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +12,7 @@ import pytest
 import requests
 
 from server_stub.clock import system_clock
-from server_stub.exports import delivery, schedule, tables
+from server_stub.exports import courier, delivery, schedule, tables
 from server_stub.exports.cron import next_due
 from server_stub.exports.schedule import run_due
 from tests.lab.exports import EXPORTS, Exports, definition
@@ -167,3 +170,10 @@ def test_a_scheduled_csv_arrives_once_although_the_receiver_restarted(tmp_path, 
         comes_due_while_stopped(2, signal.SIGKILL)  # its mail shows that the schedule ran again
     assert [message["Subject"] for message in mail.messages] == ["Export: First", "Export: Second"]
     assert b'"web-01","apt","libssl3"' in attachment(mail.messages[0])[1]
+
+
+def test_nothing_is_sent_once_the_receiver_is_gone(mail):
+    task = json.dumps(["send", mail.url(), "Late", "Nobody would record this.", None])
+    command = [sys.executable, "-m", courier.__name__]
+    ended = subprocess.run(command, input=f"{task}\n", text=True, capture_output=True)
+    assert (ended.returncode, ended.stdout, mail.messages) == (0, "", [])

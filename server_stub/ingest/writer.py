@@ -12,6 +12,7 @@ from server_stub.problems import DatabaseAway
 from server_stub.store.database import Database
 
 _ANSWER_SECONDS = 25  # a database may hang without an error
+_TURNS_TO_ARRIVE = 4  # of the event loop, from a request's bytes to its report's place in the queue
 
 Answer = asyncio.Future[Receipt | Exception]
 
@@ -54,9 +55,17 @@ class Writer:
 
     async def _work(self) -> None:
         while await self._arrived.wait():
-            self._arrived.clear()
+            await self._let_others_join()
             if self._waiting:
                 await self._answer_waiting()
+
+    async def _let_others_join(self) -> None:
+        """A commit costs as much as several reports, so those that are already at the door join this one.
+        It never sleeps, and the intake admits only so many at once."""
+        while self._arrived.is_set():
+            self._arrived.clear()
+            for _ in range(_TURNS_TO_ARRIVE):
+                await asyncio.sleep(0)
 
     async def _answer_waiting(self) -> None:
         batch, self._waiting = self._waiting, {}

@@ -1,10 +1,10 @@
 """`GET /metrics`, for Prometheus."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from fastapi import Response
-from fastapi.responses import PlainTextResponse
+from fastapi.responses import PlainTextResponse, StreamingResponse
 from prometheus_client import Metric, generate_latest
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
@@ -16,6 +16,7 @@ from server_stub.web.mirror import ThisMirror
 
 router = guarded_router("read", tag="metrics", prefix="")
 
+_AT_ONCE = 1000  # a large fleet's samples all together would take tens of megabytes
 _OF_EACH_MACHINE: dict[str, tuple[str, Callable[[Machine], float]]] = {
     "pending_updates": ("Updates in its current report.", lambda machine: machine.total_updates),
     "security_updates": (
@@ -39,8 +40,8 @@ def get_metrics(mirror: ThisMirror) -> Response:
     """The fleet in Prometheus's text format."""
     with mirror.overview() as overview:
         shelves = overview.roster.matching()
-        fleet = _Fleet(_by_status(shelves), trouble_first(shelves))
-    return Response(generate_latest(fleet), media_type="text/plain; version=0.0.4")
+        by_status, machines = _by_status(shelves), trouble_first(shelves)
+    return StreamingResponse(_exposition(by_status, machines), media_type="text/plain; version=0.0.4")
 
 
 def _by_status(shelves: Shelves) -> dict[str, int]:
@@ -54,21 +55,30 @@ def _label(shelf: Shelf) -> str:
     return "check_failed" if shelf == ("ok", True) else shelf.status
 
 
+def _exposition(by_status: dict[str, int], machines: Sequence[Machine]) -> Iterator[bytes]:
+    meaning = "Machines by status. One that would be ok but for a failed check is check_failed."
+    yield generate_latest(_Gauge("machines", meaning, "status", by_status.items()))
+    for name, (meaning, value) in _OF_EACH_MACHINE.items():
+        for start in range(0, len(machines), _AT_ONCE):
+            samples = ((_hostname(one), value(one)) for one in machines[start : start + _AT_ONCE])
+            text = generate_latest(_Gauge(f"machine_{name}", meaning, "hostname", samples))
+            yield text.split(b"\n", 2)[2] if start else text  # HELP and TYPE may stand only once
+
+
+def _hostname(machine: Machine) -> str:
+    """With its backslashes doubled, no hostname can pass for the spelled-out form of another."""
+    return printable(machine.hostname.replace("\\", "\\\\"))
+
+
 @dataclass(frozen=True)
-class _Fleet(Collector):
-    by_status: dict[str, int]
-    machines: Sequence[Machine]
+class _Gauge(Collector):
+    name: str
+    meaning: str
+    label: str
+    samples: Iterable[tuple[str, float]]
 
     def collect(self) -> Iterator[Metric]:
-        meaning = "Machines by status. One that would be ok but for a failed check is check_failed."
-        family = GaugeMetricFamily("update_receiver_machines", meaning, labels=["status"])
-        for status, count in self.by_status.items():
-            family.add_metric([status], count)
+        family = GaugeMetricFamily(f"update_receiver_{self.name}", self.meaning, labels=[self.label])
+        for label, value in self.samples:
+            family.add_metric([label], value)
         yield family
-        # With its backslashes doubled, no hostname can pass for the spelled-out form of another.
-        names = [printable(machine.hostname.replace("\\", "\\\\")) for machine in self.machines]
-        for name, (meaning, value) in _OF_EACH_MACHINE.items():
-            family = GaugeMetricFamily(f"update_receiver_machine_{name}", meaning, labels=["hostname"])
-            for hostname, machine in zip(names, self.machines, strict=True):
-                family.add_metric([hostname], value(machine))
-            yield family

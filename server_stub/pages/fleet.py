@@ -1,5 +1,6 @@
 """The fleet page."""
 
+from collections.abc import Sequence
 from operator import attrgetter
 from typing import Annotated, Literal
 
@@ -29,7 +30,7 @@ router = page_router("read")
 def fleet_page(
     request: Request,
     mirror: ThisMirror,
-    tag: Annotated[list[str], Query(default_factory=list, max_length=100)],
+    tag: Annotated[Sequence[str], Query(max_length=100)] = (),
     status: Literal["", "security", "stale", "check_failed", "updates", "ok"] = "",
     q: str = "",
     sort: str = "",

@@ -32,7 +32,8 @@ def test_machines_by_status_and_each_machines_counts(fleet):
     }
 
 
-def test_hostile_hostnames_stay_one_label_each(fleet):
+def test_hostile_hostnames_stay_one_label_each(fleet, monkeypatch):
+    monkeypatch.setattr("server_stub.api.metrics._AT_ONCE", 3)
     fleet.post(hostile_report())
     for hostname in "a\nb", "a\\nb", 'a"} 1\nforged{x="':
         fleet.send(hostname=hostname)

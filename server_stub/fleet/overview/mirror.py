@@ -107,13 +107,18 @@ class Mirror:
         return True
 
     def _compare(self, connection: Connection, days: RecentDays) -> None:
-        current = {row.id: row.report_id for row in connection.execute(_CURRENT_REPORTS)}
-        for id in self._roster.machines.keys() - current:
+        gone, changed, newest = set(self._roster.machines), [], 0
+        for id, report_id in connection.execute(_CURRENT_REPORTS):
+            known = self._roster.machines.get(id)
+            if known is None or known.report_id != report_id:
+                changed.append(id)
+            gone.discard(id)
+            newest = max(newest, report_id)
+        for id in gone:
             self._packages.set_pending(self._roster.remove(id).host, ())
             days.remove(id)
-        known = {id: machine.report_id for id, machine in self._roster.machines.items()}
-        self._load(connection, days, [id for id in current if current[id] != known.get(id)])
-        self._move_on(connection, max(current.values(), default=0))
+        self._load(connection, days, changed)
+        self._move_on(connection, newest)
 
     def _move_on(self, connection: Connection, newest: int) -> None:
         _, self._watched_reports = _counts(connection, newest)
@@ -134,9 +139,11 @@ class Mirror:
                 if machine.id in pending:
                     self._packages.set_pending(machine.host, pending[machine.id])
 
-    def _machine(self, hostname_key: str, id: int, *rest: Any) -> Machine:
+    def _machine(self, hostname_key: str, id: int, hostname: str, *rest: Any) -> Machine:
+        """Equal values are shared, which saves megabytes in a large fleet."""
         known = self._roster.machines.get(id)
-        machine = Machine(known.host if known else (hostname_key, id), id, *rest)
+        host = known.host if known else (hostname_key, id)
+        machine = Machine(host, host[1], hostname_key if hostname == hostname_key else hostname, *rest)
         return machine._replace(
             tags=tuple(map(sys.intern, machine.tags)), os=machine.os and sys.intern(machine.os)
         )

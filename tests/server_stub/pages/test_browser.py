@@ -162,7 +162,7 @@ def test_hostile_text_stays_text_on_each_page_and_in_the_terminal(empty_site, ne
     page = new_page()
     page.goto(site.sign_in_link())
     queries = [f"?{urlencode({'q': name, 'tag': tag})}", f"updates?{urlencode({'q': name})}"]
-    for path in "", "machines/1", "machines/1?all=1", "updates", "admin", *queries, None:
+    for path in "", "machines/1", "machines/1?all=1", "updates", "reports", "admin", *queries, None:
         if path is None:
             page.goto(f"{site.url}/updates")
             names(page).click()

@@ -65,6 +65,15 @@ def test_history_tells_what_changed_and_a_failed_check_resolves_nothing(fleet, r
     assert [history(reader, f"?page={page}")[0] for page in range(4)] == expected
 
 
+def test_extreme_dates_and_counts_break_no_page(fleet, reader):
+    for year in "0001", "9999":
+        fleet.send(
+            checker(update()), hostname=year, timestamp=f"{year}-01-01T00:00:00Z", total_updates=2**31 - 1
+        )
+    assert reader.names("/") == reader.names("/updates?name=curl") == ["0001", "9999"]
+    assert reader.names("/machines/1") == reader.names("/machines/2") == ["curl"]
+
+
 def test_a_long_list_is_cut_with_a_link_to_all(fleet, reader):
     fleet.send(checker(*(update(f"lib{number}") for number in range(130))))
     assert "Show all 130 updates" in reader.text("/machines/1")

@@ -1,6 +1,7 @@
 """`python -m benchmarks [NAME]...` runs every module here that has a `measure`, or the named ones."""
 
 import importlib
+import os
 import pkgutil
 import sys
 
@@ -19,6 +20,8 @@ def describe(figure: Figure) -> str:
 
 
 def main(names: list[str]) -> int:
+    # An installed program has its bytecode, whatever the developer's environment says.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     missed = False
     for name in names or [module.name for module in pkgutil.iter_modules(benchmarks.__path__)]:
         if measure := getattr(importlib.import_module(f"benchmarks.{name}"), "measure", None):

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks.figure import Figure, median_seconds
+from benchmarks.figure import Figure, median_seconds, peak_megabytes
 from tests.lab.checking import AGENT, agent_env
 
 CHECK_APT = "/usr/lib/nagios/plugins/check_apt"
@@ -32,7 +32,7 @@ def measure() -> Iterator[Figure]:
             shutil.rmtree(folder / "cache")
             warm()
 
-        warm()
+        peak = peak_megabytes([AGENT, "run", "--only", "apt"], agent_env(folder))
         cached()
         ours, first, listing, with_cache, plugin = median_seconds(
             warm, cold, native, cached, _work(CHECK_APT, worst=2)
@@ -43,3 +43,4 @@ def measure() -> Iterator[Figure]:
     yield Figure(
         "first run with its refresh, against apt list with apt's binary cache", first, "s", with_cache
     )
+    yield Figure("peak memory of the agent, the probe or apt-get, on a first run", peak, "MB", at_most=60)

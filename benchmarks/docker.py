@@ -2,12 +2,11 @@
 
 import multiprocessing
 import os
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -15,7 +14,7 @@ from unittest import mock
 import docker
 import requests
 
-from benchmarks.figure import Figure, median_seconds
+from benchmarks.figure import Figure, median_seconds, peak_megabytes
 from checkers.docker import Docker
 from tests.lab.checking import AGENT, agent_env, make_checker
 from tests.lab.docker_engine import Dockerd, Internet
@@ -28,10 +27,21 @@ _ACCEPT = ", ".join(types[kind] for types in (OCI, DOCKER) for kind in ("index",
 
 
 def measure() -> Iterator[Figure]:
-    with tempfile.TemporaryDirectory() as name, Internet(folder := Path(name)) as internet:
+    with tempfile.TemporaryDirectory() as name, running_fleet(folder := Path(name)) as (front, guarded):
+        yield from _compare("no login", front, folder)
+        front.registry = guarded
+        yield from _compare("tokens", front, folder)
+        peak = peak_megabytes([AGENT, "run", "--only", "docker"], agent_env(folder))
+        yield Figure("the agent's peak memory", peak, "MB", at_most=60)
+
+
+@contextmanager
+def running_fleet(folder: Path) -> Iterator[tuple[Any, Any]]:
+    """Points the environment at the fleet. Gives the registry's front, and one that wants tokens."""
+    with Internet(folder) as internet:
         _trust_the_systems_cas_too(internet)
         with (
-            mock.patch.dict(os.environ, {**internet.env, "DOCKER_CONFIG": name}),
+            mock.patch.dict(os.environ, {**internet.env, "DOCKER_CONFIG": str(folder)}),
             Registry(folder) as registry,
             TokenService(folder, tls=internet.tls("127.0.0.1")) as tokens,
             Registry(folder, storage=registry.storage, auth=tokens.auth()) as guarded,
@@ -41,11 +51,8 @@ def measure() -> Iterator[Figure]:
             os.environ["DOCKER_HOST"] = engine.url
             internet.routes["registry.test:443"] = front.server_port
             _start_fleet(engine, registry)
-            front.respond, tokens.respond = _delayed(front.respond), _delayed(tokens.respond)
-            yield from _compare("no login", front, folder)
-            front.registry = guarded
-            yield from _compare("tokens", front, folder)
-            yield Figure("the agent's peak memory", _peak_megabytes(folder), "MB", at_most=60)
+            front.respond, tokens.respond = delayed(front.respond), delayed(tokens.respond)
+            yield front, guarded
 
 
 def _trust_the_systems_cas_too(internet: Any) -> None:
@@ -64,7 +71,7 @@ def _start_fleet(engine: Any, registry: Any) -> None:
         list(pool.map(start, range(REFERENCES)))
 
 
-def _delayed(respond: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def delayed(respond: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def later(request: Any) -> Any:
         time.sleep(LATENCY)
         return respond(request)
@@ -111,11 +118,3 @@ def _ask_in_turn() -> None:
                 )
             digests = api.inspect_image(container["ImageID"])["RepoDigests"]
             assert digests[0].endswith(answer.headers["Docker-Content-Digest"])
-
-
-def _peak_megabytes(folder: Path) -> float:
-    """Of the largest process in a run. A small process starts it, or the size of this one would count."""
-    script = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True)"
-    script += "; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    command = [sys.executable, "-c", script, AGENT, "run", "--only", "docker"]
-    return int(subprocess.check_output(command, env=agent_env(folder))) * 1024 / 1e6

@@ -1,9 +1,18 @@
-"""One measured figure, and the timing that most figures come from."""
+"""One measured figure, and the ways to take one."""
 
 import statistics
+import subprocess
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+
+# In a process of its own, since a child's peak starts at the size of whatever forked it.
+_PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6)"""
 
 
 @dataclass(frozen=True)
@@ -37,3 +46,8 @@ def median_seconds(*works: Callable[[], object], rounds: int = 7) -> list[float]
             work()
             taken.append(time.perf_counter() - start)
     return [statistics.median(taken) for taken in times]
+
+
+def peak_megabytes(command: Sequence[str | Path], env: Mapping[str, str]) -> float:
+    """The resident size of the largest of a command's processes."""
+    return float(subprocess.check_output([sys.executable, "-S", "-c", _PEAK, *command], env=env))

@@ -2,13 +2,12 @@
 
 import json
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.figure import Figure, median_seconds
+from benchmarks.figure import Figure, median_seconds, peak_megabytes
 from tests.lab.checking import AGENT, agent_env
 from tests.lab.npm import Registry, isolated_env, npm, write_package
 from tests.lab.web import Reply
@@ -18,22 +17,15 @@ _NEWER = [f"1.{minor}.0" for minor in range(1, 31)]
 _AFFECTED = ("direct-0", "direct-1", "inner-2-0", "inner-3-0")
 _HUGE = [f"/direct-{number}" for number in range(_DIRECT - 4, _DIRECT)]
 _RUN = [str(AGENT), "run", "--only", "npm", "--format", "json"]
-# In a process of its own, since a child's peak starts at the size of whatever forked it.
-_PEAK = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6)"""
 
 
 def measure() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as name, Registry() as registry:
         folder = Path(name)
         env = isolated_env(folder / "home", registry)
-        app = _install(folder / "app", registry, env)
+        app = install_project(folder / "app", registry, env)
         ours = agent_env(folder, f'[npm]\nglobal = false\nprojects = ["{app}"]\n')
         env |= {key: value for key, value in ours.items() if key.startswith("UPDATE_AGENT_")}
-        # An installed agent has its bytecode, whatever the developer's environment says.
-        env |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(folder / "bytecode")}
         subprocess.check_output(_RUN, env=env)
         registry.latency = 0.05
 
@@ -51,13 +43,18 @@ def measure() -> Iterator[Figure]:
         yield Figure(
             "agent run --only npm, beside npm outdated plus npm audit", seconds, "s", baseline, at_most=0.5
         )
-        yield Figure("agent's peak memory", _peak(env), "MB", at_most=60)
+        yield Figure("agent's peak memory", peak_megabytes(_RUN, env), "MB", at_most=60)
         huge = _huge_packument()
         registry.intercept = lambda request: Reply(200, huge) if request.path in _HUGE else None
-        yield Figure(f"the same, with 4 packuments of {len(huge) / 1e6:.0f} MB", _peak(env), "MB", at_most=60)
+        yield Figure(
+            f"the same, with 4 packuments of {len(huge) / 1e6:.0f} MB",
+            peak_megabytes(_RUN, env),
+            "MB",
+            at_most=60,
+        )
 
 
-def _install(app: Path, registry: Any, env: dict[str, str]) -> Path:
+def install_project(app: Path, registry: Any, env: dict[str, str]) -> Path:
     """Forty direct dependencies with five of their own each, all outdated, and four advisories."""
     needs = {f"direct-{n}": {f"inner-{n}-{m}": "^1.0.0" for m in range(5)} for n in range(_DIRECT)}
     for name, inner in needs.items():
@@ -81,8 +78,3 @@ def _huge_packument() -> bytes:
     return json.dumps(
         {"dist-tags": {"latest": "1.399.0"}, "versions": dict.fromkeys(texts, manifest)}
     ).encode()
-
-
-def _peak(env: dict[str, str]) -> float:
-    """The resident size of the largest of the agent's processes."""
-    return float(subprocess.check_output([sys.executable, "-S", "-c", _PEAK, *_RUN], env=env))

@@ -36,7 +36,7 @@ def distrust_program() -> str | None:
         if reason := distrust_place(place):
             return reason
         for suspect in _suspects(place):
-            with suppress(FileNotFoundError):  # a link to nothing
+            with suppress(OSError):  # a link to nothing
                 if reason := distrust(suspect):
                     return reason
     return None

@@ -40,8 +40,8 @@ def plan_removal() -> list[Step]:
     files = [link for link in map(_link, _WANTED_BY) if link.is_symlink()]
     files += [_LOCAL / unit for unit in systemd.UNITS if _read(_LOCAL / unit).startswith(_MARK)]
     files += [_TIMER_STAMP] if _TIMER_STAMP.exists() else []
-    busy = [unit for unit in systemd.UNITS if live and systemd.show(unit, "ActiveState") != "inactive"]
-    steps = [Step(f"stop {unit}", partial(_stop, unit)) for unit in busy] + list(map(removing, files))
+    busy = live and any(systemd.show(unit, "ActiveState") != "inactive" for unit in systemd.UNITS)
+    steps = ([Step("stop the units", _stop_all)] if busy else []) + list(map(removing, files))
     return [*steps, _systemctl("daemon-reload")] if files and live else steps
 
 
@@ -87,9 +87,13 @@ def _systemctl(*arguments: str) -> Step:
     return Step(f"run systemctl {' '.join(arguments)}", partial(systemd.systemctl, *arguments))
 
 
-def _stop(unit: str) -> None:
-    systemd.systemctl("stop", unit)
-    systemd.ask("systemctl", "reset-failed", unit)  # or a failed unit stays listed with its file gone
+def _stop_all() -> None:
+    """Idle ones too, and the service last: until they are stopped, the others can start it."""
+    for unit in systemd.UNITS:
+        systemd.ask("systemctl", "stop", unit)  # fails for one that is not installed
+        systemd.ask("systemctl", "reset-failed", unit)  # or a failed unit stays listed with its file gone
+        if (state := systemd.show(unit, "ActiveState")) != "inactive":
+            raise UsageError(f"{unit} is still {state}. See `systemctl status {unit}`.")
 
 
 def _is_active(unit: str) -> bool:

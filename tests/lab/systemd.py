@@ -86,7 +86,9 @@ class Container:
         self._stack.close()
 
     def _children(self):
-        return subprocess.run(["pgrep", "-P", str(self._process.pid)], capture_output=True).stdout.split()
+        if self._process.poll() is not None:
+            return []
+        return Path(f"/proc/{self._process.pid}/task/{self._process.pid}/children").read_text().split()
 
     def _init(self, log):
         if self._process.poll() is not None:
@@ -100,7 +102,8 @@ class Container:
 
     def _stop(self):
         for pid in map(int, self._children()):
-            os.kill(pid, signal.SIGKILL)
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
         self._process.terminate()
         self._process.wait(60)
 

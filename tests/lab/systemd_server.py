@@ -11,9 +11,10 @@ from tests.lab.systems import serving, sh
 from tests.lab.tools import need
 
 DEB = "/mnt/dist/update-agent_*.deb"
+SERVICE, TIMER, PATH = "update-agent.service", "update-agent.timer", "update-agent.path"
 _BUILD = """
 cd "$(mktemp -d)" && umask 022 && mkdir -p p/DEBIAN
-printf 'Package: {0}\\nVersion: {1}\\nArchitecture: all\\nMaintainer: Lab\\nDescription: t\\n' >p/DEBIAN/control
+printf '%s: %s\\n' Package {0} Version {1} Architecture all Maintainer Lab Description test >p/DEBIAN/control
 install /dev/stdin p/DEBIAN/postinst
 dpkg-deb --build p /root/{0}_{1}.deb
 """
@@ -29,6 +30,8 @@ class Server(Container):
         super().__enter__()
         with contextlib.ExitStack() as unless_done:
             unless_done.push(self)
+            # No timer fires unless a test asks for it.
+            self.write("/etc/systemd/system/timer.d/late.conf", "[Timer]\nRandomizedDelaySec=10y\n")
             self._add_repositories()
             self.sh(
                 f"dpkg -i {' '.join(self.build(f'lab-{name}', 1) for name in ('plain', 'phased', 'fix'))}"

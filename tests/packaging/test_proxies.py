@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import subprocess
 
 import pytest
@@ -92,3 +93,12 @@ def test_a_large_report_arrives_over_tls(front, tmp_path):
         done = run_agent(tmp_path, command, config=config, UPDATE_AGENT_TOKEN=token)
         assert done.returncode == 0, done.stdout[:2000] + done.stderr
     assert [machine["total_updates"] for machine in receiver.machines()] == [5000]
+
+
+def test_signing_in_to_the_dashboard_works_through_it(front):
+    receiver, session = front
+    csrf = re.search(r'name="csrf" value="([^"]+)"', session.get(f"{session.url}/login").text)[1]
+    form = {"csrf": csrf, "next": "", "token": receiver.read_token}
+    page = session.post(f"{session.url}/login", form, headers={"Origin": session.url})
+    assert (page.status_code, page.url) == (200, f"{session.url}/")
+    assert {cookie.secure for cookie in session.cookies} == {True}

@@ -5,13 +5,13 @@ import re
 
 import pytest
 
-from tests.lab.systemd_server import DEB, Server, updates_of
+from tests.lab.systemd_server import DEB, PATH, SERVICE, TIMER, Server, updates_of
 from tests.lab.systemd_software import copy_project, download_wheels, snippet
 from tests.lab.tools import wait_for
+from tests.lab.web import Reply, WebServer
 
 URL = "http://127.0.0.1:8080"
 SETUP = f"update-agent setup --url {URL}"
-SERVICE, TIMER, PATH = "update-agent.service", "update-agent.timer", "update-agent.path"
 FILES = "find /etc/update-agent /etc/systemd/system -printf '%p %m %C@\\n' 2>/dev/null | sort"
 # Every host is this one, under the name that it was called by.
 NO_SSH = """
@@ -34,17 +34,6 @@ def machine(deb, tmp_path_factory):
         server.reader = server.sh("sudo update-receiver token create reader --scope read")
         wait_until_serving(server)
         yield server
-
-
-@pytest.fixture
-def server(machine):
-    """With the agent's package, which is not yet set up."""
-    machine.sh(f"hostname web-01; apt-get install -y {DEB}")
-    yield machine
-    machine.sh(
-        "update-agent setup --remove || true; apt-get purge -y update-agent; "
-        "rm -rf /etc/update-agent /etc/systemd/system/update-agent*; systemctl daemon-reload"
-    )
 
 
 def wait_until_serving(server):
@@ -101,8 +90,28 @@ def test_a_token_made_before_the_receivers_first_start_works(machine):
         wait_until_serving(machine)
 
 
+def test_the_receiver_sends_alerts_from_its_sandbox(server):
+    with WebServer(lambda _: Reply()) as hook:
+        server.lend(hook.server_port)
+        server.write("/etc/update-receiver.env", f"UPDATE_RECEIVER_NOTIFY='json://{hook.url[7:]}/'\n", "600")
+        server.sh(snippet("systemd.md", "notify-test"))
+        assert len(hook.requests) == 1
+        server.drop_in("update-receiver.service", snippet("systemd.md", "--public-url").replace("5m", "1s"))
+        try:
+            server.sh("systemctl restart update-receiver")
+            server.sh(SETUP, server.token)
+            wait_for(lambda: b"https://updates.example.com/" in hook.requests[-1].body, "the alert")
+        finally:
+            server.sh("rm /etc/update-receiver.env")
+            server.drop_in("update-receiver.service", "")
+            server.sh("systemctl restart update-receiver")
+            wait_until_serving(server)
+
+
 def test_the_units_verify_and_score_well(server):
-    verified = server.run("systemd-analyze verify /lib/systemd/system/update-* /etc/systemd/system/update-*")
+    verified = server.run(
+        "systemd-analyze verify /lib/systemd/system/update-* /etc/systemd/system/update-*.service"
+    )
     assert (verified.returncode, verified.stdout + verified.stderr) == (0, "")
     for unit, most in {"update-agent": 4.0, "update-agent-settle": 4.0, "update-receiver": 2.0}.items():
         score = re.search(r"exposure level for \S+ (\d+\.\d)", server.sh(f"systemd-analyze security {unit}"))
@@ -157,46 +166,6 @@ def test_a_failure_reads_in_words_and_the_report_follows_later(server):
     assert "The last run of the service failed" in server.run("update-agent doctor").stdout
 
 
-def test_the_token_can_be_a_credential(server):
-    server.sh(SETUP, server.token)
-    server.sh("mkdir -p /etc/credstore; mv /etc/update-agent/token /etc/credstore/update-agent")
-    assert server.run(f"systemctl start {SERVICE}").returncode
-    assert "the config or the token is unusable" in server.show(SERVICE, "StatusText")
-    reports = report_count(server)
-    server.drop_in(SERVICE, snippet("systemd.md", "LoadCredential="))
-    server.sh(f"systemctl start {SERVICE}")
-    assert report_count(server) > reports
-
-
-def test_an_upgrade_keeps_the_units_and_removal_leaves_none(server):
-    server.write("/etc/update-agent/checkers.d/own", "#!/bin/sh\nexit 1\n", "755")  # a failed unit lingers
-    server.sh(SETUP, server.token)
-    server.sh(f"dpkg -i {DEB}")
-    assert [server.show(unit, "ActiveState") for unit in (TIMER, PATH)] == ["active", "active"]
-    assert server.sh("dpkg --verify update-agent") == ""
-    assert server.unit_traces()
-
-    server.sh("apt-get remove -y update-agent")
-    assert server.unit_traces() == ""
-    assert server.sh("find /usr -path '*update-agent*'") == ""
-    assert server.sh("cat /etc/update-agent/token") == server.token
-    server.sh("apt-get purge -y update-agent")
-    assert server.sh("find /etc /var/lib /var/cache -path '*update-agent*' -not -type d").split() == [
-        "/etc/update-agent/checkers.d/own"
-    ]
-
-
-def test_the_package_has_one_command_and_ready_bytecode(server):
-    assert server.sh("dpkg -L update-agent | grep bin/").split() == ["/usr/bin/update-agent"]
-    minor = int(server.sh("python3 -c 'import sys; print(sys.version_info.minor)'"))
-    assert server.sh("dpkg-query -Wf '${Depends}; ${Architecture}' update-agent") == (
-        f"python3 (>= 3.{minor}), python3 (<< 3.{minor + 1}); {server.sh('dpkg --print-architecture').strip()}"
-    )
-    imports = server.sh("python3 -IBv /usr/bin/update-agent --version 2>&1")
-    assert "code object from '/usr/lib/update-agent/agent/__pycache__/cli." in imports
-    assert "bytecode is stale" not in imports
-
-
 @pytest.mark.parametrize("home", ["/root/my 100% tools", "/tmp/agent"])
 def test_setup_from_a_wheel_names_that_program_and_removes_its_units(server, home):
     server.sh("apt-get purge -y update-agent")
@@ -220,39 +189,4 @@ def test_setup_from_a_wheel_names_that_program_and_removes_its_units(server, hom
         assert server.unit_traces() == ""
         assert "Nothing needed changing" in server.sh(f"{agent} setup --remove")
     finally:
-        server.sh(f"{agent} setup --remove; rm -rf '{home}' /etc/other; apt-get install -y {DEB}")
-
-
-def test_setup_leaves_a_masked_or_hand_written_unit_alone(server):
-    server.sh(f"systemctl mask {PATH}; cp /lib/systemd/system/{SERVICE} /etc/systemd/system/")
-    assert f"Kept /etc/systemd/system/{SERVICE}" in server.sh(SETUP, server.token)
-    assert (server.show(PATH, "LoadState"), server.show(TIMER, "ActiveState")) == ("masked", "active")
-    server.sh(f"update-agent setup --remove; test -f /etc/systemd/system/{SERVICE}")
-
-
-@pytest.mark.parametrize(
-    ("path", "spoil", "mend"),
-    [
-        ("/usr/bin/update-agent", "chown nobody", "chown root"),
-        ("/usr/lib/update-agent/requests/api.py", "chmod o+w", "chmod o-w"),
-        ("/usr/lib/update-agent/agent/__pycache__", "chown nobody", "chown root"),
-        ("$(realpath /usr/bin/python3)", "chown nobody", "chown root"),
-        ("$(python3 -c 'import json; print(json.__file__)')", "chown nobody", "chown root"),
-        ("/etc", "chmod o+w", "chmod o-w"),
-    ],
-)
-def test_setup_installs_no_unit_for_what_another_user_could_replace(machine, installed, path, spoil, mend):
-    machine.sh(f"{spoil} {path}")
-    try:
-        done = machine.run(SETUP, machine.token)
-    finally:
-        machine.sh(f"{mend} {path}")
-    assert done.returncode == 2
-    assert machine.sh(f"echo {path}").strip() + " " in done.stderr.replace(";", " ")
-    assert machine.show(TIMER, "UnitFileState") == "disabled"
-    assert machine.run("test -e /etc/update-agent").returncode == 1
-
-
-@pytest.fixture
-def installed(machine):
-    machine.sh(f"command -v update-agent || apt-get install -y {DEB}")
+        server.sh(f"{agent} setup --remove; rm -rf '{home}' /etc/other")

@@ -6,10 +6,10 @@ import pytest
 
 from tests.lab import pacman, rpms
 from tests.lab.receiver import ReceiverProcess
-from tests.lab.systemd_server import DEB, Server, updates_of
+from tests.lab.systemd_server import DEB, PATH, SERVICE, Server, updates_of
 from tests.lab.tools import wait_for
 
-SERVICE, SETTLE, PATH = "update-agent.service", "update-agent-settle.service", "update-agent.path"
+SETTLE = "update-agent-settle.service"
 GATE = """#!/bin/sh
 while [ -e /run/hold ]; do sleep 0.1; done
 echo '{"summary": "open"}'
@@ -27,7 +27,7 @@ def server(deb, receiver):
     with Server(deb) as server:
         server.lend(receiver.port)
         server.write("/etc/update-agent/checkers.d/gate", GATE, "755")
-        server.sh(f"apt-get install -y {DEB}; systemctl mask update-agent.timer")
+        server.sh(f"apt-get install -y {DEB}")
         server.sh(f"update-agent setup --url {receiver.url}", receiver.token())
         yield server
 

@@ -9,11 +9,10 @@ from tests.lab import npm, pacman, rpms
 from tests.lab.docker_engine import Dockerd, Internet
 from tests.lab.docker_registry import Registry
 from tests.lab.receiver import ReceiverProcess
-from tests.lab.systemd_server import DEB, Server, updates_of
+from tests.lab.systemd_server import DEB, SERVICE, Server, updates_of
 from tests.lab.wordpress import FakeDirectory, add_plugin
 from tests.lab.wordpress_real import RealSite, mariadb
 
-SERVICE = "update-agent.service"
 CONFIG = """
 [npm]
 projects = ["/home/*/app"]
@@ -65,7 +64,7 @@ def server(deb, tmp_path_factory):
         add_container(engine, images)
         add_outdated_service(server)
         server.write("/etc/update-agent/config.toml", CONFIG.format(directory=directory.url))
-        server.sh(f"apt-get install -y {DEB}; systemctl mask update-agent.timer update-agent.path")
+        server.sh(f"apt-get install -y {DEB}; systemctl mask update-agent.path")
         server.sh(f"update-agent setup --url {server.receiver.url}", server.receiver.token())
         yield server
 

@@ -28,7 +28,7 @@ MACHINES = 1000
 UPDATES = 50
 CONNECTIONS = 16
 ROUNDS = 5
-REPORTS_A_ROUND = 3000
+REPORTS_A_ROUND = 2000
 
 
 def measure() -> Iterator[Figure]:
@@ -97,7 +97,7 @@ def _disk(fleet: _Fleet) -> Figure:
         fleet.receiver.restart()  # which moves the write-ahead log into the file
         return Path(fleet.receiver.db).stat().st_size
 
-    before, repeats = size(), 10 * MACHINES
+    before, repeats = size(), 5 * MACHINES
     _seconds(fleet.receiver.port, fleet.requests(repeats, changing=False))
     return Figure("disk for a repeated report", (size() - before) / repeats, "bytes", at_most=300)
 

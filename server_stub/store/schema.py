@@ -25,6 +25,8 @@ def open_database(db: str | None, *, create: bool = False) -> Database:
     database = Database(location)
     try:
         _migrate(database)
+        if create and database.path:  # it then stays on; a command that only reads a backup leaves it off
+            _turn_on_log(database)
     except BaseException:
         database.close()
         raise
@@ -61,8 +63,6 @@ def _migrate(database: Database) -> None:
                 f"cannot set up the tables in {database.name}: {str(error.orig).splitlines()[0]}; "
                 "give the receiver a database of its own, owned by its user"
             ) from None
-    if database.path:
-        _turn_on_log(database)
 
 
 def _turn_on_log(database: Database) -> None:

@@ -56,7 +56,6 @@ def _write(database: Database, draft: Path) -> None:
         with closing(open_database(str(draft))) as target:
             copy_database(database, target)
     with closing(sqlite3.connect(draft)) as finished:
-        finished.execute("PRAGMA journal_mode = DELETE")
         finished.execute(f"PRAGMA application_id = {int.from_bytes(_MARK, 'big')}")
 
 

@@ -89,7 +89,10 @@ def test_a_backup_is_one_private_file_with_everything(db, full, command, tmp_pat
     full.send(hostname="later")
     command(f"backup {file}")
     assert [(each, each.stat().st_mode & 0o777) for each in file.parent.iterdir()] == [(file, 0o600)]
-    assert contents(file) == contents(db)
+    saved = file.read_bytes()
+    command(f"copy-to {tmp_path}/restored.db --db {file}")
+    assert contents(tmp_path / "restored.db") == contents(db)
+    assert file.read_bytes() == saved
 
 
 def test_a_backup_overwrites_nothing_but_an_unused_backup(fleet, command, tmp_path):

@@ -79,6 +79,10 @@ def _mail(database: Database, pid: int, call: Callable[..., int]) -> float:
 
 
 def _each_way(kind: str, database: Database, pid: int, call: Callable[..., int]) -> Iterator[Figure]:
+    call("/api/v1/updates")  # answers once the dashboard's totals are in memory
+    yield Figure(
+        f"{kind}, the receiver's memory before, with {MACHINES:,} machines", peak_megabytes(pid), "MB"
+    )
     for format in "csv", "html":
         start = time.perf_counter()
         assert call(RUN + format) > ROWS

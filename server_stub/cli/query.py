@@ -24,10 +24,8 @@ class FormatChoice(Enum):
 
 
 def query(
-    key: Annotated[str | None, typer.Argument(metavar="[KEY]", show_default=False)] = None,
-    parameters: Annotated[
-        list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", show_default=False)
-    ] = None,
+    key: Annotated[str | None, typer.Argument(metavar="KEY", show_default=False)] = None,
+    parameters: Annotated[list[str] | None, typer.Argument(metavar="NAME=VALUE", show_default=False)] = None,
     format: Annotated[FormatChoice, typer.Option(help="Each holds every row.")] = FormatChoice.table,
     db: Db = None,
 ) -> None:

@@ -27,7 +27,7 @@ def faults_of(urls: Sequence[str]) -> list[str | None]:
 
 def send(url: str, title: str, body: str, file: Path | None) -> bool:
     """Whether the service took it."""
-    return bool(_call("send", url, title, body, file and str(file)))
+    return bool(_call("send", url, title, body, str(file) if file else None))
 
 
 def _call(*task: str | None) -> Any:

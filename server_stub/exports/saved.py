@@ -38,7 +38,7 @@ class Definition(BaseModel):
     @classmethod
     def _as_a_read_gave_it(cls, data: Any) -> Any:
         if not isinstance(data, dict):
-            return data
+            raise ValueError("must be a JSON object, sent with Content-Type: application/json")
         return {key: value for key, value in data.items() if key not in _READ_ONLY and value is not None}
 
     @field_validator("name")

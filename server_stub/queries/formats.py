@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Callable, Iterator
+from datetime import datetime
 from html import escape
 from itertools import islice
 from typing import Any, Literal, NamedTuple
@@ -74,6 +75,8 @@ def _table_rows(result: Result) -> Iterator[Markup]:
 def _table_cell(field: str, value: object) -> str:
     if field == "check_failed" and value is True:
         return "<td><strong>check failed</strong></td>"
+    if isinstance(value, datetime):
+        return f"<td><time>{cell_text(value)}</time></td>"
     return f"<td>{escape(cell_text(value))}</td>"
 
 

@@ -25,7 +25,8 @@ class Rows:
 
     @property
     def fields(self) -> Sequence[str]:
-        return list(self.statement.selected_columns.keys())
+        # SQLAlchemy's names are a subclass of str, which takes several times as long to write as JSON.
+        return list(map(str, self.statement.selected_columns.keys()))
 
     def sorted_by(self, sort: Sequence[str]) -> AnySelect:
         terms = (

@@ -182,3 +182,22 @@ def test_a_file_of_many_pieces_survives_backup_and_copy(fleet, exports, postgres
             other.reader = fleet.reader
             assert other.ask(f"{EXPORTS}/1/history/latest/output").content == original
             assert other.rows(tables.exports) == fleet.rows(tables.exports)
+
+
+def test_odd_text_anywhere_in_a_definition_is_refused_or_kept(fleet, exports):
+    headers = {**bearer(exports.admin), "Content-Type": "application/json"}
+    for odd in "\x00", "\ud800", "0 6 * * *\x1f":
+        for fields in (
+            *({name: odd} for name in ("name", "query", "schedule", odd)),
+            *({"parameters": parameters} for parameters in ({odd: "a"}, {"tag": [odd]}, {"tag": [[odd]]})),
+            {"notify": [HOOK + odd]},
+        ):
+            answer = fleet.client.post(EXPORTS, content=json.dumps(definition(**fields)), headers=headers)
+            assert answer.status_code in (201, 422), fields
+    assert fleet.ask(EXPORTS).status_code == 200
+    plain = fleet.client.post(
+        EXPORTS,
+        content=json.dumps(definition()),
+        headers=bearer(exports.admin) | {"Content-Type": "text/plain"},
+    )
+    assert "Content-Type" in plain.json()["message"]

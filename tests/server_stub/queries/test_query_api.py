@@ -126,3 +126,15 @@ def test_the_docs_name_every_query_parameter_and_field(fleet):
         section = docs.partition(f"### {key}\n")[2].partition("\n#")[0]
         for name in [*(parameter.name for parameter in query.parameters), *items(fleet, key)[0]]:
             assert f"`{name}`" in section, (key, name)
+
+
+def test_no_odd_value_breaks_a_run(fleet):
+    fleet.send(checker(update()))
+    for key, query in catalogue().items():
+        for name in "fields", "sort", *(parameter.name for parameter in query.parameters):
+            for odd in "%00", "%ED%A0%80", "-", "%5C", "/%25'", "1970-01-01T00:00%2B14:00", "9998-12-31":
+                assert fleet.ask(f"{QUERIES}/{key}/run?{name}={odd}").status_code in (200, 422), (
+                    key,
+                    name,
+                    odd,
+                )

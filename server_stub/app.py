@@ -14,6 +14,7 @@ from server_stub.ingest.routes import report_router
 from server_stub.pages.site import add_pages
 from server_stub.queries import page as reports_page
 from server_stub.queries import routes as queries
+from server_stub.web import head
 from server_stub.web.bodylimit import BodyLimit
 from server_stub.web.errors import add_error_handlers
 from server_stub.web.receiver import Receiver
@@ -38,6 +39,7 @@ def create_app(receiver: Receiver, *, rate_limit: int = PER_MINUTE) -> FastAPI:
         exports,
         badge,
         reports_page,
+        head,
     ):
         app.include_router(feature.router)
     add_pages(app)

@@ -17,7 +17,7 @@ from server_stub.problems import Invalid
 from server_stub.web.auth import guarded_router
 from server_stub.web.listing import AskedListing, Envelope, Repeatable
 from server_stub.web.mirror import ThisMirror
-from server_stub.web.rows import Records
+from server_stub.web.rows import Records, split_filter
 
 _MOST_MACHINES = 50_000
 
@@ -75,10 +75,7 @@ def _filtered(
     found: list[Summary], field: str, values: list[str], allowed: Sequence[str] = ()
 ) -> list[Summary]:
     """What `rows.any_of` is to a list in the database. Each value is a pattern."""
-    unwanted = [value[1:] for value in values if value.startswith("-")]
-    wanted = [value.replace("\\-", "-", 1) for value in values if value and not value.startswith("-")]
-    if allowed and not {*wanted, *unwanted} <= set(allowed):
-        raise Invalid({field: [f"must be one of {', '.join(allowed)}; a leading - excludes it"]})
+    wanted, unwanted = split_filter(field, values, allowed)
     for patterns, keep in (wanted, True), (unwanted, False):
         if patterns:
             fits = re.compile("|".join(translate(one.replace("[", "[[]")) for one in patterns), re.I).match

@@ -6,7 +6,7 @@ from fastapi import Form, Request, Response
 
 from protocol.report import MAX_TAG
 from server_stub.badge import saved
-from server_stub.pages.admin import _public_url
+from server_stub.pages.admin import public_url
 from server_stub.pages.guard import page_router
 from server_stub.pages.rendering import redirect, render
 from server_stub.queries.catalogue import catalogue
@@ -39,5 +39,5 @@ def delete_badge(request: Request, receiver: ThisReceiver, id: PathId) -> Respon
 def _page(request: Request, receiver: Receiver, made: dict[str, Any] | None) -> Response:
     with receiver.database.read() as connection:
         badges = list(saved.BADGES.read(connection, ()))
-    site = _public_url(request)
+    site = public_url(request)
     return render(request, "badges.html", badges=badges, made=made, site=site, queries=catalogue().values())

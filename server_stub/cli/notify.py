@@ -13,12 +13,9 @@ VARIABLE = "UPDATE_RECEIVER_NOTIFY"
 def notify_urls() -> list[str]:
     """From the environment, never a flag: they hold passwords."""
     urls = list(dict.fromkeys(os.environ.get(VARIABLE, "").split()))
-    for url, name in zip(urls, notify.names(urls), strict=True):
-        if not notify.is_valid(url):
-            raise Problem(
-                f"{VARIABLE}: Apprise does not understand {name}; check its form "
-                "in Apprise's documentation, and separate URLs with spaces"
-            )
+    for name, fault in zip(notify.names(urls), notify.faults_of(urls), strict=True):
+        if fault:
+            raise Problem(f"{VARIABLE}: {name} {fault}")
     return urls
 
 

@@ -13,7 +13,6 @@ from zipfile import ZIP_DEFLATED, ZipFile
 from fastapi import HTTPException
 
 from server_stub import notify
-from server_stub.exports import courier
 from server_stub.exports.history import load_output
 from server_stub.exports.saved import find_export
 from server_stub.exports.tables import instances
@@ -51,7 +50,7 @@ def deliver(receiver: Receiver, instance: AnyRow) -> None:
                 faults.append("The file is too large to send; download it, or narrow the query.")
             title, body = _message(export, instance, faults)
             for url in list(waiting):
-                if courier.send(url, title, body, file):
+                if notify.send(url, title, body, file):
                     del waiting[url]
                     sent_to.append(_fingerprint(url))
                     _record(receiver, instance, sent_to=sent_to)  # at once, as the next may hang

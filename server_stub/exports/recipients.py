@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from server_stub import notify
-from server_stub.exports import courier
 from server_stub.problems import Invalid
 
 _UNKNOWN = "is the stand-in for a URL that this export does not have; send the URL itself"
@@ -13,7 +12,7 @@ def unmasked(given: Sequence[str], stored: Sequence[str]) -> list[str]:
     """The URLs to store. A fault is named by its place, never by its text."""
     known = dict(zip(notify.names(stored), stored, strict=True))
     new = [url for url in given if url not in known and "…" not in url]
-    faults = dict.fromkeys(known) | dict(zip(new, courier.faults_of(new), strict=True))
+    faults = dict.fromkeys(known) | dict(zip(new, notify.faults_of(new, with_file=True), strict=True))
     errors = {
         f"notify.{place}": [fault] for place, url in enumerate(given) if (fault := faults.get(url, _UNKNOWN))
     }

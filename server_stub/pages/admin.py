@@ -94,14 +94,14 @@ def _tokens(request: Request, receiver: Receiver, page: int, status: int = 200, 
 
 
 def _secret(request: Request, name: str, scope: Scope, secret: str, *, rotated: bool) -> Response:
-    url = _public_url(request)
+    url = public_url(request)
     # A here-document, because every user of a host can read a command line.
     setup = f"sudo update-agent setup --url {shlex.quote(url)} <<'TOKEN'\n{secret}\nTOKEN"
     facts = {"name": name, "scope": scope, "secret": secret, "rotated": rotated}
     return render(request, "secret.html", url=url, host=urlsplit(url).hostname, setup=setup, **facts)
 
 
-def _public_url(request: Request) -> str:
+def public_url(request: Request) -> str:
     """Only the browser knows what a proxy has put in front. These forms are on `/` and `/admin`."""
     try:
         came_from = urlsplit(request.headers.get("referer", ""))

@@ -12,7 +12,6 @@ from server_stub.queries.catalogue import catalogue, query_named
 from server_stub.queries.formats import FormatName, warnings_of
 from server_stub.queries.output import download, in_turn, render
 from server_stub.queries.run import plan
-from server_stub.web import head
 from server_stub.web.auth import guarded_router
 from server_stub.web.listing import AskedListing, Envelope
 from server_stub.web.receiver import ThisReceiver
@@ -87,4 +86,3 @@ async def run_query(
 
 router = APIRouter()
 router.include_router(_reading)
-router.include_router(head.router)

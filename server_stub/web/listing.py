@@ -81,15 +81,22 @@ class Listing:
         }
 
 
+def _no_values() -> list[str]:
+    """Not `list` itself, whose signature pydantic would work out anew, and slowly, on each request."""
+    return []
+
+
 Repeatable = Annotated[
-    list[str], Query(default_factory=list, description="May repeat. A leading `-` excludes the value.")
+    list[str], Query(default_factory=_no_values, description="May repeat. A leading `-` excludes the value.")
 ]
 
 
 async def _listing(
     request: Request,
-    sort: Annotated[list[str], Query(default_factory=list, description="`field` or `field,desc`.")],
-    fields: Annotated[list[str], Query(default_factory=list, description="`a,b` keeps, `-a,-b` drops.")],
+    sort: Annotated[list[str], Query(default_factory=_no_values, description="`field` or `field,desc`.")],
+    fields: Annotated[
+        list[str], Query(default_factory=_no_values, description="`a,b` keeps, `-a,-b` drops.")
+    ],
     page: Annotated[int, Query(ge=0, le=MAX_INTEGER, description="Counts from 0.")] = 0,
     size: Annotated[int, Query(ge=1, le=MAX_SIZE)] = DEFAULT_SIZE,
 ) -> Listing:

@@ -106,8 +106,15 @@ def any_of(
     condition: Callable[[str], ColumnElement[bool]],
     allowed: Sequence[str] = (),
 ) -> ColumnElement[bool]:
-    """The filter for the parameter `name`: a row must meet `condition` for one of its values,
-    and for none of those that have a leading `-`. A value that starts with `-` is spelled `\\-`."""
+    """The filter for the parameter `name`: a row meets `condition` for a wanted value and no unwanted one."""
+    wanted, unwanted = split_filter(name, values, allowed)
+    # Not a plain NOT, which would also drop a row whose condition is null.
+    excluded = (condition(value).self_group().is_not(true()) for value in unwanted)
+    return and_(or_(*map(condition, wanted)) if wanted else true(), *excluded)
+
+
+def split_filter(name: str, values: Sequence[str], allowed: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The wanted values, and those that a leading `-` excludes. `\\-` spells a `-` that does not."""
     wanted, unwanted = [], []
     for value in _given(name, values):
         if value.startswith("-") and value != "-":
@@ -116,9 +123,7 @@ def any_of(
             wanted.append(value[1:] if value.startswith("\\-") else value)
     if allowed and not {*wanted, *unwanted} <= set(allowed):
         raise Invalid({name: [f"must be one of {', '.join(allowed)}; a leading - excludes it"]})
-    # Not a plain NOT, which would also drop a row whose condition is null.
-    excluded = (condition(value).self_group().is_not(true()) for value in unwanted)
-    return and_(or_(*map(condition, wanted)) if wanted else true(), *excluded)
+    return wanted, unwanted
 
 
 def _given(name: str, values: Sequence[str]) -> list[str]:

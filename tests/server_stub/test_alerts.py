@@ -229,5 +229,5 @@ def test_notify_test_tries_each_url(hook, tmp_path, monkeypatch):
     code, said = attempt(f"{hook_url(free_port())} {hook_url(hook.server_port)}")
     assert (code, len(hook.requests)) == (1, 2)
     assert "(1): FAILED" in said
-    assert "does not understand nope://… (1)" in attempt("nope://s3cret")[1]
+    assert "nope://… (1) must be one Apprise URL" in attempt("nope://s3cret")[1]
     assert "is empty" in attempt("")[1]

@@ -12,9 +12,10 @@ import pytest
 import requests
 
 from server_stub.clock import system_clock
-from server_stub.exports import courier, delivery, schedule, tables
+from server_stub.exports import delivery, schedule, tables
 from server_stub.exports.cron import next_due
 from server_stub.exports.schedule import run_due
+from server_stub.notify import child
 from tests.lab.exports import EXPORTS, Exports, definition
 from tests.lab.fleet import Fleet, bearer, checker, report, update
 from tests.lab.mail import MailServer
@@ -174,6 +175,6 @@ def test_a_scheduled_csv_arrives_once_although_the_receiver_restarted(tmp_path, 
 
 def test_nothing_is_sent_once_the_receiver_is_gone(mail):
     task = json.dumps(["send", mail.url(), "Late", "Nobody would record this.", None])
-    command = [sys.executable, "-m", courier.__name__]
+    command = [sys.executable, "-m", child.__name__]
     ended = subprocess.run(command, input=f"{task}\n", text=True, capture_output=True)
     assert (ended.returncode, ended.stdout, mail.messages) == (0, "", [])

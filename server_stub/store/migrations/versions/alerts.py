@@ -6,7 +6,7 @@ from alembic import op
 from server_stub.store.columns import CodePointText, Id
 
 revision = "alerts"
-down_revision = "fleet"
+down_revision = "sessions"
 
 
 def upgrade() -> None:

@@ -8,7 +8,7 @@ from alembic import op
 from server_stub.store.columns import CodePointText, Id
 
 revision = "exports"
-down_revision = "fleet"
+down_revision = "alerts"
 
 
 def _required(name: str, kind: Any) -> sa.Column[Any]:

@@ -7,7 +7,9 @@ from server_stub.problems import how_to_install
 
 
 def main() -> None:
-    missing = [name for name in ("alembic", "fastapi", "sqlalchemy", "uvicorn") if not find_spec(name)]
+    missing = [
+        name for name in ("alembic", "fastapi", "httptools", "sqlalchemy", "uvicorn") if not find_spec(name)
+    ]
     if missing:
         sys.exit(f"update-receiver: cannot import {', '.join(missing)}. {how_to_install('receiver')}")
 

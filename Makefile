@@ -26,7 +26,7 @@ lint: .venv/dev.installed
 bench: .venv/dev.installed
 	$(BIN)/python -m benchmarks
 
-deb: .venv/dev.installed
+deb: $(BIN)/pip
 	$(BIN)/python packaging/build_deb.py
 
 # Write the settings reference from the settings' models.

@@ -68,7 +68,10 @@ class Check:
             result.errors.append(fault)
         versions = self._read(commands, installed)
         if not versions.archives:
-            raise CheckError("apt has no package lists, so it can see no update. Run `sudo apt update`.")
+            raise CheckError(
+                "apt has no package lists, so it can see no update. "
+                "Check that a source is enabled, and run `sudo apt update`."
+            )
         pending = [package for package in versions.packages if package.pending and package.name in installed]
         if not versions.simple:
             try:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,7 @@ _FIELD = re.compile(r"^(Package|Status|Architecture): *(.*)", re.M)
 class Installed(NamedTuple):
     held: bool
     finished: bool
+    needs_reinstall: bool
 
 
 class Database(NamedTuple):
@@ -33,11 +35,20 @@ def read_database(host: Host, deadline: Deadline) -> Database:
         if not unfinished and not any(host.status.with_name("updates").glob("[0-9]*")):
             return Database(packages, None)
         if not was_running and not _is_running(host.status):
-            which = f" (unfinished: {some_of(unfinished, 5)})" if unfinished else ""
-            return Database(packages, f"A dpkg run was interrupted{which}. Run `sudo dpkg --configure -a`.")
+            return Database(packages, _interruption(packages, unfinished))
         if not deadline.remaining:
             return Database(packages, "dpkg is still installing packages. Check again when it has finished.")
         time.sleep(min(0.5, deadline.remaining))
+
+
+def _interruption(packages: dict[str, Installed], unfinished: list[str]) -> str:
+    which = f" (unfinished: {some_of(unfinished, 5)})" if unfinished else ""
+    doubt = ", or is still at work, which only root can tell" if os.geteuid() else ""
+    command = "sudo dpkg --configure -a"
+    # dpkg passes over a package whose files are only partly there.
+    if partial := [name for name in unfinished if packages[name].needs_reinstall]:
+        command += f"; sudo apt install --reinstall {shlex.join(partial)}"
+    return f"A dpkg run was interrupted{which}{doubt}. Run `{command}`."
 
 
 def _read_status(host: Host) -> dict[str, Installed]:
@@ -49,7 +60,11 @@ def _read_status(host: Host) -> dict[str, Installed]:
             continue
         name, architecture = fields["Package"], fields.get("Architecture", "all")
         full_name = name if architecture in ("all", host.architecture) else f"{name}:{architecture}"
-        packages[full_name] = Installed(status[0] == "hold", status[1:] == ["ok", "installed"])
+        packages[full_name] = Installed(
+            held=status[0] == "hold",
+            finished=status[1:] == ["ok", "installed"],
+            needs_reinstall=status[1] == "reinstreq" or status[2] == "half-installed",
+        )
     return packages
 
 

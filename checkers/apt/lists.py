@@ -25,8 +25,10 @@ _HARMLESS = re.compile(
 class _State:
     host_lists: str = ""
     """The stamp of the host's lists when they were last copied."""
+    own_lists: str = ""
+    """The stamp of our lists as the last refresh left them."""
     fresh_for: str = ""
-    """The stamp of the sources and of our lists after the last refresh, if that was clean."""
+    """The stamp of the sources at the last refresh, if that was clean."""
     clean_at: float = 0
 
 
@@ -46,16 +48,20 @@ def refresh(host: Host, commands: Commands, result: Result, *, always: bool) -> 
         state = _State(**json.loads(record.read_text()))
     theirs, config = stamp(list_files(host.lists)), stamp(host.sources + host.other_config)
     fresh = 0 <= time.time() - state.clean_at < _FRESH_SECONDS and theirs == state.host_lists
-    if always or not fresh or state.fresh_for != config + stamp(list_files(lists)):
+    intact = state.own_lists == stamp(list_files(lists))
+    if always or not (fresh and intact and state.fresh_for == config):
         record.write_text(json.dumps(asdict(_State(clean_at=state.clean_at))))  # in case we are killed midway
+        if not intact:  # apt keeps a list that a power cut emptied for as long as its Release file stays
+            shutil.rmtree(lists, ignore_errors=True)
         if theirs != state.host_lists or not list_files(lists):
             _copy_lists(host.lists, lists)
         failures = _update(commands)
+        ours = stamp(list_files(lists))
         if failures:
-            state = _State(theirs, "", state.clean_at)
+            state = _State(theirs, ours, "", state.clean_at)
             result.errors += [*failures, _remedy(state.clean_at)]
         else:
-            state = _State(theirs, config + stamp(list_files(lists)), time.time())
+            state = _State(theirs, ours, config, time.time())
         record.write_text(json.dumps(asdict(state)))
     if state.fresh_for:
         result.notes.append("lists refreshed within the hour")

@@ -88,6 +88,18 @@ def test_a_damaged_cache_mends_itself(check, tmp_path):
     assert (offered(result), result.errors) == ("2", [])
 
 
+@pytest.mark.parametrize("left", [b"", b"junk\0\n\nmore"])
+@pytest.mark.parametrize("host_has_lists", [True, False])
+def test_a_list_damaged_beside_a_sound_release_file_is_replaced(apt, check, tmp_path, left, host_has_lists):
+    if host_has_lists:
+        apt.run("apt-get", "update")
+    check()
+    for file in (tmp_path / "cache/lists").glob("*Packages*"):
+        file.write_bytes(left)
+    result = check()
+    assert (offered(result), result.errors) == ("2", [])
+
+
 def test_a_file_source_and_a_flat_repository(apt, check):
     (apt.repos / "flat").mkdir()
     (apt.repos / "flat/Packages").write_bytes(
@@ -224,6 +236,20 @@ def test_an_interrupted_dpkg_run_is_an_error_beside_the_updates(apt, check, trac
     result = check()
     assert offered(result) == "2"
     assert "sudo dpkg --configure -a" in result.error
+
+
+def test_a_half_installed_package_needs_more_than_configuring(apt, check):
+    apt.install(
+        package("curl", "1", Status="install reinstreq half-installed"),
+        package("vim", "1", Status="install ok unpacked"),
+    )
+    assert "`sudo dpkg --configure -a; sudo apt install --reinstall curl`" in check().error
+
+
+def test_an_ordinary_user_is_told_that_dpkg_may_still_be_at_work(apt, check, monkeypatch):
+    apt.install(package("curl", "1", Status="install ok unpacked"))
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    assert "or is still at work" in check().error
 
 
 def test_a_running_dpkg_is_waited_for(apt, check):

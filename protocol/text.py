@@ -5,7 +5,8 @@ from collections.abc import Iterable
 
 # Control characters, lone surrogates, and what breaks or reorders a line.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-_URL_LOGIN = re.compile(r"(?<=://)[^/\s]*@")
+# A name without a password can be a token, but not for SSH, where a hint needs it.
+_URL_LOGIN = re.compile(r"(?<=://)(?:(?<!ssh://)|(?=[^/\s@]*:))[^/\s]*@")
 _URL_SECRET = re.compile(
     r"""([?&;][\w.-]{0,40}(?:token|key|secret|pass|auth|sig|credential)[\w.-]{0,40}=)[^&\s'"]+""", re.I
 )

@@ -13,6 +13,8 @@ from protocol.text import printable, redact
     [
         ("get https://me:p@ss@host/a@b failed", "get https://***@host/a@b failed"),
         ("https://host/x?page=2&access_token=abc def", "https://host/x?page=2&access_token=*** def"),
+        ("https://token@host ssh://me:secret@host", "https://***@host ssh://***@host"),
+        ("git pull ssh://git@host:22/app.git", "git pull ssh://git@host:22/app.git"),
         ("https://host/@scope/name, me@host", "https://host/@scope/name, me@host"),
     ],
 )

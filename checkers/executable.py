@@ -3,14 +3,15 @@
 import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, ClassVar
 
 from pydantic import ValidationError
 
 from checkers.base import Applies, Checker, CheckError, Result, fitted_update
-from checkers.process import run
+from checkers.process import Output, run
 from checkers.trust import distrust
 from protocol import CheckerResult, Update
 from protocol.text import shorten
@@ -42,21 +43,20 @@ class _Executable(Checker):
     def check(self) -> Result:
         self._vet()
         output = run([self.program], self.context.deadline)
-        failure = (
-            f"{self.program} failed: {output.complaint}. Run it by hand to see why." if output.code else None
-        )
         try:
             result = self._read(json.loads(output.stdout.lstrip("\ufeff")))
         except (ValueError, RecursionError) as error:
-            raise CheckError(
-                failure or f"{self.program} must print one checker object as JSON, but {_fault(error)}."
-            ) from error
-        if failure:
-            result.errors.append(failure)
+            fault = f"{self.program} must print one checker object as JSON, but {_fault(error)}."
+            raise CheckError(self._failure(output) if output.code else fault) from error
+        if output.code:
+            result.errors.append(self._failure(output._replace(stdout="")))
         return result
 
     def hint(self, updates: Sequence[Update]) -> str | None:
         return self._hint
+
+    def _failure(self, output: Output) -> str:
+        return f"{self.program} failed: {output.complaint}. Run it by hand to see why."
 
     def _vet(self) -> None:
         try:
@@ -77,7 +77,15 @@ class _Executable(Checker):
             printed["updates"] = [fitted_update(item) if isinstance(item, dict) else item for item in updates]
         entry = CheckerResult.model_validate({**printed, "name": self.name})
         self._hint = entry.update_hint
-        return Result(entry.updates, errors=[entry.error] if entry.error else [], headline=entry.summary)
+        errors = [entry.error] if entry.error else []
+        return Result(entry.updates, errors=[*errors, *self._misspelt(printed)], headline=entry.summary)
+
+    def _misspelt(self, keys: Iterable[str]) -> Iterator[str]:
+        """Unknown keys are passed over, but a misspelling of these two would read as up to date."""
+        for key in keys:
+            for meant in get_close_matches(key.lower(), ("error", "updates"), cutoff=0.9):
+                if key != meant:
+                    yield f'{self.program} printed the key "{key}", which is not read. Name it "{meant}".'
 
 
 def _interpreter(program: Path) -> str | None:

@@ -1,6 +1,7 @@
 """The one way to start a child process: a deadline, a fixed locale, no token, and stderr kept apart."""
 
 import contextlib
+import errno
 import os
 import selectors
 import signal
@@ -31,7 +32,8 @@ class Output(NamedTuple):
     def complaint(self) -> str:
         """The end of what the program said on failing, for an error message."""
         lines = (self.stderr.strip() or self.stdout.strip()).splitlines()
-        return shorten(" ".join(line.strip() for line in lines[-3:]), 500) or f"exit status {self.code}"
+        ending = f"signal {-self.code}" if self.code < 0 else f"exit status {self.code}"
+        return shorten(" ".join(line.strip() for line in lines[-3:]), 500) or ending
 
 
 def run(
@@ -69,7 +71,12 @@ def run(
                 start_new_session=True,
             )
         except OSError as error:
-            raise CheckError(f"Cannot run {command[0]}: {error.strerror}.") from error
+            remedy = (
+                "A script must start with a line such as #!/bin/sh"
+                if error.errno == errno.ENOEXEC
+                else "Check that it is installed and may be run"
+            )
+            raise CheckError(f"Cannot run {command[0]}: {error.strerror}. {remedy}.") from error
     with child:
         try:
             stdout, stderr = _collect(child, Path(command[0]).name, deadline)

@@ -51,6 +51,7 @@ def test_a_program_that_goes_wrong_is_its_own_error_only(host):
         "array": ("echo '[]'", "another kind of value"),
         "empty": ("echo '{}'", "summary is wrong"),
         "crashes": ("echo no disk >&2; exit 4", "failed: no disk"),
+        "killed": ("kill -9 $$", "failed: signal 9"),
         "hangs": ("sleep 600", "did not finish in time"),
         "floods": ("yes", "printed more than"),
     }
@@ -58,6 +59,7 @@ def test_a_program_that_goes_wrong_is_its_own_error_only(host):
         host.program(name, script)
     host.finds({"name": "a", "priority": "urgent"}, name="enum")
     host.program("crlf", "").write_bytes(b"#!/bin/sh\r\necho\r\n")
+    host.program("bare", "").write_text("echo\n")
     os.mkfifo(host.folder / "checkers.d/fifo", 0o755)
     (host.folder / "checkers.d/dangling").symlink_to("nowhere")
     host.finds("curl")
@@ -66,6 +68,7 @@ def test_a_program_that_goes_wrong_is_its_own_error_only(host):
     expected |= {
         "enum": "update's priority",
         "crlf": "CRLF",
+        "bare": "must start with a line such as #!/bin/sh",
         "fifo": "not a regular file",
         "dangling": "No such",
     }
@@ -79,7 +82,18 @@ def test_a_failing_program_keeps_what_it_printed(host):
     program.write_text(program.read_text() + "exit 1\n")
     entry = host.report()["entries"]["demo"]
     assert (len(entry["updates"]), entry["update_hint"]) == (1, "fix it")
-    assert "failed" in entry["error"]
+    assert "failed: exit status 1." in entry["error"]
+
+
+def test_a_misspelt_key_does_not_read_as_up_to_date(host):
+    meant = {"errors": "error", "Error": "error", "update": "updates", "UPDATES": "updates"}
+    others = ["updated", "updated_at", "total_updates", "error_count"]
+    for key in [*meant, *others]:
+        host.program(key, f"""echo '{{"summary": "looked", "{key}": "something"}}'""")
+    entries = host.report()["entries"]
+    for key, right in meant.items():
+        assert f'"{key}", which is not read. Name it "{right}".' in entries[key]["error"]
+    assert [key for key in others if "error" in entries[key]] == []
 
 
 def test_names_come_from_files(host):

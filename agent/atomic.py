@@ -6,7 +6,7 @@ from pathlib import Path
 
 def write_atomically(path: Path, data: bytes, mode: int = 0o600) -> None:
     """`mode` is exact, whatever the umask. A kill can leave a hidden `.tmp` file beside `path`."""
-    draft = path.with_name(f".{os.urandom(8).hex()}.tmp")
+    draft = path.parent / f".{os.urandom(8).hex()}.tmp"
     try:
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
             os.fchmod(file.fileno(), mode)

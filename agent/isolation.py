@@ -59,6 +59,7 @@ def run_isolated(
     tasks: Mapping[str, Task], waiting_for: Callable[[Iterable[str]], None]
 ) -> dict[str, Outcome]:
     """Every task's outcome. No process that a task started is left, even when this is interrupted."""
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # ignored by whoever started us, it hides every exit status
     adopt_orphans()
     unrelated = children()
     workers: dict[str, _Worker] = {}

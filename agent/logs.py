@@ -22,6 +22,10 @@ class _Formatter(logging.Formatter):
 
 
 def start_logging() -> None:
+    # For a stream that was closed, as by `2>&-`, Python has None, and the next file would take its number.
+    for name in ("stdin", "stdout", "stderr"):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, "r+"))  # noqa: SIM115 - stays open for good
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     logging.getLogger("agent").addHandler(handler)

@@ -139,3 +139,10 @@ def test_output_replaces_a_file_whole(host):
     done = host.run("run", "--output", host.folder / "nowhere/out.txt")
     assert done.returncode == 2
     assert "nowhere/out.txt: No such file" in done.stderr
+
+
+def test_an_empty_output_name_is_bad_usage(host, monkeypatch):
+    monkeypatch.chdir(host.folder)
+    done = host.run("run", "--output", "")
+    assert done.returncode == 2
+    assert "Cannot write to ." in done.stderr

@@ -2,11 +2,13 @@
 
 import json
 import signal
+import subprocess
 from datetime import datetime, timedelta, timezone
 
 import pytest
 
 from agent import hostname
+from tests.lab.checking import AGENT
 from tests.lab.tools import wait_for
 
 MISBEHAVING = {
@@ -76,6 +78,18 @@ def test_no_process_outlives_an_agent_that_is_stopped(host, is_alive, how):
         assert "Traceback" not in agent.communicate()[1]
     assert agent.returncode not in (0, 1)
     wait_for(lambda: not is_alive(sleeper), "the checker's child to end")
+
+
+@pytest.mark.parametrize("before", ["trap '' CHLD", "exec >&-", "exec 2>&-", "exec <&- >&- 2>&-"])
+def test_a_run_does_not_depend_on_how_it_was_started(host, before):
+    host.finds("curl")
+    host.program("fails", "exit 4")
+    file = host.folder / "report.json"
+    command = ["bash", "-c", f'{before}; exec "$@"', "-", AGENT, "run", "--format", "json", "--output", file]
+    subprocess.run(command, env=host.env())
+    demo, fails = json.loads(file.read_text())["checkers"]
+    assert [update["name"] for update in demo["updates"]] == ["curl"]
+    assert "exit status 4" in fails["error"]
 
 
 def test_no_checker_inherits_the_token(host):

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from agent import folders
 from agent.catalogue import Loader, known_checkers
-from agent.errors import UsageError, faults, suggest
+from agent.errors import UsageError, faults, suggest, unknown_key
 from agent.settings import CoreSettings, Server, report_url
 from checkers import Checker, CheckError, Settings
 from checkers.discovery import settings_model
@@ -67,7 +67,8 @@ def load_config(named: Path | None) -> Config:
     known = known_checkers(path.parent / "checkers.d")
     own = {key: value for key, value in document.items() if key in CoreSettings.model_fields}
     sections = {key: value for key, value in document.items() if key not in own}
-    if unknown := [_unknown_key(key, known) for key in sections if key not in known]:
+    valid = [*CoreSettings.model_fields, *known]
+    if unknown := [unknown_key(key, valid) for key in sections if key not in known]:
         raise _invalid(path, unknown)
     try:
         core = CoreSettings.model_validate(own)
@@ -102,12 +103,6 @@ def _read(path: Path, required: bool) -> dict[str, Any]:
         ) from None
     except ValueError as error:
         raise UsageError(f"{path}: {error}.") from None
-
-
-def _unknown_key(key: str, known: Iterable[str]) -> str:
-    if key in Server.model_fields:
-        return f'unknown key "{key}". It belongs under the heading [server].'
-    return f'unknown key "{key}". {suggest(key, [*CoreSettings.model_fields, *known])}'
 
 
 def _unknown_checkers(core: CoreSettings, known: dict[str, Loader]) -> Iterator[str]:

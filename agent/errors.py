@@ -6,11 +6,14 @@ from typing import get_args
 
 from pydantic import BaseModel, ValidationError
 
+from agent.settings import Server
+
 _PLAINER = {
     "list_type": 'must be a list, such as ["a", "b"]',
     "model_type": "must be a table, under a heading in square brackets",
     "string_type": "must be text in quotes",
     "bool_parsing": "must be true or false",
+    "date_from_datetime_parsing": "must be a date, such as 2027-01-31",
     "missing": "is missing",
 }
 
@@ -27,13 +30,27 @@ def suggest(word: str, valid: Iterable[str]) -> str:
     return f"The valid names are {', '.join(names.values())}."
 
 
+def unknown_key(key: str, valid: Iterable[str]) -> str:
+    """`key` is the whole dotted path, and `valid` the names that may stand in its place."""
+    name = key.rpartition(".")[2]
+    if name == "token":  # "Did you mean token_file?" would get the secret printed as a file's name
+        advice = "Put the token in a file of its own, named token beside this one, or in UPDATE_AGENT_TOKEN."
+    elif name in Server.model_fields:
+        advice = "It belongs under the heading [server]."
+    elif name in ("hostname", "tags", "checkers") and not key.startswith("ignore["):
+        advice = "It belongs above the first heading."
+    else:
+        advice = suggest(name, valid)
+    return f'unknown key "{key}". {advice}'
+
+
 def faults(error: ValidationError, model: type[BaseModel], section: str = "") -> Iterator[str]:
     """A line for each wrong key. It never repeats a value, which could be a secret in the wrong place."""
     for fault in error.errors():
         path = (section, *fault["loc"]) if section else fault["loc"]
         key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
         if fault["type"] == "extra_forbidden":
-            yield f'unknown key "{key}". {suggest(str(path[-1]), _keys_at(model, fault["loc"][:-1]))}'
+            yield unknown_key(key, _keys_at(model, fault["loc"][:-1]))
         elif key == "ignore" and fault["type"] == "list_type":
             yield "ignore: write each rule under [[ignore]], with double brackets"
         else:

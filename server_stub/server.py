@@ -3,12 +3,15 @@
 import gc
 import logging
 import socket
+from contextlib import suppress
 
 import uvicorn
 from fastapi import FastAPI
 
 from server_stub.connection import Connection
 from server_stub.problems import Problem
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -48,4 +51,16 @@ def serve_until_stopped(app: FastAPI, listener: socket.socket) -> None:
     # A report is hundreds of objects that live until its commit; the usual threshold walks them many times.
     gc.freeze()
     gc.set_threshold(20_000, 5, 5)
+    _give_back_large_blocks()
     uvicorn.Server(config).run([listener])
+
+
+def _give_back_large_blocks() -> None:
+    """Left alone, glibc raises these limits after one large report, and each thread then keeps megabytes.
+    They stay above the 256 KiB that asyncio takes for every read."""
+    with suppress(ImportError, AttributeError):  # a Python without ctypes, or another C library
+        from ctypes import CDLL
+
+        mallopt = CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 512 * 1024)
+        mallopt(_M_TRIM_THRESHOLD, 1024 * 1024)

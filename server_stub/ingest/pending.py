@@ -55,8 +55,10 @@ _ROWS_AT_ONCE = 1000
 def track_pending(connection: Connection, dated: dict[int, tuple[Report, datetime]]) -> None:
     """Takes each machine's id with its new report and that report's date."""
     open_rows: dict[int, dict[int, Pending]] = {machine: {} for machine in dated}
-    for row in connection.execute(_OPEN_ROWS, {"machines": list(dated)}).all():
-        open_rows[row[0]][row[1]] = Pending._make(row[2:])
+    shared: dict[str | None, Any] = {}  # the driver makes a new string for each cell, and most repeat
+    for row in connection.execute(_OPEN_ROWS, {"machines": list(dated)}):
+        cells = row[2:]
+        open_rows[row[0]][row[1]] = Pending._make(map(shared.setdefault, cells, cells))
     changed: list[tuple[int, Pending]] = []
     resolved: list[tuple[int, datetime]] = []
     added: list[tuple[int, datetime, Pending]] = []

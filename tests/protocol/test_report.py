@@ -65,3 +65,10 @@ def test_security_and_critical_updates_sort_first():
 def test_only_the_contracts_answer_is_a_receipt():
     with pytest.raises(ValidationError):
         Receipt.model_validate({"status": "ok"})
+
+
+def test_a_long_list_keeps_which_fields_each_update_was_given():
+    plain = {"name": "a", "current_version": "1", "new_version": "2", "type": "regular", "priority": "low"}
+    listed = [plain, plain, {**plain, "source": "stable"}] * 40
+    [result] = report(checkers=[{**CHECKER, "updates": listed}]).checkers
+    assert [update.model_dump(exclude_unset=True) for update in result.updates] == listed

@@ -161,8 +161,9 @@ def _counts(connection: Connection, newest_report: int) -> tuple[int, ...]:
 
 def _pending_of(connection: Connection, ids: Sequence[int]) -> dict[int, list[Pending]]:
     pending: dict[str, list[Pending]] = {str(id): [] for id in ids}
+    shared: dict[str, Any] = {}  # the driver makes a new string for each cell, and most repeat
     for row in connection.execute(_PENDING, {"ids": ids}) if ids else ():
-        update = row[1:]
+        update: Any = tuple(map(shared.setdefault, row[1:], row[1:]))
         for id in row[0].split():
             pending[id].append(update)
     return {int(id): updates for id, updates in pending.items()}

@@ -30,7 +30,7 @@ class Package(NamedTuple):
 class _Waiting:
     package: Package
     hosts: list[Host] = field(default_factory=list)
-    steps: set["Step"] = field(default_factory=set)
+    steps: list["Step"] = field(default_factory=list)
 
 
 @dataclass(eq=False, slots=True)
@@ -111,7 +111,7 @@ class Packages:
         package = Package(*update[:4])
         waiting = self._waiting.setdefault(package, _Waiting(package))
         step = self._steps[(*waiting.package, *update[4:])] = Step(waiting, *update[4:])
-        waiting.steps.add(step)
+        waiting.steps.append(step)
         return step
 
     def _forget(self, step: Step) -> None:

@@ -13,7 +13,7 @@ Kind = Literal["security", "stale", "failing", "recovered"]
 _RECOVERIES = {
     "stale": "It reports again.",
     "failing": "Its checks work again.",
-    "security": "Its security updates are installed.",
+    "security": "It reports no security updates now.",
 }
 
 

@@ -14,7 +14,11 @@ _HEADINGS: dict[Kind, str] = {
     "failing": "A check fails on",
     "recovered": "Recovered:",
 }
-_PAGES: dict[Kind, str] = {"security": "/?status=security", "stale": "/?status=stale"}
+_PAGES: dict[Kind, str] = {
+    "security": "/?status=security",
+    "stale": "/?status=stale",
+    "failing": "/?status=check_failed",
+}
 _MOST_PARAGRAPHS = 10  # of each kind
 # What chat services turn into a mention or a disguised link, even in plain text.
 _ACTIVE = re.compile(r"<(?=[!@#]|\w+:)|@(?=(?:everyone|here|channel|all|room)\b)|\](?=\()", re.I)

@@ -9,6 +9,7 @@ import threading
 from protocol.text import shorten
 
 _DEADLINE_SECONDS = 300
+_TITLE_MARKUP = 16  # what Apprise puts around a title that it joins to the text
 
 
 def _check(urls: list[str], with_file: bool) -> list[str | None]:
@@ -29,10 +30,19 @@ def _send(url: str, title: str, body: str, file: str | None) -> bool:
     from apprise import Apprise
 
     services = Apprise(url)
-    # A chat service would refuse a longer message each time it is tried.
-    return bool(
-        services.notify(shorten(body, services[0].body_maxlen), title, body_format="text", attach=file)
-    )
+    # A chat service would refuse a longer message each time it is tried, and most count the title in.
+    limit = services[0].body_maxlen
+    title = shorten(title, min(services[0].title_maxlen or limit, limit // 2))
+    body = _whole_lines(body, limit - len(title) - _TITLE_MARKUP)
+    return bool(services.notify(body, title, body_format="text", attach=file))
+
+
+def _whole_lines(text: str, limit: int) -> str:
+    """Half a command or link would be worse than none."""
+    if len(text) <= limit:
+        return text
+    lines, newline, _ = text[: limit - 1].rpartition("\n")
+    return f"{lines}\n…" if newline else shorten(text, limit)
 
 
 def _end_with_the_receiver() -> None:

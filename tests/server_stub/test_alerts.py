@@ -5,6 +5,7 @@ from datetime import timedelta
 import pytest
 import requests
 
+from server_stub import notify
 from server_stub.alerts.digest import Digest
 from server_stub.alerts.job import Alerting
 from server_stub.fleet.machines import delete_machine
@@ -66,7 +67,7 @@ def test_a_security_update_is_told_once_and_so_is_its_end(fleet, told):
     assert "apt: sudo 1.1\n" in alert
     fleet.send()
     [alert] = told()
-    assert "Recovered: web-01\nIts security updates are installed.\nNothing is left to do." in alert
+    assert "Recovered: web-01\nIt reports no security updates now.\nNothing is left to do." in alert
     fleet.send(FIX)
     assert len(told()) == 1
 
@@ -118,6 +119,21 @@ def test_500_machines_with_one_fix_make_one_alert(fleet, told):
     assert alert.startswith("New security updates on 500 machines\nNew security updates on web-000, web-001")
     assert "and 490 more" in alert
     assert alert.count("openssl") == 1
+
+
+def test_failing_machines_share_a_link_that_lists_them(fleet, told):
+    for hostname in "ab":
+        fleet.send(BLIND, hostname=hostname)
+    assert "\nhttps://u.example/?status=check_failed\n" in "".join(told())
+
+
+def test_a_long_message_fits_a_chat_service_with_its_title_and_in_whole_lines(hook):
+    command = "To update: sudo apt update && sudo apt upgrade"
+    mattermost = f"mmost://127.0.0.1:{hook.server_port}/token"
+    assert notify.send(mattermost, "New security updates on 200 machines", "\n".join([command] * 200))
+    text = json.loads(hook.requests[0].body)["text"]
+    assert 3900 < len(text) <= 4000
+    assert text.splitlines()[-2:] == [command, "…"]
 
 
 def test_a_backlog_that_outlasts_the_window_tells_only_what_holds_at_its_end(fleet, hook):

@@ -71,7 +71,7 @@ class Outbox:
             return Item(str(uuid.UUID(stored["key"])), dict(stored["report"]), path, int(stored["refusals"]))
         except OSError as error:
             log.warning("Cannot read %s: %s. Repair or remove it.", path, error.strerror)
-        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
             log.warning("%s is damaged and cannot be sent. It is moved to %s.", path.name, self.set_aside)
             self._move_aside(path)
         return None

@@ -178,12 +178,15 @@ def test_a_hostname_of_another_token_holds_nothing_up_after_a_rename(host, recei
     assert [machine["hostname"] for machine in receiver.machines()] == ["web", "web-2"]
 
 
-def test_a_damaged_or_newer_file_costs_no_other_report(host):
+@pytest.mark.parametrize(
+    "spoil", [lambda text: text[:40], lambda text: text.replace('"refusals": 0', '"refusals": 1e999')]
+)
+def test_a_damaged_or_newer_file_costs_no_other_report(host, spoil):
     with WebServer(lambda _: Reply(503)) as server:
         for label in "abc":
             send(host, server.url, label)
         damaged, newer, _ = host.waiting()
-        damaged.write_bytes(damaged.read_bytes()[:40])
+        damaged.write_text(spoil(damaged.read_text()))
         newer.write_text('{"format": 2}')
         server.respond, server.requests = lambda _: TAKEN, []
         _, log = send(host, server.url, "d")

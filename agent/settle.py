@@ -8,6 +8,7 @@ from pathlib import Path
 
 from agent import systemd
 from checkers.apt.host import stamp
+from checkers.files import is_locked
 
 log = logging.getLogger(__name__)
 
@@ -39,15 +40,5 @@ def _wait_for_quiet(databases: list[Path]) -> None:
             return
         time.sleep(1)
         before, seen = seen, stamp(databases)
-        if seen != before or any(map(_is_held, _LOCKS)) or os.path.exists(_PACMAN_AT_WORK):
+        if seen != before or any(map(is_locked, _LOCKS)) or os.path.exists(_PACMAN_AT_WORK):
             last_activity = time.monotonic()
-
-
-def _is_held(lock: str) -> bool:
-    """Only asks: taking the lock, however briefly, could make an upgrade fail."""
-    try:
-        with open(lock, "rb") as file:
-            os.lockf(file.fileno(), os.F_TEST, 0)
-    except OSError as error:
-        return error.filename is None  # from lockf, not from open
-    return False

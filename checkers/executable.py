@@ -46,8 +46,7 @@ class _Executable(Checker):
         try:
             result = self._read(json.loads(output.stdout.lstrip("\ufeff")))
         except (ValueError, RecursionError) as error:
-            fault = f"{self.program} must print one checker object as JSON, but {_fault(error)}."
-            raise CheckError(self._failure(output) if output.code else fault) from error
+            raise CheckError(self._failure(output) if output.code else self._malformed(error)) from error
         if output.code:
             result.errors.append(self._failure(output._replace(stdout="")))
         return result
@@ -57,6 +56,9 @@ class _Executable(Checker):
 
     def _failure(self, output: Output) -> str:
         return f"{self.program} failed: {output.complaint}. Run it by hand to see why."
+
+    def _malformed(self, error: Exception) -> str:
+        return f"{self.program} must print one checker object as JSON, but {_fault(error)}."
 
     def _vet(self) -> None:
         try:
@@ -73,11 +75,17 @@ class _Executable(Checker):
     def _read(self, printed: Any) -> Result:
         if not isinstance(printed, dict):
             raise ValueError("it printed another kind of value")
-        if isinstance(updates := printed.get("updates"), list):
-            printed["updates"] = [fitted_update(item) if isinstance(item, dict) else item for item in updates]
+        errors = []
+        if isinstance(listed := printed.get("updates"), list):
+            printed["updates"] = []
+            for item in listed:  # one by one, so that a faulty update does not hide the others
+                try:
+                    printed["updates"].append(fitted_update(item) if isinstance(item, dict) else item)
+                except ValidationError as error:
+                    errors.append(self._malformed(error))
         entry = CheckerResult.model_validate({**printed, "name": self.name})
         self._hint = entry.update_hint
-        errors = [entry.error] if entry.error else []
+        errors += [entry.error] if entry.error else []
         return Result(entry.updates, errors=[*errors, *self._misspelt(printed)], headline=entry.summary)
 
     def _misspelt(self, keys: Iterable[str]) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Looking at files that strangers wrote, often as root."""
+"""Looking at files that are not ours, often as root."""
 
 import errno
 import os
@@ -31,6 +31,16 @@ def read_regular(path: str | Path, limit: int) -> bytes:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         os.close(pinned)
+
+
+def is_locked(lock: str | Path) -> bool:
+    """Only asks: taking the lock, however briefly, could make an upgrade fail. False where we may not ask."""
+    try:
+        with open(lock, "rb") as file:
+            os.lockf(file.fileno(), os.F_TEST, 0)
+    except OSError as error:
+        return error.filename is None  # from lockf, not from open
+    return False
 
 
 def homes() -> list[Path]:

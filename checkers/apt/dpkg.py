@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from checkers.apt.host import Host
 from checkers.deadline import Deadline
+from checkers.files import is_locked
 from protocol.text import some_of
 
 _FIELD = re.compile(r"^(Package|Status|Architecture): *(.*)", re.M)
@@ -69,15 +70,4 @@ def _read_status(host: Host) -> dict[str, Installed]:
 
 
 def _is_running(status: Path) -> bool:
-    """Asks whether dpkg's locks are held, without taking one. Only root may ask."""
-    for name in ("lock-frontend", "lock"):
-        try:
-            lock = status.with_name(name).open("rb")
-        except OSError:
-            continue
-        with lock:
-            try:
-                os.lockf(lock.fileno(), os.F_TEST, 0)
-            except OSError:
-                return True
-    return False
+    return any(is_locked(status.with_name(name)) for name in ("lock-frontend", "lock"))

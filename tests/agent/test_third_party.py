@@ -57,7 +57,7 @@ def test_a_program_that_goes_wrong_is_its_own_error_only(host):
     }
     for name, (script, _) in cases.items():
         host.program(name, script)
-    host.finds({"name": "a", "priority": "urgent"}, name="enum")
+    host.finds({"name": "a", "priority": "urgent"}, "valid", name="enum")
     host.program("crlf", "").write_bytes(b"#!/bin/sh\r\necho\r\n")
     host.program("bare", "").write_text("echo\n")
     os.mkfifo(host.folder / "checkers.d/fifo", 0o755)
@@ -74,7 +74,7 @@ def test_a_program_that_goes_wrong_is_its_own_error_only(host):
     }
     for name, error in expected.items():
         assert error in report["entries"][name]["error"]
-    assert report["total_updates"] == 1
+    assert report["total_updates"] == 2
 
 
 def test_a_failing_program_keeps_what_it_printed(host):

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 _GIVE_UP_AFTER = timedelta(days=7)
 _LONGEST_PAUSE = timedelta(minutes=5)
-_FAILURES_A_ROUND = 2  # so that one alert which a service will never take holds up no other
+_FAILURES_A_ROUND = 2  # after which the service is taken to be down
 
 
 @dataclass
@@ -60,8 +60,10 @@ class Courier:
 
 def _send_waiting(database: Database, to: _Destination, sent_to: dict[int, list[str]], now: datetime) -> None:
     failures = 0
-    for alert, takers in sent_to.items():
-        if to.key in takers or failures == _FAILURES_A_ROUND:
+    unsent = [alert for alert, takers in sent_to.items() if to.key not in takers]
+    for alert in unsent:
+        # The newest is always tried, or a few that a service will never take would hold up all others.
+        if failures >= _FAILURES_A_ROUND and alert != unsent[-1]:
             continue
         with database.read() as connection:
             title, body = connection.execute(
@@ -70,9 +72,9 @@ def _send_waiting(database: Database, to: _Destination, sent_to: dict[int, list[
         if not notify.send(to.url, title, body):
             failures += 1
             continue
-        takers.append(to.key)
+        sent_to[alert].append(to.key)
         with database.write() as connection:
-            connection.execute(alerts.update().where(alerts.c.id == alert), {"sent_to": takers})
+            connection.execute(alerts.update().where(alerts.c.id == alert), {"sent_to": sent_to[alert]})
         log.info("Sent an alert to %s: %s", to.name, title)
     if failures and not to.pause:
         log.warning(

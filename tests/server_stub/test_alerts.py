@@ -155,16 +155,17 @@ def test_a_deleted_machine_is_not_told_of(fleet, told):
     assert told() == []
 
 
-def test_a_service_that_refuses_one_alert_gets_the_next(fleet, hook, told, caplog):
+def test_a_service_that_refuses_some_alerts_gets_the_next(fleet, hook, told, caplog):
     hook.respond = lambda request: Reply(400 if b"openssl" in request.body else 200)
-    fleet.send(FIX)
-    told()
+    for hostname in "web-01", "web-02":
+        fleet.send(FIX, hostname=hostname)
+        told()
     fleet.send(BLIND)
     assert sum("A check fails" in message for message in told()) == 1
     fleet.wait(days=7)
     with caplog.at_level(logging.INFO):
         told()
-    assert "Gave up on 1 alerts" in caplog.text
+    assert "Gave up on 2 alerts" in caplog.text
     assert "s3cret" not in caplog.text
     assert told() == []
 

@@ -29,7 +29,7 @@ def updates_page(
     mirror: ThisMirror,
     q: str = "",
     name: str = "",
-    type: UpdateType | Literal[""] = "",
+    type: Literal["", UpdateType] = "",
     page: PageNumber = 0,
 ) -> Response:
     with mirror.overview() as overview:

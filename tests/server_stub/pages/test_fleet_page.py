@@ -90,3 +90,10 @@ def test_a_package_lists_each_machine_once_whatever_its_urgency(fleet, reader):
     fleet.send(checker(update()), hostname="a")
     assert "pending on 2 machines" in reader.text("/updates?name=curl")
     assert reader.names("/updates?name=curl") == ["a", "b", "b"]
+
+
+def test_an_unknown_type_of_update_gets_one_plain_rule(reader):
+    answer = reader.client.get("/updates?type=x")
+    assert answer.status_code == 422
+    assert "type: Input should be" in answer.text
+    assert "literal[" not in answer.text

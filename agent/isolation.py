@@ -4,6 +4,7 @@ A thread could not be stopped at its deadline, and a crash in it would end the w
 """
 
 import contextlib
+import gc
 import os
 import select
 import signal
@@ -61,6 +62,7 @@ def run_isolated(
     """Every task's outcome. No process that a task started is left, even when this is interrupted."""
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # ignored by whoever started us, it hides every exit status
     adopt_orphans()
+    gc.freeze()  # or each worker, and our own exit, would walk and so copy all that is imported
     unrelated = children()
     workers: dict[str, _Worker] = {}
     outcomes: dict[str, Outcome] = {}

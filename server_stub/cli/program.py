@@ -10,6 +10,7 @@ from protocol.text import printable_lines
 from protocol.version import __version__
 from server_stub.cli import machine, notify, query, serve, status, token, upkeep
 from server_stub.cli.options import DB_VARIABLE, Db
+from server_stub.cli.service_env import adopt_service_env
 from server_stub.problems import Invalid, Problem
 
 program = typer.Typer(
@@ -44,6 +45,7 @@ def _before_any_command(
 
 def run() -> None:
     try:
+        adopt_service_env(sys.argv[1:])
         program(prog_name="update-receiver")
     except Problem as problem:
         print(f"update-receiver: {printable_lines(str(problem))}", file=sys.stderr)

@@ -3,6 +3,7 @@
 import logging
 import re
 import signal
+import socket
 from contextlib import closing, suppress
 from typing import Annotated
 
@@ -63,7 +64,8 @@ def serve(
         app = create_app(Receiver(database), rate_limit=rate_limit)
         app.include_router(prune.router)
         if urls:
-            base_url = (public_url or url_of(listener)).rstrip("/")
+            own = re.sub(r"(?<=//)(0\.0\.0\.0|\[::\])", socket.gethostname(), url_of(listener))
+            base_url = (public_url or own).rstrip("/")
             app.include_router(Alerting(urls, window, digest, base_url).router())
         # SIGTERM then ends like Ctrl-C, with the database closed and exit status 0.
         signal.signal(signal.SIGTERM, signal.default_int_handler)

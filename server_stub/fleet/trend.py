@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import ColumnElement, Connection, ScalarSelect, case, func, select
 
 from server_stub.fleet.settings import load_settings
+from server_stub.fleet.status import machine_status
 from server_stub.store.tables import machines, reports
 
 
@@ -28,19 +29,24 @@ def daily_counts(
     stale_after = load_settings(connection).stale_after
     for number in range(first.toordinal(), min(last, now.date()).toordinal() + 1):
         day = date.fromordinal(number)
-        states = select(state_on(day, now, stale_after).label("state")).select_from(machines).where(*only)
-        state = states.subquery().c.state
+        on_day = _state_now(connection, now) if day == now.date() else state_on(day, stale_after)
+        state = select(on_day.label("state")).select_from(machines).where(*only).subquery().c.state
         counted = connection.execute(select(state, func.count()).group_by(state))
         yield Day(day, **{name: count for name, count in counted if name})
 
 
-def state_on(day: date, now: datetime, stale_after: timedelta) -> ScalarSelect[str]:
-    """For a row of `machines`, the field of `Day` that counts it, or null before its first report."""
+def _state_now(connection: Connection, now: datetime) -> ColumnElement[str]:
+    """As the machine list has it, where staleness counts from a report's arrival."""
+    status = machine_status(connection, now)
+    return case(((status == "ok") & machines.c.check_failed, "check_failed"), else_=status)
+
+
+def state_on(day: date, stale_after: timedelta) -> ScalarSelect[str]:
+    """For a row of `machines`, the field of `Day` that counts it on a past day, or null if none does."""
     midnight = datetime.combine(day + timedelta(days=1), time(), timezone.utc)
-    moment = min(midnight, now)
     earliest = datetime.min.replace(tzinfo=timezone.utc)
     state = case(
-        (reports.c.dated_at <= moment - min(stale_after, moment - earliest), "stale"),
+        (reports.c.dated_at <= midnight - min(stale_after, midnight - earliest), "stale"),
         (reports.c.has_security, "security"),
         (reports.c.total_updates > 0, "updates"),
         (reports.c.check_failed, "check_failed"),

@@ -27,7 +27,7 @@ def plain_day(stored, day, now, stale_after):
     last = {row.machine_id: row for row in stored if row.dated_at < midnight}
     counted = Counter()
     for row in last.values():
-        age = min(midnight, now) - row.dated_at
+        age = now - row.received_at if day == now.date() else midnight - row.dated_at
         status = status_of(
             has_security=row.has_security, total_updates=row.total_updates, age=age, stale_after=stale_after
         )
@@ -154,3 +154,9 @@ def test_one_report_makes_the_mirror_read_one_machine(database):
     with mirror.overview() as overview:
         assert counts(overview.roster.matching())["ok"] == 1
     assert len(steps) < whole_fleet / 50
+
+
+def test_today_agrees_with_the_list_for_a_host_whose_clock_is_behind(fleet):
+    fleet.send(checker(update(type="security")), timestamp=fleet.now - timedelta(days=300))
+    yesterday, today = fleet.get("/api/v1/queries/status_trend/run?days=2")["items"]
+    assert (yesterday["stale"], today["stale"], today["security"]) == (1, 0, 1)

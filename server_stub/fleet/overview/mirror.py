@@ -76,7 +76,9 @@ class Mirror:
                 self._roster.set_stale_until(now - settings.stale_after)
                 if thorough or not self._follow(connection, days):
                     self._compare(connection, days)
-                yield Overview(connection, now, self._roster, self._packages, days.days(now, settings))
+                yield Overview(
+                    connection, now, self._roster, self._packages, days.days(self._roster, now, settings)
+                )
         finally:
             self._lock.release()
 

@@ -1,13 +1,13 @@
 """The last days of `trend.daily_counts`, corrected for each machine that changes."""
 
-from bisect import bisect_left, bisect_right, insort
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta
 
 from sqlalchemy import Connection, bindparam, select
 
-from server_stub.fleet.overview.roster import Machine
+from server_stub.fleet.overview.roster import Machine, Roster
 from server_stub.fleet.settings import Settings
 from server_stub.fleet.trend import Day, state_on
 from server_stub.store.tables import machines
@@ -24,15 +24,14 @@ class RecentDays:
         self.today = now.date()
         self.stale_after = stale_after
         self._past = [self.today - timedelta(days=back) for back in range(DAYS - 1, 0, -1)]
-        self._states = [state_on(day, now, stale_after) for day in self._past]
+        self._states = [state_on(day, stale_after) for day in self._past]
         self._counts = [[0] * len(_STATES) for _ in self._past]
         self._codes_of: dict[int, bytes] = {}
-        self._current: dict[int, tuple[str, datetime]] = {}
-        self._dates: dict[str, list[datetime]] = {state: [] for state in Day._fields[1:]}
+        self._known_until: dict[int, datetime] = {}
 
     def fetch(self, connection: Connection, ids: Sequence[int]) -> dict[int, bytes]:
         """For `put`. History only grows at its end, so the days before a machine's known report stand."""
-        since = min(self._current[id][1].date() if id in self._current else date.min for id in ids)
+        since = min(self._known_until[id].date() if id in self._known_until else date.min for id in ids)
         kept = bisect_left(self._past, since)
         known = {id: self._codes_of.get(id, b"")[:kept] for id in ids}
         if kept < len(self._past):
@@ -45,25 +44,19 @@ class RecentDays:
         self.remove(machine.id)
         self._codes_of[machine.id] = codes
         self._count(codes, 1)
-        state: str = machine.reported_status
-        if state == "ok" and machine.check_failed:
-            state = "check_failed"
-        self._current[machine.id] = state, machine.dated_at
-        insort(self._dates[state], machine.dated_at)
+        self._known_until[machine.id] = machine.dated_at
 
     def remove(self, machine_id: int) -> None:
-        if machine_id in self._current:
+        if self._known_until.pop(machine_id, None):
             self._count(self._codes_of.pop(machine_id), -1)
-            state, dated_at = self._current.pop(machine_id)
-            del self._dates[state][bisect_right(self._dates[state], dated_at) - 1]
 
-    def days(self, now: datetime, settings: Settings) -> list[Day]:
+    def days(self, roster: Roster, now: datetime, settings: Settings) -> list[Day]:
         """Leaves out the days that pruning may have changed."""
         today: Counter[str] = Counter()
-        for state, dates in self._dates.items():
-            stale = bisect_right(dates, now - self.stale_after)
-            today["stale"] += stale
-            today[state] += len(dates) - stale
+        for shelf, held in roster.matching().items():
+            today["check_failed" if shelf.status == "ok" and shelf.check_failed else shelf.status] += len(
+                held
+            )
         past = (Day(day, *counts[1:]) for day, counts in zip(self._past, self._counts, strict=True))
         first = (now - settings.keep).date()
         return [*(day for day in past if day.day >= first), Day(self.today, **today)]

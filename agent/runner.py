@@ -1,5 +1,6 @@
 """Running checkers side by side, so that whatever one of them does is that one's error only."""
 
+import importlib
 import json
 import logging
 import os
@@ -33,6 +34,7 @@ def run_checkers(config: Config, names: Iterable[str], *, check: bool = True) ->
     """A finding for each name, in order. Without `check`, only a failure gives an entry."""
     chosen = {name: config.checker(name) for name in names}
     with _cache_folder() as cache, progress_line() as show:
+        _share_http(chosen.values(), cache)
         tasks = {
             name: Task(
                 partial(_work, configured, cache / name, config.core.ignore, check),
@@ -48,6 +50,17 @@ def run_checkers(config: Config, names: Iterable[str], *, check: bool = True) ->
         else failed_entry(name, str(configured))
         for name, configured in chosen.items()
     }
+
+
+def _share_http(chosen: Iterable[Configured | CheckError], cache: Path) -> None:
+    """Import the HTTP libraries once, before forking, where several workers would each spend 40 ms on them.
+
+    Only a worker can tell whether its checker applies, but one that has run here has a cache folder.
+    """
+    checkers = [configured.checker for configured in chosen if isinstance(configured, Configured)]
+    if sum(checker._uses_http and os.path.isdir(cache / checker.name) for checker in checkers) > 1:
+        with suppress(ImportError):  # each of them will report it
+            importlib.import_module("checkers.http")
 
 
 @contextmanager

@@ -48,7 +48,7 @@ def _together(folder: Path) -> Iterator[Figure]:
         report = json.loads(subprocess.check_output([AGENT, "run", "--format", "json"], env=env))
         assert [entry["name"] for entry in report["checkers"]] == _APPLYING
         alone = [partial(_run, env, "--only", name) for name in _APPLYING]
-        together, *each = median_seconds(partial(_run, env), *alone)
+        together, *each = median_seconds(partial(_run, env), *alone, rounds=15)
         slowest = _APPLYING[each.index(max(each))]
         work = f"six checkers together on {os.cpu_count()} cores, against {slowest} alone"
         yield Figure(work, together, "s", max(each), at_most=1.3)

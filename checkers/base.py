@@ -114,6 +114,7 @@ class Checker(ABC):
     name: ClassVar[str]
     supplementary: ClassVar[bool] = False
     """True for one that says nothing of installed software, so that it cannot make a host green alone."""
+    _uses_http: ClassVar[bool] = False  # whether `check` imports checkers.http, which is for built-ins only
     settings: Settings
 
     def __init__(self, settings: Settings, context: Context) -> None:

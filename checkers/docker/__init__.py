@@ -31,6 +31,7 @@ class Docker(Checker):
     """Running Docker and Podman containers whose image has a newer build."""
 
     name = "docker"
+    _uses_http = True
     settings: DockerSettings
 
     def __init__(self, settings: DockerSettings, context: Context) -> None:

@@ -38,6 +38,7 @@ class Npm(Checker):
     """Global npm packages and configured projects, with security advisories."""
 
     name = "npm"
+    _uses_http = True
     settings: NpmSettings
     _hint: Callable[[Sequence[Update]], str | None] | None = None
 

@@ -61,7 +61,11 @@ def _dpkg_owners(paths: Collection[str], root: Path) -> dict[str, str]:
     """From dpkg's file lists. `dpkg-query --search` takes several times as long."""
     wanted = {os.fsencode(spelling): path for path in paths for spelling in _spellings(path)}
     names: dict[str, str] = {}
-    for listing in (root / "var/lib/dpkg/info").glob("*.list"):
+    listings = (root / "var/lib/dpkg/info").glob("*.list")
+    # Most replaced files are libraries, so the search usually ends among the first, short lists.
+    for listing in sorted(listings, key=lambda listing: (not listing.name.startswith("lib"), listing.name)):
+        if len(names) == len(paths):
+            break
         with contextlib.suppress(OSError):  # dpkg may be replacing it
             for file in wanted.keys() & listing.read_bytes().split(b"\n"):
                 names[wanted[file]] = listing.stem.partition(":")[0]

@@ -47,6 +47,7 @@ class WordPress(Checker):
     """WordPress core, plugins and themes, and plugins that the directory has closed."""
 
     name = "wordpress"
+    _uses_http = True
     settings: WordPressSettings
 
     def __init__(self, settings: Settings, context: Context) -> None:

@@ -99,6 +99,15 @@ def test_no_checker_inherits_the_token(host):
     assert (entries["peeks"]["summary"], entries["greps"]["summary"]) == ("no updates found; 0", "0")
 
 
+def test_the_http_libraries_are_shared_only_among_checkers_that_have_run_here(host):
+    for name in "one", "two":
+        host.plugin(
+            name, "return Result(headline=str('requests' in sys.modules))", top="Checker._uses_http = True"
+        )
+    loaded = [host.report(*flags)["entries"]["one"]["summary"] for flags in ([], [], ["--only", "one"])]
+    assert loaded == ["False", "True", "False"]
+
+
 def test_a_host_with_no_checker_reports_that(host):
     report = host.report()
     assert report["exit"] == 1

@@ -15,7 +15,7 @@ test: .venv/dev.installed
 # The real tools that the tests run. Debian starts some of them as services, so use a throwaway machine.
 test-deps:
 	$(SUDO) apt-get update
-	$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends --no-upgrade \
+	$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
 		$$(grep -v '^#' tests/lab/debian-packages.txt) $$(command -v npm >/dev/null || echo npm)
 
 lint: .venv/dev.installed

@@ -80,3 +80,4 @@ def test_one_session_serves_both_receivers_behind_the_proxy(tmp_path, db, new_pa
         page.get_by_role("button", name="Sign out").click()
         page.wait_for_url(f"{url}/login")
         assert not [one for one in page.context.cookies() if one["name"] == cookie["name"]]
+        page.close()  # while the servers run, since the browser may still be fetching the icon

@@ -51,11 +51,6 @@ def _is_supplementary(config: Config, name: str) -> bool:
     return isinstance(configured, Configured) and configured.checker.supplementary
 
 
-def as_json(report: Report) -> bytes:
-    """The report as it is posted."""
-    return report.model_dump_json(exclude_none=True).encode()
-
-
 def _assemble(config: Config, entries: list[CheckerResult], now: datetime) -> Report:
     updates = [update for entry in entries for update in entry.updates]
     return Report(
@@ -72,7 +67,7 @@ def _assemble(config: Config, entries: list[CheckerResult], now: datetime) -> Re
 
 def _within_size(report: Report) -> Report:
     """A receiver would refuse a larger report whole, and the urgent updates with it."""
-    while report.total_updates and len(as_json(report)) > MAX_BODY_BYTES:
+    while report.total_updates and len(report.model_dump_json(exclude_none=True).encode()) > MAX_BODY_BYTES:
         longest = max(report.checkers, key=lambda entry: len(entry.updates))
         del longest.updates[len(longest.updates) * 3 // 4 :]
         if _TOO_MANY not in (longest.error or ""):

@@ -1,6 +1,5 @@
 """A daily or weekly message of what is still pending."""
 
-from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from enum import Enum
@@ -11,7 +10,7 @@ from protocol.duration import rough_duration
 from protocol.text import plural, shorten
 from server_stub.alerts.message import Message, as_of, inert
 from server_stub.alerts.queue import enqueue
-from server_stub.fleet.status import machine_status, trouble_rank
+from server_stub.fleet.status import machine_status, tally, trouble_rank
 from server_stub.store.columns import AnyRow
 from server_stub.store.database import Database, upsert
 from server_stub.store.tables import machines, pending_updates, settings
@@ -54,9 +53,6 @@ def _compose(connection: Connection, base_url: str, now: datetime) -> Message | 
     fleet = connection.execute(listed.order_by(trouble_rank(status), machines.c.hostname_key)).all()
     if not fleet:
         return None
-    counts = Counter(
-        "check failed" if row.check_failed and row.status == "ok" else row.status for row in fleet
-    )
     troubled = [_machine_line(row) for row in fleet if row.status != "ok" or row.check_failed]
     paragraphs = [
         _section("Security updates, the longest waiting first:", _security_lines(connection, now)),
@@ -64,9 +60,7 @@ def _compose(connection: Connection, base_url: str, now: datetime) -> Message | 
         f"{base_url}/",
         as_of(now),
     ]
-    title = (
-        f"Digest of {plural(len(fleet), 'machine')}: {', '.join(f'{n} {word}' for word, n in counts.items())}"
-    )
+    title = f"Digest of {plural(len(fleet), 'machine')}: {tally(fleet)}"
     return Message(title, "\n\n".join(filter(None, paragraphs)))
 
 

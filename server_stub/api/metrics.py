@@ -10,7 +10,8 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from protocol.text import printable
-from server_stub.fleet.overview.roster import TROUBLE_FIRST, Machine, Shelf, Shelves, trouble_first
+from server_stub.fleet.overview.roster import TROUBLE_FIRST, Machine, Shelves, trouble_first
+from server_stub.fleet.status import counted_as
 from server_stub.web.auth import guarded_router
 from server_stub.web.mirror import ThisMirror
 
@@ -45,14 +46,10 @@ def get_metrics(mirror: ThisMirror) -> Response:
 
 
 def _by_status(shelves: Shelves) -> dict[str, int]:
-    counted = {_label(shelf): 0 for shelf in TROUBLE_FIRST}
+    counted = {counted_as(*shelf): 0 for shelf in TROUBLE_FIRST}
     for shelf, held in shelves.items():
-        counted[_label(shelf)] += len(held)
+        counted[counted_as(*shelf)] += len(held)
     return counted
-
-
-def _label(shelf: Shelf) -> str:
-    return "check_failed" if shelf == ("ok", True) else shelf.status
 
 
 def _exposition(by_status: dict[str, int], machines: Sequence[Machine]) -> Iterator[bytes]:

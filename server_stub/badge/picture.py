@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from datetime import datetime
 
-from sqlalchemy import Connection, case, func, select
+from sqlalchemy import Connection, func, select
 
 from server_stub.fleet.machines import has_tag
-from server_stub.fleet.status import machine_status
+from server_stub.fleet.status import machine_counted_as
 from server_stub.store.tables import machines
 
 _COLOURS = {  # trouble first; each is dark enough for white text
@@ -21,11 +21,15 @@ _LETTER, _MARGIN = 6.4, 6  # pixels
 
 def count_machines(connection: Connection, tag: str | None, now: datetime) -> dict[str, int]:
     """A machine with a failed check is never counted as ok."""
-    status = machine_status(connection, now)
-    state = case(((status == "ok") & machines.c.check_failed, "check failed"), else_=status)
-    states = select(state.label("state")).where(*([] if tag is None else [has_tag(tag)])).subquery()
+    state = machine_counted_as(connection, now)
+    states = (
+        select(state.label("state"))
+        .select_from(machines)
+        .where(*([] if tag is None else [has_tag(tag)]))
+        .subquery()
+    )
     counted = connection.execute(select(states.c.state, func.count()).group_by(states.c.state))
-    return {name: count for name, count in counted}  # noqa: C416
+    return {name.replace("_", " "): count for name, count in counted}
 
 
 def draw(counts: Mapping[str, int]) -> str:

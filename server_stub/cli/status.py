@@ -1,7 +1,6 @@
 """`update-receiver status`."""
 
 import json
-from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Annotated
@@ -15,7 +14,7 @@ from server_stub.cli.options import Db, reading
 from server_stub.cli.output import print_table
 from server_stub.clock import system_clock
 from server_stub.fleet.machines import machine_rows
-from server_stub.fleet.status import machine_status, trouble_rank
+from server_stub.fleet.status import machine_status, tally, trouble_rank
 from server_stub.store.columns import AnyRow
 from server_stub.store.tables import machines
 
@@ -57,7 +56,4 @@ def _print_fleet(found: Sequence[AnyRow], now: datetime) -> None:
             for row in found
         ),
     )
-    counts = Counter(
-        "check failed" if row.check_failed and row.status == "ok" else row.status for row in found
-    )
-    print(f"\n{plural(len(found), 'machine')}: " + ", ".join(f"{n} {name}" for name, n in counts.items()))
+    print(f"\n{plural(len(found), 'machine')}: {tally(found)}")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import ColumnElement, Connection, ScalarSelect, case, func, select
 
 from server_stub.fleet.settings import load_settings
-from server_stub.fleet.status import machine_status
+from server_stub.fleet.status import machine_counted_as
 from server_stub.store.tables import machines, reports
 
 
@@ -29,16 +29,10 @@ def daily_counts(
     stale_after = load_settings(connection).stale_after
     for number in range(first.toordinal(), min(last, now.date()).toordinal() + 1):
         day = date.fromordinal(number)
-        on_day = _state_now(connection, now) if day == now.date() else state_on(day, stale_after)
+        on_day = machine_counted_as(connection, now) if day == now.date() else state_on(day, stale_after)
         state = select(on_day.label("state")).select_from(machines).where(*only).subquery().c.state
         counted = connection.execute(select(state, func.count()).group_by(state))
         yield Day(day, **{name: count for name, count in counted if name})
-
-
-def _state_now(connection: Connection, now: datetime) -> ColumnElement[str]:
-    """As the machine list has it, where staleness counts from a report's arrival."""
-    status = machine_status(connection, now)
-    return case(((status == "ok") & machines.c.check_failed, "check_failed"), else_=status)
 
 
 def state_on(day: date, stale_after: timedelta) -> ScalarSelect[str]:

@@ -9,6 +9,7 @@ from sqlalchemy import Connection, bindparam, select
 
 from server_stub.fleet.overview.roster import Machine, Roster
 from server_stub.fleet.settings import Settings
+from server_stub.fleet.status import counted_as
 from server_stub.fleet.trend import Day, state_on
 from server_stub.store.tables import machines
 
@@ -54,9 +55,7 @@ class RecentDays:
         """Leaves out the days that pruning may have changed."""
         today: Counter[str] = Counter()
         for shelf, held in roster.matching().items():
-            today["check_failed" if shelf.status == "ok" and shelf.check_failed else shelf.status] += len(
-                held
-            )
+            today[counted_as(*shelf)] += len(held)
         past = (Day(day, *counts[1:]) for day, counts in zip(self._past, self._counts, strict=True))
         first = (now - settings.keep).date()
         return [*(day for day in past if day.day >= first), Day(self.today, **today)]

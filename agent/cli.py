@@ -8,14 +8,14 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from agent.config import load_config
+from agent.commands.unit_status import take_socket, tell_systemd
+from agent.config.loading import load_config
+from agent.config.token import take_from_environment
 from agent.errors import UsageError
-from agent.formats import nagios
 from agent.job import Exit, Format, run_job
-from agent.logs import start_logging
-from agent.notify import take_socket, tell_systemd
-from agent.output import write_output
-from agent.token import take_from_environment
+from agent.output import nagios
+from agent.output.destination import write_output
+from agent.output.logs import start_logging
 from protocol.version import __version__
 
 log = logging.getLogger(__name__)
@@ -78,7 +78,7 @@ def run(
 @app.command()
 def checkers(config: ConfigOption = None) -> None:
     """List every checker, whether it applies to this machine, and why."""
-    from agent.overview import describe_checkers
+    from agent.commands.checkers import describe_checkers
 
     write_output(describe_checkers(load_config(config)))
 
@@ -89,7 +89,7 @@ def doctor(config: ConfigOption = None) -> None:
 
     Exit status: 0 no failure, 1 a failure, 2 bad usage or config.
     """
-    from agent.doctor import examine
+    from agent.commands.doctor import examine
 
     raise Finished(examine(config))
 
@@ -112,7 +112,7 @@ def setup(
 
     Exit status: 0 done, 2 bad usage, config or token, 3 set up but not delivered.
     """
-    from agent.setup import set_up, take_down
+    from agent.commands.setup import set_up, take_down
 
     if not remove:
         raise Finished(set_up(config, url, dry_run=dry_run))
@@ -125,7 +125,7 @@ def daemon(
     interval: Annotated[str, typer.Option(metavar="DURATION", help="The time between runs.")] = "6h",
 ) -> None:
     """Check and send now and then on an interval, in the foreground. For machines without systemd."""
-    from agent.daemon import run_daemon
+    from agent.commands.daemon import run_daemon
 
     run_daemon(config, interval)
 
@@ -133,7 +133,7 @@ def daemon(
 @app.command(hidden=True)
 def settle() -> None:
     """Wait until the package manager has finished. Only update-agent-settle.service runs this."""
-    from agent.settle import wait_until_settled
+    from agent.commands.settle import wait_until_settled
 
     wait_until_settled()
 

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from enum import Enum, IntEnum
 from pathlib import Path
 
-from agent import folders
-from agent.config import Config
-from agent.formats import nagios, prometheus, table
-from agent.logs import in_journal, log_results
-from agent.output import wants_colour, write_output
-from agent.report import check_host
-from agent.token import find_token
+from agent.checking.report import check_host
+from agent.config.loading import Config
+from agent.config.token import find_token
+from agent.host import folders
+from agent.output import nagios, prometheus, table
+from agent.output.destination import wants_colour, write_output
+from agent.output.logs import in_journal, log_results
+from agent.output.progress import progress_line
 from protocol import Report
 
 
@@ -41,12 +42,12 @@ def run_job(
     sender = None
     if server.url and send and not only:
         # Imported here, since the HTTP libraries take as long to load as a check takes to run.
-        from agent.client import Client
-        from agent.delivery import Sender
+        from agent.delivery.client import Client
+        from agent.delivery.sender import Sender
 
         client = Client(server.url, find_token(config), server.ca_file)
         sender = Sender(client, folders.state_dir(), server.retry_for)
-    report = check_host(config, only)
+    report = check_host(config, only, progress_line)
     fresh = sender.enqueue(report) if sender else None
     if form is None or in_journal():
         log_results(report)

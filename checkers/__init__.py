@@ -1,9 +1,8 @@
 """The interface that every checker implements, built in or not."""
 
-from checkers.base import Applies, Checker, CheckError, Context, Result
-from checkers.deadline import Deadline
-from checkers.process import Output, User, run
+from checkers.base import Applies, Checker, CheckError, Context, Deadline, Result
 from checkers.settings import Duration, Settings
+from checkers.toolkit.process import Output, User, run
 
 __all__ = [
     "Applies",

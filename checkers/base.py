@@ -1,12 +1,13 @@
 """What a checker is given, and what it gives back."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
-from checkers.deadline import Deadline
 from checkers.settings import Settings
 from protocol.report import MAX_NAME, MAX_PHASING, MAX_URL, MAX_VERSION, Priority, Update, UpdateType
 from protocol.text import printable, redact, shorten
@@ -30,6 +31,23 @@ class Applies(NamedTuple):
 
     value: bool
     reason: str
+
+
+class Deadline:
+    """The time that a check has left."""
+
+    def __init__(self, length: timedelta) -> None:
+        self.length = length
+        self._end = time.monotonic() + length.total_seconds()
+
+    @property
+    def remaining(self) -> float:
+        """Seconds, never negative."""
+        return max(self._end - time.monotonic(), 0.0)
+
+    def part(self, share: float, *, at_most: float = float("inf")) -> "Deadline":
+        """An earlier deadline, for a step that must leave time for the steps after it."""
+        return Deadline(timedelta(seconds=min(self.remaining * share, at_most)))
 
 
 @dataclass(frozen=True)
@@ -114,7 +132,8 @@ class Checker(ABC):
     name: ClassVar[str]
     supplementary: ClassVar[bool] = False
     """True for one that says nothing of installed software, so that it cannot make a host green alone."""
-    _uses_http: ClassVar[bool] = False  # whether `check` imports checkers.http, which is for built-ins only
+    preload: ClassVar[Sequence[str]] = ()
+    """Slow modules that `check` imports. One that several checkers name is imported once for all."""
     settings: Settings
 
     def __init__(self, settings: Settings, context: Context) -> None:

@@ -10,7 +10,7 @@ from typing import get_type_hints
 
 from checkers.base import Checker, CheckError
 from checkers.settings import Settings
-from checkers.trust import distrust
+from checkers.toolkit.trust import distrust
 
 GROUP = "update_agent.checkers"
 

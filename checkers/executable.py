@@ -11,8 +11,8 @@ from typing import Any, ClassVar
 from pydantic import ValidationError
 
 from checkers.base import Applies, Checker, CheckError, Result, fitted_update
-from checkers.process import Output, run
-from checkers.trust import distrust
+from checkers.toolkit.process import Output, run
+from checkers.toolkit.trust import distrust
 from protocol import CheckerResult, Update
 from protocol.text import shorten
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from agent.reference import settings_reference
+from agent.config.reference import settings_reference
 
 HEAD = """# Settings
 

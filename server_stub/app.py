@@ -7,7 +7,9 @@ from fastapi import FastAPI
 from protocol import Report
 from protocol.version import __version__
 from server_stub.api import admin, health, machines, metrics, reports, updates
+from server_stub.badge import page as badge_page
 from server_stub.badge import routes as badge
+from server_stub.exports import page as exports_page
 from server_stub.exports import routes as exports
 from server_stub.ingest.ratelimit import PER_MINUTE
 from server_stub.ingest.routes import report_router
@@ -28,19 +30,8 @@ def create_app(receiver: Receiver, *, rate_limit: int = PER_MINUTE) -> FastAPI:
     add_error_handlers(app)
     app.add_middleware(BodyLimit)
     app.include_router(report_router(receiver, rate_limit))  # first: routes are tried in order
-    for feature in (
-        health,
-        machines,
-        reports,
-        updates,
-        admin,
-        metrics,
-        queries,
-        exports,
-        badge,
-        reports_page,
-        head,
-    ):
+    api = health, machines, reports, updates, admin, metrics, queries, exports, badge
+    for feature in (*api, reports_page, exports_page, badge_page, head):
         app.include_router(feature.router)
     add_pages(app)
     return app

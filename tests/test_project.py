@@ -11,7 +11,7 @@ import typer
 
 import checkers
 from agent.cli import app
-from agent.reference import settings_reference
+from agent.config.reference import settings_reference
 from checkers import discovery
 from server_stub.cli.program import program
 
@@ -23,21 +23,95 @@ MAY_IMPORT = {
     "agent": {"checkers", "protocol"},
     "server_stub": {"protocol"},
 }
+# A part may import only from the rows below its own.
+LAYERS = {
+    "agent": [
+        "__main__ __init__",
+        "cli",
+        "commands",
+        "job",
+        "checking delivery output",
+        "config",
+        "host errors",
+    ],
+    "checkers": [
+        "apt distro dnf docker npm pacman restart wordpress zypper",
+        "__init__ discovery executable http",
+        "toolkit",
+        "base",
+        "settings",
+    ],
+    "server_stub": [
+        "__main__ __init__",
+        "cli",
+        "app serving",
+        "alerts api badge exports ingest upkeep",
+        "queries",
+        "pages",
+        "web notify",
+        "fleet",
+        "store",
+        "clock problems",
+    ],
+}
+
+
+def imports_of(file):
+    """Dotted names, down to the one that is imported."""
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
 def imported_by(package):
-    for file in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.partition(".")[0] for alias in node.names)
-            elif isinstance(node, ast.ImportFrom) and not node.level:
-                yield node.module.partition(".")[0]
+    return {name[0] for file in (ROOT / package).rglob("*.py") for name in imports_of(file)}
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)
 def test_imports_go_one_way(package):
     ours = {*MAY_IMPORT, "tests", "benchmarks"} - {package}
     assert ours.intersection(imported_by(package)) == MAY_IMPORT[package]
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_go_down_between_a_packages_folders(package):
+    depth = {part: number for number, row in enumerate(LAYERS[package]) for part in row.split()}
+    upward = []
+    for file in (ROOT / package).rglob("*.py"):
+        own = file.relative_to(ROOT / package).parts[0].removesuffix(".py")
+        assert own in depth, f"give {package}/{own} a row in LAYERS"
+        parts = {name[1] for name in imports_of(file) if name[0] == package and name[1:]}
+        parts = {part if part in depth else "__init__" for part in parts} - {own}
+        upward += [f"{file} imports {part}" for part in parts if depth[part] <= depth[own]]
+    assert upward == []
+
+
+@pytest.mark.parametrize("name", discovery.installed())
+def test_each_checker_has_the_same_files(name):
+    folder = ROOT / "checkers" / name
+    assert (folder / "check.py").exists() and (folder / "hint.py").exists()
+
+
+def test_the_first_releases_http_names_still_import():
+    from checkers.http import (  # noqa: F401  # noqa: F401
+        MAX_BYTES,
+        Http,
+        HttpError,
+        Response,
+        TlsError,
+        Unreachable,
+        explain,
+        host_of,
+        origin_of,
+        read_body,
+        retry_after,
+        trusted_cas,
+    )
+
+    assert host_of("https://example.org/a") == "example.org"
 
 
 def test_starting_the_agent_and_loading_every_checker_imports_nothing_heavy():
@@ -92,3 +166,17 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_projects_paths_in_the_docs_exist(page):
+    """A path that starts with a folder of the project, or the name of a source file anywhere in it."""
+    folders = "|".join([*MAY_IMPORT, "benchmarks", "docs", "packaging", "scripts", "systemd", "tests"])
+    text = page.read_text()
+    paths = re.findall(rf"(?<![\w/.~$-])(?:{folders})/[\w/.*-]*", text)
+    missing = [path for path in paths if not any(ROOT.glob(path.replace("NAME", "*").rstrip("./")))]
+    if page.name != "writing-a-checker.md":  # which names the reader's own files
+        sources = [file for package in MAY_IMPORT for file in (ROOT / package).rglob("*")]
+        named = re.findall(r"`([\w/]+\.py)`", text)
+        missing += [name for name in {*named} - {*paths} if not any(f.match(name) for f in sources)]
+    assert missing == []

@@ -1,19 +1,17 @@
 """The apt checker."""
 
 import shutil
-from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
 
-from checkers.base import Applies, Checker, Result
-from checkers.urgency import PackageSettings
-from protocol import Update
+from checkers import Applies, Result
+from checkers.toolkit.hints import HintFromCheck
+from checkers.toolkit.urgency import PackageSettings
 
 if TYPE_CHECKING:
-    from checkers.apt.check import Check
     from checkers.apt.host import Host
 
 __all__ = ["Apt"]
@@ -35,7 +33,7 @@ class AptSettings(PackageSettings):
     )
 
 
-class Apt(Checker):
+class Apt(HintFromCheck):
     """Packages of Debian, Ubuntu and their relatives."""
 
     name = "apt"
@@ -52,19 +50,13 @@ class Apt(Checker):
         return Applies(False, f"dpkg lists no installed packages in {status}")
 
     def check(self) -> Result:
-        return self._check.run()
+        from checkers.apt.check import check
 
-    def hint(self, updates: Sequence[Update]) -> str | None:
-        return self._check.hint(updates)
+        result, self._hint = check(self.settings, self.context, self._host)
+        return result
 
     @cached_property
     def _host(self) -> "Host":
         from checkers.apt.host import read_host
 
         return read_host(self.context.deadline)
-
-    @cached_property
-    def _check(self) -> "Check":
-        from checkers.apt.check import Check
-
-        return Check(self._host, self.settings, self.context)

@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from checkers import Deadline, Output, run
 from checkers.apt.host import Host
-from checkers.deadline import Deadline
-from checkers.process import Output, run
 from protocol.text import shorten
 
 # Only a file can empty a list, and one given with -c is read after all of the host's.

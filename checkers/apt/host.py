@@ -8,9 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from checkers.base import CheckError
-from checkers.deadline import Deadline
-from checkers.process import run
+from checkers import CheckError, Deadline, run
 
 _ASKED = {
     "root": "Dir/d",

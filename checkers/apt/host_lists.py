@@ -7,10 +7,10 @@ from datetime import timedelta
 from email.utils import mktime_tz, parsedate_tz
 from pathlib import Path
 
+from checkers import Result
 from checkers.apt.commands import Commands
 from checkers.apt.host import Host
 from checkers.apt.lists import list_files
-from checkers.base import Result
 from protocol.duration import rough_duration
 from protocol.text import some_of
 

@@ -9,9 +9,9 @@ from dataclasses import asdict, dataclass
 from datetime import datetime, timezone
 from pathlib import Path
 
+from checkers import CheckError, Result
 from checkers.apt.commands import Commands, complaint, messages
 from checkers.apt.host import Host, stamp
-from checkers.base import CheckError, Result
 
 _FRESH_SECONDS = 3600
 _LIST = re.compile(r"_(InRelease|Release|Release\.gpg|Packages(\.(lz4|gz|xz|zst|bz2|lzma))?)$")

@@ -8,8 +8,8 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from checkers import CheckError
 from checkers.apt.commands import Commands, complaint
-from checkers.base import CheckError
 
 # With -y in its configuration, apt refuses even to simulate a downgrade that a pin asks for.
 _NO_QUESTIONS = {"APT::Get::Assume-Yes": "false"}

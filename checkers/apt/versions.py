@@ -8,13 +8,12 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
+from checkers import CheckError, Output, run
 from checkers.apt import probe
 from checkers.apt.archives import Archive
 from checkers.apt.commands import Commands, complaint
 from checkers.apt.lists import list_files
-from checkers.base import CheckError
-from checkers.process import Output, run
-from checkers.trust import distrust
+from checkers.toolkit.trust import distrust
 
 # python-apt is not on PyPI and is built for this interpreter, whichever one runs the agent.
 SYSTEM_PYTHON = "/usr/bin/python3"

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from checkers.textfile import decode
+from checkers.toolkit.files import decode_anyhow
 
 _NO = {"no", "false", "off", "0", "disable", "without"}
 
@@ -41,10 +41,6 @@ def _stanzas(file: Path) -> Iterator[tuple[str, str]]:
 def _text(file: Path) -> str:
     """Empty when unreadable: that can only withhold credit for longer support, never grant it."""
     try:
-        data = file.read_bytes()
+        return decode_anyhow(file.read_bytes())
     except OSError:
         return ""
-    try:
-        return decode(data)
-    except ValueError:
-        return data.decode("latin-1")

@@ -7,10 +7,10 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
-from checkers.base import CheckError
+from checkers import CheckError
 from checkers.distro.sources import enabled_suites
-from checkers.osrelease import family
-from checkers.textfile import decode
+from checkers.toolkit.files import decode
+from checkers.toolkit.sysroot import family
 
 Row = dict[str, str]
 _WITHOUT_DEBIAN_LTS = ("s390", "mips", "armv5")

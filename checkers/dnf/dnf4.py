@@ -4,10 +4,9 @@ import json
 import os
 from pathlib import Path
 
-from checkers.base import CheckError
+from checkers import CheckError, run
 from checkers.dnf.job import Job, skipped
-from checkers.process import run
-from checkers.rpm.pending import Findings, Fix, Pending
+from checkers.toolkit.rpm.findings import Findings, Fix, Pending
 from protocol.text import redact
 
 _PROBE = Path(__file__).with_name("probe.py")

@@ -5,12 +5,11 @@ import re
 from operator import itemgetter
 from typing import Any
 
-from checkers.base import CheckError
+from checkers import CheckError, Output, run
 from checkers.dnf.job import Job, skipped
-from checkers.process import Output, run
-from checkers.rpm.pending import Findings, Fix, Pending
-from checkers.rpm.system import has_advisories
-from checkers.rpm.version import evr_key
+from checkers.toolkit.rpm.findings import Findings, Fix, Pending
+from checkers.toolkit.rpm.system import has_advisories
+from checkers.toolkit.rpm.version import evr_key
 from protocol.text import redact
 
 Row = dict[str, Any]

@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from checkers.base import CheckError
-from checkers.deadline import Deadline
+from checkers import CheckError, Deadline
 from protocol.text import redact, shorten
 
 

@@ -1,17 +1,10 @@
 """Running containers whose image has changed in its registry."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
-
 from pydantic import Field
 
-from checkers.base import Applies, Checker, Context, Result
-from checkers.docker import sockets
-from checkers.settings import Settings
-from protocol.report import Update
-
-if TYPE_CHECKING:
-    from checkers.docker.verdict import Finding
+from checkers import Applies, Result, Settings
+from checkers.docker.inventory import sockets
+from checkers.toolkit.hints import HintFromCheck
 
 __all__ = ["Docker"]
 
@@ -27,16 +20,12 @@ class DockerSettings(Settings):
     )
 
 
-class Docker(Checker):
+class Docker(HintFromCheck):
     """Running Docker and Podman containers whose image has a newer build."""
 
     name = "docker"
-    _uses_http = True
+    preload = ("checkers.toolkit.http",)
     settings: DockerSettings
-
-    def __init__(self, settings: DockerSettings, context: Context) -> None:
-        super().__init__(settings, context)
-        self._listed: list[tuple[Update, Finding]] = []
 
     def applies(self) -> Applies:
         if found := sockets.find():
@@ -46,14 +35,7 @@ class Docker(Checker):
         return Applies(False, "no Docker or Podman socket, and DOCKER_HOST is not set")
 
     def check(self) -> Result:
-        from checkers.docker.survey import Survey
+        from checkers.docker.check import check
 
-        survey = Survey(self.context, self.settings.exclude, self.settings.newer_tags)
-        survey.run()
-        self._listed = survey.listed
-        return survey.result
-
-    def hint(self, updates: Sequence[Update]) -> str | None:
-        from checkers.docker.hints import hint_for
-
-        return hint_for([finding for update, finding in self._listed if update in updates])
+        result, self._hint = check(self.settings, self.context)
+        return result

@@ -1,14 +1,12 @@
 """npm: global packages and projects, read from disk and compared with their registries."""
 
-from collections.abc import Callable, Sequence
 from pathlib import PurePath
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from checkers.base import Applies, Checker, Result
-from checkers.settings import Settings
-from protocol import Update
+from checkers import Applies, Result, Settings
+from checkers.toolkit.hints import HintFromCheck
 from protocol.text import plural
 
 __all__ = ["Npm"]
@@ -34,20 +32,19 @@ class NpmSettings(Settings):
     )
 
 
-class Npm(Checker):
+class Npm(HintFromCheck):
     """Global npm packages and configured projects, with security advisories."""
 
     name = "npm"
-    _uses_http = True
+    preload = ("checkers.toolkit.http",)
     settings: NpmSettings
-    _hint: Callable[[Sequence[Update]], str | None] | None = None
 
     def applies(self) -> Applies:
         if self.settings.projects:
             return Applies(True, "projects are configured")
         if not self.settings.global_:
             return Applies(False, "global packages are turned off and no project is configured")
-        from checkers.npm.prefixes import find_prefixes
+        from checkers.npm.inventory.locations import find_prefixes
 
         errors: list[str] = []
         if prefixes := find_prefixes(errors):
@@ -57,11 +54,7 @@ class Npm(Checker):
         )
 
     def check(self) -> Result:
-        from checkers.npm.check import Check
+        from checkers.npm.check import check
 
-        check = Check(self.context.deadline)
-        self._hint = check.hints.command
-        return check.run(self.settings.global_, self.settings.projects, self.settings.advisories)
-
-    def hint(self, updates: Sequence[Update]) -> str | None:
-        return self._hint(updates) if self._hint else None
+        result, self._hint = check(self.settings, self.context)
+        return result

@@ -3,25 +3,31 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
-from checkers.base import CheckError, Result
-from checkers.deadline import Deadline
-from checkers.npm.advisories import affecting
-from checkers.npm.catalog import Catalog, Entry, View
-from checkers.npm.config import Config
+from checkers import CheckError, Context, Deadline, Result
+from checkers.npm import NpmSettings
 from checkers.npm.findings import Findings
 from checkers.npm.fixes import candidates, chains_to
-from checkers.npm.hints import Hints, identity
-from checkers.npm.node import Nodes
-from checkers.npm.places import Place, prefix_place, project_places
-from checkers.npm.prefixes import find_prefixes, out_of_sight
-from checkers.npm.scan import Scan
-from checkers.npm.tree import Package
+from checkers.npm.hint import Hints, identity
+from checkers.npm.inventory import locations
+from checkers.npm.inventory.locations import Location
+from checkers.npm.inventory.node import Nodes
+from checkers.npm.inventory.scan import Scan
+from checkers.npm.inventory.tree import Package
+from checkers.npm.registry.advisories import affecting
+from checkers.npm.registry.catalog import Catalog, Entry, View
+from checkers.npm.registry.config import Config
+from checkers.toolkit.hints import Checked
 from protocol.text import plural, some_of
 
 _MAX_ERRORS = 20
 
 
-class Check:
+def check(settings: NpmSettings, context: Context) -> Checked:
+    one = _Check(context.deadline)
+    return one.run(settings.global_, settings.projects, settings.advisories), one.hints.command
+
+
+class _Check:
     def __init__(self, deadline: Deadline) -> None:
         self.hints = Hints()
         self._deadline = deadline
@@ -31,11 +37,11 @@ class Check:
     def run(self, global_: bool, projects: list[str], advisories: bool) -> Result:
         result, catalog = self._result, self._catalog
         # Projects need the prefixes too, to find their Node.js.
-        prefixes = find_prefixes(result.errors if global_ else [])
-        places = project_places(projects, result.errors, self._deadline.part(0.3))
+        prefixes = locations.find_prefixes(result.errors if global_ else [])
+        places = locations.project_locations(projects, result.errors, self._deadline.part(0.3))
         if global_:
-            places = [*map(prefix_place, prefixes), *places]
-            result.not_checked += out_of_sight()
+            places = [*map(locations.prefix_location, prefixes), *places]
+            result.not_checked += locations.out_of_sight()
         views = list(self._read(places, Nodes(prefixes, self._deadline)))
         if advisories:
             catalog.ask_advisories(
@@ -53,7 +59,7 @@ class Check:
         self._list(views)
         return self._tidied()
 
-    def _read(self, places: list[Place], nodes: Nodes) -> Iterator[View]:
+    def _read(self, places: list[Location], nodes: Nodes) -> Iterator[View]:
         deadline = self._deadline.part(0.6)
         for place in places:
             try:

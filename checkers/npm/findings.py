@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from checkers.base import Result
-from checkers.npm.advisories import HIGH, MODERATE, affecting
-from checkers.npm.catalog import View
+from checkers import Result
 from checkers.npm.fixes import Fix, fix_direct, fix_indirect
-from checkers.npm.hints import Hints, Install, Refresh, Site
-from checkers.npm.tree import Edge, Package
+from checkers.npm.hint import Hints, Install, Refresh, Site
+from checkers.npm.inventory.tree import Edge, Package
+from checkers.npm.registry.advisories import HIGH, MODERATE, affecting
+from checkers.npm.registry.catalog import View
 from protocol import Priority
 
 _PRIORITIES: tuple[Priority, ...] = ("low", "low", "normal", "high", "critical")  # by severity

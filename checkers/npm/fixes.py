@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-from checkers.npm import semver, specs
-from checkers.npm.advisories import harm
-from checkers.npm.catalog import View
-from checkers.npm.hints import Install, Override, Refresh, Step
-from checkers.npm.packument import Release
-from checkers.npm.tree import Chain, Edge, Package, chains_through
+from checkers.npm import semver
+from checkers.npm.hint import Install, Override, Refresh, Step
+from checkers.npm.inventory import specs
+from checkers.npm.inventory.tree import Chain, Edge, Package, chains_through
+from checkers.npm.registry.advisories import harm
+from checkers.npm.registry.catalog import View
+from checkers.npm.registry.packument import Release
 from protocol.text import some_of
 
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from checkers.base import CheckError
-from checkers.sysroot import HOST, inside
-from checkers.textfile import decode
+from checkers import CheckError
+from checkers.toolkit.files import decode_anyhow
+from checkers.toolkit.sysroot import HOST, inside
 
 _MAX_DEPTH = 10
 # Without DownloadUser pacman 7 starts no sandbox, which could not reach the cache or work under fakeroot.
@@ -52,12 +52,7 @@ def _lines(root: Path, name: str, depth: int) -> Iterator[str]:
     path = inside(root, name)
     if not depth:
         raise CheckError(f"{path} includes itself. Remove that Include line.")
-    data = path.read_bytes()
-    try:
-        text = decode(data)
-    except ValueError:  # mirror lists name their towns in any encoding
-        text = data.decode("latin-1")
-    for line in map(str.strip, text.splitlines()):
+    for line in map(str.strip, decode_anyhow(path.read_bytes()).splitlines()):
         key, _, value = (part.strip() for part in line.partition("="))
         if key == "Include":
             for included in sorted(glob.glob(value.lstrip("/"), root_dir=root)) or [value]:

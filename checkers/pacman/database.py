@@ -9,10 +9,8 @@ import re
 import shutil
 from typing import NamedTuple
 
-from checkers.base import CheckError, Context
-from checkers.deadline import Deadline
+from checkers import CheckError, Context, Deadline, Output, run
 from checkers.pacman.config import Config
-from checkers.process import Output, run
 from protocol.text import redact, shorten
 
 _UPGRADE = re.compile(r"^(\S+) (\S+) -> (\S+)( \[ignored\])?$", re.M)

@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from checkers.rpm.version import Key, version_key
+from checkers.toolkit.files import names_in
+from checkers.toolkit.rpm.version import Key, version_key
 
 _RPM_STYLE = re.compile(r"\.((?:x86_64|aarch64|ppc64le|s390x|i686|riscv64|armv7hl)(?:_v\d)?(?:\+\w+)*)$")
 _BUILD_PART = re.compile(r"(?:\d+(?:\.[\w.+~]+)?|(?:rc|rpi|arch|artix|zen|hardened|rt|lqx)[\d.]+)(?:-|$)")
@@ -41,10 +42,10 @@ def installed(root: Path) -> list[Kernel]:
     images = {
         release: modules / release / "vmlinuz"
         for modules in (root / "lib/modules", root / "usr/lib/modules")
-        for release in _names(modules)
+        for release in names_in(modules)
     }
     found = {release: image for release, image in images.items() if os.path.isfile(image)}
-    for name in _names(root / "boot"):
+    for name in names_in(root / "boot"):
         if (match := _IMAGE.fullmatch(name)) and not _LEFTOVER.search(name):
             # Manjaro names its images after the series (vmlinuz-6.6-x86_64), which is no release.
             is_release = match[1] in images or re.match(r"\d+\.\d+\.\d", match[1])
@@ -79,10 +80,3 @@ def build_of(image: Path) -> str | None:
     offset = _SETUP_HEADER + int.from_bytes(start[_SETUP_HEADER + 14 : _SETUP_HEADER + 16], "little")
     _, mark, build = start[offset:].partition(b"\0")[0].decode(errors="replace").partition(" #")
     return f"#{build}".strip() if mark else None
-
-
-def _names(folder: Path) -> list[str]:
-    try:
-        return os.listdir(folder)
-    except OSError:
-        return []

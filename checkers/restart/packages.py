@@ -10,9 +10,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
-from checkers.deadline import Deadline
-from checkers.osrelease import family, read_os_release
-from checkers.process import run
+from checkers import Deadline, run
+from checkers.toolkit.sysroot import family, read_os_release
 
 _CVE = re.compile(r"\bCVE-\d{4}-\d+")
 _CHANGELOG_HEAD = re.compile(r"\S+ \((\S+)\) ([^;\n]+);")

@@ -1,17 +1,13 @@
 """The WordPress checker. This module is imported on every run, so the work lives in its neighbours."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field
 
-from checkers import Applies, Checker, Context, Result, Settings
-from checkers.wordpress.search import quick_look
-from protocol import Update
-
-if TYPE_CHECKING:
-    from checkers.wordpress.hint import Step
+from checkers import Applies, Result, Settings
+from checkers.toolkit.hints import HintFromCheck
+from checkers.wordpress.inventory.search import quick_look
 
 __all__ = ["WordPress"]
 
@@ -43,28 +39,18 @@ class WordPressSettings(Settings):
     )
 
 
-class WordPress(Checker):
+class WordPress(HintFromCheck):
     """WordPress core, plugins and themes, and plugins that the directory has closed."""
 
     name = "wordpress"
-    _uses_http = True
+    preload = ("checkers.toolkit.http",)
     settings: WordPressSettings
-
-    def __init__(self, settings: Settings, context: Context) -> None:
-        super().__init__(settings, context)
-        self._steps: list[Step] = []
 
     def applies(self) -> Applies:
         return Applies(True, "[wordpress] sites is set") if self.settings.sites else quick_look()
 
     def check(self) -> Result:
-        from checkers.wordpress.survey import survey
+        from checkers.wordpress.check import check
 
-        result, self._steps = survey(self.settings, self.context.deadline)
+        result, self._hint = check(self.settings, self.context)
         return result
-
-    def hint(self, updates: Sequence[Update]) -> str | None:
-        from checkers.wordpress.hint import hint
-
-        wanted = {id(update) for update in updates}
-        return hint([step for step in self._steps if id(step.update) in wanted])

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from checkers import CheckError
-from checkers.http import Http, host_of
-from checkers.wordpress.inventory import Extension, Kind
+from checkers.toolkit.http import Http, host_of
+from checkers.wordpress.inventory.installed import Extension, Kind
 
 _SLUG = re.compile(r"[a-z0-9_-]{1,100}")
 _SLUGS_AT_ONCE = 50

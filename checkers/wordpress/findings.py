@@ -7,7 +7,7 @@ from functools import cmp_to_key
 from checkers import Result
 from checkers.wordpress.directory import Offer
 from checkers.wordpress.hint import Step
-from checkers.wordpress.inventory import Extension, Inventory, Kind
+from checkers.wordpress.inventory.installed import Extension, Inventory, Kind
 from checkers.wordpress.versions import compare, newer, satisfies
 from protocol import Priority
 from protocol.text import shorten, some_of

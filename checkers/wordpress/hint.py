@@ -7,10 +7,9 @@ import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from checkers.files import read_regular
-from checkers.wordpress.owner import owners, user_name
-from checkers.wordpress.paths import real_path
-from checkers.wordpress.site import Site
+from checkers.toolkit.files import read_regular, user_name
+from checkers.wordpress.inventory.site import Site, owners
+from checkers.wordpress.inventory.site_files import real_path
 from protocol import Update
 from protocol.text import printable
 
@@ -27,9 +26,10 @@ class Step:
     target: str
 
 
-def hint(steps: Sequence[Step]) -> str | None:
+def hint(steps: Sequence[Step], updates: Sequence[Update]) -> str | None:
+    wanted = {id(update) for update in updates}
     by_site: dict[Site, list[Step]] = {}
-    for step in steps:
+    for step in (step for step in steps if id(step.update) in wanted):
         if not step.target.startswith("-") and printable(step.target) == step.target:
             by_site.setdefault(step.site, []).append(step)
     lines, tools = [], set()

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from checkers import CheckError, Deadline, User, run
 from checkers.wordpress.directory import Offer, read_offers
-from checkers.wordpress.inventory import Kind
-from checkers.wordpress.paths import real_path
-from checkers.wordpress.site import Site
+from checkers.wordpress.inventory.installed import Kind
+from checkers.wordpress.inventory.site import Site
+from checkers.wordpress.inventory.site_files import real_path
 from protocol.text import redact, shorten
 
 _SCRIPT = Path(__file__).with_name("ask_site.php")

@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
-from checkers.rpm.pending import Fix, Pending
+from checkers.toolkit.rpm.findings import Fix, Pending
 from checkers.zypper.session import Failed, Session
 
 # A noarch package has no suffix here, and its name may hold a dot.

@@ -5,11 +5,9 @@ import shutil
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
-from checkers.base import CheckError, Context
-from checkers.deadline import Deadline
-from checkers.process import run
-from checkers.rpm.system import has_advisories, private_root
-from checkers.sysroot import inside
+from checkers import CheckError, Context, Deadline, run
+from checkers.toolkit.rpm.system import has_advisories, private_root
+from checkers.toolkit.sysroot import inside
 from protocol.text import redact, shorten
 
 _COPIED = (

@@ -8,7 +8,8 @@ from fastapi import APIRouter
 from server_stub.alerts.digest import Digest, queue_digest
 from server_stub.alerts.queue import Courier
 from server_stub.alerts.watch import Watch
-from server_stub.background import alone, every
+from server_stub.store.locks import alone
+from server_stub.web.background import every
 from server_stub.web.receiver import Receiver
 
 

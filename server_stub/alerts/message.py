@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from protocol.text import plural, printable, redact, shorten, some_of
-from server_stub.alerts.changes import Change, Kind
+from server_stub.alerts.news import Change, Kind
 
 _HEADINGS: dict[Kind, str] = {
     "security": "New security updates on",

@@ -9,8 +9,8 @@ from typing import Any
 from sqlalchemy import Connection, func, or_, select
 
 from protocol import Report
-from server_stub.alerts.changes import Change, Troubles, compare
 from server_stub.alerts.message import Machine, compose
+from server_stub.alerts.news import Change, Troubles, compare
 from server_stub.alerts.queue import enqueue
 from server_stub.alerts.tables import told
 from server_stub.fleet.reports import load_report

@@ -6,21 +6,9 @@ from operator import itemgetter
 from fastapi import Response
 from pydantic import BaseModel, ConfigDict, Field
 
+from server_stub.fleet import tokens
 from server_stub.fleet.machines import delete_machine, release_machine
-from server_stub.fleet.tokens import (
-    MAX_TOKEN_NAME,
-    Scope,
-    State,
-    Token,
-    create_token,
-    find_tokens,
-    hash_secret,
-    parse_lifetime,
-    revoke_token,
-    rotate_token,
-    token_with,
-    unrevoked_token,
-)
+from server_stub.fleet.tokens import MAX_TOKEN_NAME, Scope, State, Token
 from server_stub.web.auth import guarded_router
 from server_stub.web.errors import error_responses
 from server_stub.web.listing import AskedListing, Envelope
@@ -59,7 +47,7 @@ _FIELDS = list(ListedToken.model_fields)
 def list_tokens(receiver: ThisReceiver, listing: AskedListing) -> Response:
     """The tokens by name, without their secrets."""
     with receiver.database.read() as connection:
-        listed = [_listed(token, receiver.clock()) for token in find_tokens(connection)]
+        listed = [_listed(token, receiver.clock()) for token in tokens.find_tokens(connection)]
         return listing.respond(
             connection, Records(listed, _FIELDS, {one: itemgetter(one) for one in _FIELDS})
         )
@@ -68,25 +56,27 @@ def list_tokens(receiver: ThisReceiver, listing: AskedListing) -> Response:
 @router.post("/tokens", status_code=201, response_model=IssuedToken, responses=error_responses(400, 409, 413))
 def make_token(receiver: ThisReceiver, wanted: WantedToken) -> Response:
     """Make a token."""
-    lifetime = None if wanted.expires is None else parse_lifetime(wanted.expires)
+    lifetime = None if wanted.expires is None else tokens.parse_lifetime(wanted.expires)
     with receiver.database.write() as connection:
-        secret = create_token(connection, wanted.name, wanted.scope, receiver.clock(), lifetime)
-        return _issued(token_with(connection, hash_secret(secret)), secret, 201)
+        secret = tokens.create_token(connection, wanted.name, wanted.scope, receiver.clock(), lifetime)
+        return _issued(tokens.token_with(connection, tokens.hash_secret(secret)), secret, 201)
 
 
 @router.post("/tokens/{id}/rotate", response_model=IssuedToken)
 def rotate(receiver: ThisReceiver, id: PathId) -> Response:
     """Give a token a new secret, and end the old one. It keeps its machines."""
     with receiver.database.write() as connection:
-        secret = rotate_token(connection, unrevoked_token(connection, id).name, receiver.clock())
-        return _issued(token_with(connection, hash_secret(secret)), secret, 200)
+        secret = tokens.rotate_token(
+            connection, tokens.unrevoked_token(connection, id).name, receiver.clock()
+        )
+        return _issued(tokens.token_with(connection, tokens.hash_secret(secret)), secret, 200)
 
 
 @router.delete("/tokens/{id}", status_code=204)
 def revoke(receiver: ThisReceiver, id: PathId) -> None:
     """Revoke a token, which also ends its browser sessions."""
     with receiver.database.write() as connection:
-        revoke_token(connection, unrevoked_token(connection, id).name, receiver.clock())
+        tokens.revoke_token(connection, tokens.unrevoked_token(connection, id).name, receiver.clock())
 
 
 @router.post("/machines/{id}/release", status_code=204)

@@ -10,10 +10,10 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from protocol.text import printable
-from server_stub.fleet.overview.roster import TROUBLE_FIRST, Machine, Shelves, trouble_first
 from server_stub.fleet.status import counted_as
+from server_stub.fleet.totals.machine_index import TROUBLE_FIRST, Machine, Shelves, trouble_first
 from server_stub.web.auth import guarded_router
-from server_stub.web.mirror import ThisMirror
+from server_stub.web.totals import Totals
 
 router = guarded_router("read", tag="metrics", prefix="")
 
@@ -37,10 +37,10 @@ _OF_EACH_MACHINE: dict[str, tuple[str, Callable[[Machine], float]]] = {
 
 
 @router.get("/metrics", response_class=PlainTextResponse)
-def get_metrics(mirror: ThisMirror) -> Response:
+def get_metrics(cache: Totals) -> Response:
     """The fleet in Prometheus's text format."""
-    with mirror.overview() as overview:
-        shelves = overview.roster.matching()
+    with cache.snapshot() as snapshot:
+        shelves = snapshot.index.matching()
         by_status, machines = _by_status(shelves), trouble_first(shelves)
     return StreamingResponse(_exposition(by_status, machines), media_type="text/plain; version=0.0.4")
 

@@ -11,13 +11,13 @@ from pydantic import BaseModel, Field
 
 from protocol import Priority, Status, UpdateType
 from protocol.report import MAX_INTEGER, PRIORITIES
-from server_stub.fleet.overview.mirror import Overview
-from server_stub.fleet.overview.packages import Package, Summary
+from server_stub.fleet.totals.cache import Snapshot
+from server_stub.fleet.totals.packages import Package, Summary
 from server_stub.problems import Invalid
 from server_stub.web.auth import guarded_router
 from server_stub.web.listing import AskedListing, Envelope, Repeatable
-from server_stub.web.mirror import ThisMirror
 from server_stub.web.rows import Records, split_filter
+from server_stub.web.totals import Totals
 
 _MOST_MACHINES = 50_000
 
@@ -51,21 +51,21 @@ _SORTABLE: dict[str, Callable[[Summary], object]] = {
 
 @router.get("/updates", response_model=Envelope[PendingPackage])
 def list_updates(
-    mirror: ThisMirror,
+    cache: Totals,
     listing: AskedListing,
     name: Repeatable,
     type: Repeatable,
     machines: Annotated[int, Query(ge=0, le=MAX_INTEGER, description="The most to list for a package.")] = 20,
 ) -> Response:
     """Pending updates by package, the most urgent first. `name` may hold `*` and `?`."""
-    with mirror.overview() as overview:
-        found = _filtered(overview.packages.ranked(), "name", name)
+    with cache.snapshot() as snapshot:
+        found = _filtered(snapshot.packages.ranked(), "name", name)
         found = _filtered(found, "type", type, get_args(UpdateType))
-        envelope = listing.fetch(overview.connection, Records(found, _FIELDS, _SORTABLE))
+        envelope = listing.fetch(snapshot.connection, Records(found, _FIELDS, _SORTABLE))
         if sum(min(item["machine_count"], machines) for item in envelope["items"]) > _MOST_MACHINES:
             raise Invalid({"machines": [f"would list over {_MOST_MACHINES} in all; lower it, or `size`"]})
         envelope["items"] = [
-            {**item, "machines": _machines(overview, Package.of(item), machines)}
+            {**item, "machines": _machines(snapshot, Package.of(item), machines)}
             for item in envelope["items"]
         ]
     return listing.answer(envelope, _FIELDS)
@@ -83,10 +83,10 @@ def _filtered(
     return found
 
 
-def _machines(overview: Overview, package: Package, most: int) -> list[dict[str, object]]:
+def _machines(snapshot: Snapshot, package: Package, most: int) -> list[dict[str, object]]:
     listed: list[dict[str, object]] = []
-    for (_, id), current, new in overview.packages.versions(package, most):
-        machine = overview.roster.machines[id]
+    for (_, id), current, new in snapshot.packages.versions(package, most):
+        machine = snapshot.index.machines[id]
         listed.append(
             {
                 "id": id,

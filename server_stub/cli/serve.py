@@ -46,7 +46,7 @@ def serve(
     """Take reports, serve the dashboard and the API, and send alerts to UPDATE_RECEIVER_NOTIFY."""
     from server_stub.alerts.job import Alerting
     from server_stub.app import create_app
-    from server_stub.server import listen, serve_until_stopped, start_log, url_of
+    from server_stub.serving.server import listen, serve_until_stopped, start_log, url_of
     from server_stub.upkeep import prune
     from server_stub.web.receiver import Receiver
 

@@ -5,13 +5,13 @@ from typing import Annotated
 from fastapi import APIRouter, Header, HTTPException, Path, Request, Response
 from sqlalchemy import select
 
-from server_stub.background import every
 from server_stub.exports import history, saved
 from server_stub.exports.schedule import EVERY_SECONDS, run_due
 from server_stub.exports.tables import exports
 from server_stub.queries.output import Output, download, in_turn
 from server_stub.store.columns import AnyRow
 from server_stub.web.auth import guarded_router
+from server_stub.web.background import every
 from server_stub.web.errors import error_responses
 from server_stub.web.listing import AskedListing, Envelope, Rows
 from server_stub.web.receiver import PathId, Receiver, ThisReceiver
@@ -104,8 +104,7 @@ def list_instances(receiver: ThisReceiver, listing: AskedListing, id: PathId) ->
 
 
 @_reading.get(
-    "/exports/{id}/history/{instance}/output",
-    responses={200: {"content": {"text/csv": {}, "text/html": {}}}},
+    "/exports/{id}/history/{instance}/output", responses={200: {"content": {"text/csv": {}, "text/html": {}}}}
 )
 async def get_output(
     request: Request, receiver: ThisReceiver, id: PathId, instance: InstanceName

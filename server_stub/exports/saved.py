@@ -10,7 +10,6 @@ from sqlalchemy import Connection, exc, select
 
 from server_stub import notify
 from server_stub.exports.cron import next_due
-from server_stub.exports.recipients import unmasked
 from server_stub.exports.tables import exports
 from server_stub.problems import Conflict, Invalid, NotFound
 from server_stub.queries.catalogue import catalogue, query_named
@@ -20,6 +19,7 @@ from server_stub.store.columns import AnyRow
 from server_stub.web.receiver import Receiver
 
 _READ_ONLY = ("id", "next_run_at")
+_UNKNOWN = "is the stand-in for a URL that this export does not have; send the URL itself"
 
 
 class Definition(BaseModel):
@@ -133,3 +133,16 @@ def _unique(name: str) -> Iterator[None]:
         yield
     except exc.IntegrityError:
         raise Conflict(f"An export named {name!r} exists; replace it, or choose another name.") from None
+
+
+def unmasked(given: Sequence[str], stored: Sequence[str]) -> list[str]:
+    """The URLs to store. They are secrets: reads show stand-ins, and a fault is named by its place."""
+    known = dict(zip(notify.names(stored), stored, strict=True))
+    new = [url for url in given if url not in known and "…" not in url]
+    faults = dict.fromkeys(known) | dict(zip(new, notify.faults_of(new, with_file=True), strict=True))
+    errors = {
+        f"notify.{place}": [fault] for place, url in enumerate(given) if (fault := faults.get(url, _UNKNOWN))
+    }
+    if errors:
+        raise Invalid(errors)
+    return list(dict.fromkeys(known.get(url, url) for url in given))

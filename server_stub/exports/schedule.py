@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 from sqlalchemy import select
 
-from server_stub.background import alone
 from server_stub.exports.cron import next_due
 from server_stub.exports.delivery import deliver
 from server_stub.exports.history import attempt, keep
@@ -13,6 +12,7 @@ from server_stub.exports.saved import find_export
 from server_stub.exports.tables import exports, instances
 from server_stub.problems import DatabaseAway, NotFound
 from server_stub.store.columns import AnyRow
+from server_stub.store.locks import alone
 from server_stub.web.receiver import Receiver
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, bindparam, select
 from protocol import Receipt
 from protocol.text import printable
 from server_stub.fleet.tokens import Token, authorize, find_tokens
-from server_stub.ingest.changes import apply_changes
+from server_stub.ingest.new_content import apply_changes
 from server_stub.ingest.ratelimit import TooOften, spend
 from server_stub.ingest.submission import Submission
 from server_stub.problems import Forbidden, Problem

@@ -1,6 +1,7 @@
 """What happens to a posted report, in order: token, body, rate limit, commit."""
 
 import asyncio
+import time
 from collections.abc import Hashable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,18 +9,19 @@ from fastapi import HTTPException, Request
 
 from protocol import Receipt
 from server_stub.fleet.machines import hostname_key
-from server_stub.fleet.tokens import Token
+from server_stub.fleet.tokens import Token, authorize, hash_secret
 from server_stub.ingest.body import LARGE, Body, Spool, busy, pieces_of
-from server_stub.ingest.gate import Gate
 from server_stub.ingest.parsing import leading_hostname, parse_report
 from server_stub.ingest.ratelimit import RateLimit, TooOften
 from server_stub.ingest.submission import Submission
 from server_stub.ingest.writer import Writer
-from server_stub.problems import Invalid
-from server_stub.web.auth import bearer_secret
+from server_stub.problems import DatabaseAway, Invalid
+from server_stub.web.auth import bearer_secret, check_secret
 from server_stub.web.receiver import Receiver
 
 _QUEUE_SECONDS = 20
+_REMEMBER_SECONDS = 1
+_ANSWER_SECONDS = 15
 
 
 class Intake:
@@ -88,3 +90,28 @@ async def _enter(lane: asyncio.Semaphore) -> None:
         await (asyncio.wait_for(lane.acquire(), _QUEUE_SECONDS) if lane.locked() else lane.acquire())
     except asyncio.TimeoutError:
         raise busy() from None
+
+
+class Gate:
+    def __init__(self, receiver: Receiver) -> None:
+        self._receiver = receiver
+        self._recent: dict[bytes, tuple[Token, float]] = {}
+        # Threads of its own, so that slow pages cannot keep reports waiting.
+        self._threads = ThreadPoolExecutor(2)
+
+    async def admit(self, secret: str) -> Token:
+        """Spares a busy receiver a query for each report."""
+        token, until = self._recent.get(hash_secret(secret), (None, 0.0))
+        if time.monotonic() < until:
+            return authorize(token, "report", self._receiver.clock())
+        return await self.look_up(secret)
+
+    async def look_up(self, secret: str) -> Token:
+        self._recent.pop(hash_secret(secret), None)
+        asked = asyncio.wrap_future(self._threads.submit(check_secret, self._receiver, secret, "report"))
+        try:
+            token = await asyncio.wait_for(asked, _ANSWER_SECONDS)
+        except asyncio.TimeoutError:
+            raise DatabaseAway(f"the database {self._receiver.database.name} does not answer") from None
+        self._recent[token.secret_hash] = token, time.monotonic() + _REMEMBER_SECONDS
+        return token

@@ -7,20 +7,12 @@ from urllib.parse import urlsplit
 from fastapi import Form, Request, Response
 from sqlalchemy import func, select
 
+from server_stub.fleet import tokens
 from server_stub.fleet.machines import delete_machine, release_machine
-from server_stub.fleet.tokens import (
-    Scope,
-    create_token,
-    find_tokens,
-    parse_lifetime,
-    revoke_token,
-    rotate_token,
-    unrevoked_token,
-)
+from server_stub.fleet.tokens import Scope
 from server_stub.pages.guard import page_router
 from server_stub.pages.login import over_tls
-from server_stub.pages.paging import PageNumber, page_of
-from server_stub.pages.rendering import redirect, render
+from server_stub.pages.rendering import PageNumber, page_of, redirect, render
 from server_stub.problems import Conflict, Invalid
 from server_stub.store.tables import machines
 from server_stub.web.errors import refusal_for
@@ -45,9 +37,9 @@ def make_token(
     expires: Annotated[str, Form()] = "",
 ) -> Response:
     try:
-        lifetime = parse_lifetime(expires) if expires.strip() else None
+        lifetime = tokens.parse_lifetime(expires) if expires.strip() else None
         with receiver.database.write() as connection:
-            secret = create_token(connection, name.strip(), scope, receiver.clock(), lifetime)
+            secret = tokens.create_token(connection, name.strip(), scope, receiver.clock(), lifetime)
     except (Invalid, Conflict) as problem:
         status, message, *_ = refusal_for(problem)
         return _tokens(request, receiver, 0, status, problem=message, name=name, scope=scope, expires=expires)
@@ -57,15 +49,15 @@ def make_token(
 @router.post("/tokens/{id}/rotate")
 def rotate(request: Request, receiver: ThisReceiver, id: PathId) -> Response:
     with receiver.database.write() as connection:
-        token = unrevoked_token(connection, id)
-        secret = rotate_token(connection, token.name, receiver.clock())
+        token = tokens.unrevoked_token(connection, id)
+        secret = tokens.rotate_token(connection, token.name, receiver.clock())
     return _secret(request, token.name, token.scope, secret, rotated=True)
 
 
 @router.post("/tokens/{id}/revoke")
 def revoke(request: Request, receiver: ThisReceiver, id: PathId) -> Response:
     with receiver.database.write() as connection:
-        revoke_token(connection, unrevoked_token(connection, id).name, receiver.clock())
+        tokens.revoke_token(connection, tokens.unrevoked_token(connection, id).name, receiver.clock())
     return redirect(request, "admin")
 
 
@@ -85,11 +77,11 @@ def delete(request: Request, receiver: ThisReceiver, id: PathId) -> Response:
 
 def _tokens(request: Request, receiver: Receiver, page: int, status: int = 200, **form: str) -> Response:
     with receiver.database.read() as connection:
-        tokens = sorted(find_tokens(connection), key=lambda token: token.revoked_at is not None)
+        known = sorted(tokens.find_tokens(connection), key=lambda token: token.revoked_at is not None)
         owners = select(machines.c.token_id, func.count()).group_by(machines.c.token_id)
         owned = dict(connection.execute(owners).all())
-    part = page_of(len(tokens), page, _SIZE)
-    listed = {"tokens": tokens[part], "part": part, "total": len(tokens)}
+    part = page_of(len(known), page, _SIZE)
+    listed = {"tokens": known[part], "part": part, "total": len(known)}
     return render(request, "admin.html", status, owned=owned, form=form, **listed)
 
 

@@ -7,12 +7,11 @@ from typing import Annotated, Literal
 from fastapi import Query, Request, Response
 
 from server_stub.fleet.machines import hostname_key
-from server_stub.fleet.overview.roster import Machine, counts, trouble_first
+from server_stub.fleet.totals.machine_index import Machine, counts, trouble_first
 from server_stub.pages.guard import page_router
-from server_stub.pages.paging import PageNumber, page_of
-from server_stub.pages.rendering import render
-from server_stub.web.mirror import ThisMirror
+from server_stub.pages.rendering import PageNumber, page_of, render
 from server_stub.web.rows import sort_terms
+from server_stub.web.totals import Totals
 
 _SIZE = 50
 _MOST_TAGS = 24
@@ -29,7 +28,7 @@ router = page_router("read")
 @router.get("/")
 def fleet_page(
     request: Request,
-    mirror: ThisMirror,
+    cache: Totals,
     tag: Annotated[Sequence[str], Query(max_length=100)] = (),
     status: Literal["", "security", "stale", "check_failed", "updates", "ok"] = "",
     q: str = "",
@@ -38,15 +37,15 @@ def fleet_page(
 ) -> Response:
     [order] = sort_terms([sort or "status"], _SORTABLE)
     chosen = list(dict.fromkeys(filter(None, tag)))
-    with mirror.overview() as overview:
-        roster = overview.roster
-        matching = roster.matching(chosen, hostname_key(q.strip()))
+    with cache.snapshot() as snapshot:
+        index = snapshot.index
+        matching = index.matching(chosen, hostname_key(q.strip()))
         listed = trouble_first(matching, status)
         totals = {
-            "fleet_size": len(roster.machines),
+            "fleet_size": len(index.machines),
             "counts": counts(matching),
-            "tags": roster.tags(_MOST_TAGS, also=chosen),
-            "trend": overview.trend,
+            "tags": index.tags(_MOST_TAGS, also=chosen),
+            "trend": snapshot.trend,
         }
     if not totals["fleet_size"]:
         return render(request, "welcome.html")

@@ -8,14 +8,13 @@ from fastapi import Query, Request, Response
 from sqlalchemy import Connection, select
 
 from protocol import status_of
-from server_stub.fleet.changes import changes, changing_reports
 from server_stub.fleet.machines import machine_rows, no_such_machine
-from server_stub.fleet.overview.packages import urgency
+from server_stub.fleet.report_diff import changes, changing_reports
 from server_stub.fleet.reports import load_report
 from server_stub.fleet.status import machine_status
+from server_stub.fleet.totals.packages import urgency
 from server_stub.pages.guard import page_router
-from server_stub.pages.paging import PageNumber, page_of
-from server_stub.pages.rendering import render
+from server_stub.pages.rendering import PageNumber, page_of, render
 from server_stub.store.columns import AnyRow, storable
 from server_stub.store.tables import machines, pending_updates, tokens
 from server_stub.web.receiver import PathId, ThisReceiver

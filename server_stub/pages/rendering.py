@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from datetime import datetime
 from functools import partial
+from pathlib import Path
+from typing import Annotated
 from urllib.parse import urlencode
 
-from fastapi import Request, Response
+from fastapi import Query, Request, Response
 from fastapi.responses import HTMLResponse
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from protocol.duration import rough_duration
@@ -22,6 +24,7 @@ HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
+PageNumber = Annotated[int, Query(ge=0)]  # counts from 0, as in the API
 
 
 def render(request: Request, template: str, status: int = 200, /, **context: object) -> Response:
@@ -81,7 +84,7 @@ def _since(time: datetime, now: datetime, suffix: str = " ago") -> Markup:
 
 
 _TEMPLATES = Environment(
-    loader=PackageLoader("server_stub.pages"),
+    loader=FileSystemLoader(sorted(Path(__file__).parents[1].glob("*/templates"))),  # every feature's
     autoescape=True,
     finalize=_as_text,
     undefined=StrictUndefined,
@@ -93,3 +96,9 @@ _TEMPLATES.globals["asset_path"] = asset_path
 _TEMPLATES.filters.update(
     lines=_lines, count_of=_count_of, since=_since, shorten=shorten, number="{:,}".format
 )
+
+
+def page_of(total: int, page: int, size: int) -> slice:
+    """A shared link may outlive its page, and then shows the last one."""
+    start = min(page, max(total - 1, 0) // size) * size
+    return slice(start, start + size)

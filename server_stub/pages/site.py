@@ -2,15 +2,15 @@
 
 from fastapi import APIRouter, FastAPI, Request, Response
 
-from server_stub.fleet.overview.mirror import Mirror
+from server_stub.fleet.totals.cache import TotalsCache
 from server_stub.pages import admin, assets, fleet, login, machine, updates
 from server_stub.pages.rendering import error_page
 from server_stub.web.errors import answer_in_json
-from server_stub.web.mirror import following
+from server_stub.web.totals import following
 
 
 def add_pages(app: FastAPI) -> None:
-    app.state.mirror = Mirror(app.state.receiver.database, app.state.receiver.clock)
+    app.state.totals = TotalsCache(app.state.receiver.database, app.state.receiver.clock)
     app.include_router(APIRouter(lifespan=following))
     app.include_router(login.open_router)
     for pages in fleet, machine, updates, admin, login, assets:

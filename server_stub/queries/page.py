@@ -3,14 +3,11 @@
 from importlib.resources import files
 from typing import Any
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 from starlette.concurrency import run_in_threadpool
 
-from server_stub.badge import page as badge_page
-from server_stub.exports import page as exports_page
 from server_stub.pages.guard import page_router
-from server_stub.pages.paging import PageNumber, page_of
-from server_stub.pages.rendering import redirect, render
+from server_stub.pages.rendering import PageNumber, page_of, redirect, render
 from server_stub.problems import Invalid
 from server_stub.queries import output
 from server_stub.queries.catalogue import catalogue, query_named
@@ -22,26 +19,22 @@ from server_stub.web.receiver import Receiver, ThisReceiver
 _SIZE = 100
 _STYLES = (files("server_stub.queries") / "templates/reports.css").read_bytes()
 
-_pages = page_router("read")
+router = page_router("read")
 
 
-@_pages.get("/reports")
+@router.get("/reports")
 async def first_query(request: Request) -> Response:
     return redirect(request, f"reports/{next(iter(catalogue()))}")
 
 
-@_pages.get("/reports.css")
+@router.get("/reports.css")
 async def styles() -> Response:
     return Response(_STYLES, headers={"Cache-Control": "no-cache"}, media_type="text/css")
 
 
-@_pages.get("/reports/{key}")
+@router.get("/reports/{key}")
 async def query_page(
-    request: Request,
-    receiver: ThisReceiver,
-    key: str,
-    page: PageNumber = 0,
-    format: FormatName | None = None,
+    request: Request, receiver: ThisReceiver, key: str, page: PageNumber = 0, format: FormatName | None = None
 ) -> Response:
     query = query_named(key)
     given = [pair for pair in request.query_params.multi_items() if pair[0] not in ("page", "format")]
@@ -65,8 +58,3 @@ def _one_page(receiver: Receiver, run: Run, page: int) -> dict[str, Any]:
         part = page_of(total, page, _SIZE)
         records = list(result.records(part))
         return {"result": result, "records": records, "total": total, "part": part, "chart": chart_of(result)}
-
-
-router = APIRouter()
-for _part in _pages, exports_page.router, badge_page.router:
-    router.include_router(_part)

@@ -2,18 +2,7 @@
 
 from typing import Any
 
-from sqlalchemy import (
-    JSON,
-    Boolean,
-    Column,
-    ForeignKey,
-    Index,
-    Integer,
-    LargeBinary,
-    MetaData,
-    Table,
-    text,
-)
+from sqlalchemy import JSON, Boolean, Column, ForeignKey, Index, Integer, LargeBinary, MetaData, Table, text
 
 from server_stub.store.columns import AnyText, Id, Time
 
@@ -35,10 +24,7 @@ def _summary() -> list[Column[Any]]:
 
 
 settings = Table(
-    "settings",
-    metadata,
-    Column("name", AnyText, primary_key=True),
-    Column("value", AnyText, nullable=False),
+    "settings", metadata, Column("name", AnyText, primary_key=True), Column("value", AnyText, nullable=False)
 )
 
 _UNREVOKED = text("revoked_at IS NULL")

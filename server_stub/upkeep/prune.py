@@ -11,11 +11,12 @@ from datetime import datetime, timedelta
 from fastapi import APIRouter, FastAPI
 from sqlalchemy import Connection, exists, select
 
-from server_stub.background import alone, every
 from server_stub.fleet.settings import load_settings
 from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.database import Database
+from server_stub.store.locks import alone
 from server_stub.store.tables import bodies, machines, pending_updates, reports
+from server_stub.web.background import every
 from server_stub.web.receiver import Receiver
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from agent.config import Configured, load_config
+from agent.config.loading import Configured, load_config
 from tests.lab.web import Reply, WebServer
 
 FORMATS = sorted((Path(__file__).parents[1] / "fixtures").glob("format-*"))

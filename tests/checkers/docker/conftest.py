@@ -5,7 +5,8 @@ import socket
 
 import pytest
 
-from checkers.docker import Docker, certificates
+from checkers.docker import Docker
+from checkers.docker.registry import certificates
 from tests.lab.checking import make_checker
 from tests.lab.docker_engine import Dockerd, Internet
 from tests.lab.docker_registry import Front, Registry
@@ -49,7 +50,7 @@ def surroundings(internet, tmp_path, monkeypatch):
     }.items():
         monkeypatch.setenv(name, str(value))
     monkeypatch.setattr(certificates, "ETC", tmp_path / "etc")
-    monkeypatch.setattr("checkers.docker.sockets.RUN", tmp_path / "run")
+    monkeypatch.setattr("checkers.docker.inventory.sockets.RUN", tmp_path / "run")
     monkeypatch.setattr(socket, "getaddrinfo", _only_loopback(socket.getaddrinfo))
     internet.routes.clear()
     internet.asked.clear()

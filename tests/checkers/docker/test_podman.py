@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from checkers.docker import sockets
+from checkers.docker.inventory import sockets
 from tests.lab.docker_engine import Podman
 from tests.lab.docker_logins import BASIC
 from tests.lab.web import Reply

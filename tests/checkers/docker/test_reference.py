@@ -1,9 +1,9 @@
 import pytest
 
-from checkers.docker.engine import Platform
-from checkers.docker.inventory import platform_of
-from checkers.docker.manifests import Manifest
+from checkers.docker.inventory.api import platform_of
+from checkers.docker.inventory.engine import Platform
 from checkers.docker.reference import parse, with_tag
+from checkers.docker.registry.manifests import Manifest
 
 DIGEST = "sha256:" + "a" * 64
 

@@ -10,7 +10,8 @@ import sys
 import pytest
 
 from checkers import CheckError
-from checkers.docker import Docker, sockets
+from checkers.docker import Docker
+from checkers.docker.inventory import sockets
 from tests.lab.checking import make_checker
 from tests.lab.docker_logins import BASIC, PASSWORD, USER
 from tests.lab.web import Reply, WebServer

@@ -62,8 +62,8 @@ def host(tmp_path, registry, monkeypatch):
         monkeypatch.delenv(name)
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr("checkers.npm.prefixes.homes", lambda: host.homes)
+    monkeypatch.setattr("checkers.npm.inventory.locations.homes", lambda: host.homes)
     # sudo would drop this environment.
-    monkeypatch.setattr("checkers.npm.hints.shutil", SimpleNamespace(which=lambda _: None))
-    monkeypatch.setattr("checkers.http.client.time", SimpleNamespace(sleep=lambda _: None))
+    monkeypatch.setattr("checkers.npm.hint.shutil", SimpleNamespace(which=lambda _: None))
+    monkeypatch.setattr("checkers.toolkit.http.client.time", SimpleNamespace(sleep=lambda _: None))
     return host

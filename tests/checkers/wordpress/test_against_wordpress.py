@@ -7,8 +7,8 @@ import pytest
 
 from checkers import Deadline
 from checkers.wordpress import WordPress
-from checkers.wordpress.inventory import take_inventory
-from checkers.wordpress.site import sites_of
+from checkers.wordpress.inventory.installed import take_inventory
+from checkers.wordpress.inventory.site import sites_of
 from tests.lab.checking import make_checker
 from tests.lab.wordpress import FakeDirectory, add_plugin, add_theme, form_of, query_of, write
 from tests.lab.wordpress_real import HOST, RealSite, mariadb, open_folder

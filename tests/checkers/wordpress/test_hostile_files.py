@@ -7,8 +7,8 @@ from datetime import timedelta
 import pytest
 
 from checkers import Deadline
-from checkers.wordpress.inventory import take_inventory
-from checkers.wordpress.site import sites_of
+from checkers.wordpress.inventory.installed import take_inventory
+from checkers.wordpress.inventory.site import sites_of
 from tests.lab.tools import need_root
 from tests.lab.wordpress import add_plugin, add_theme, make_core, write
 

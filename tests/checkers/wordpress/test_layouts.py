@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from checkers.wordpress import search
+from checkers.wordpress.inventory import search
 from tests.lab.tools import missing
 from tests.lab.wordpress import add_plugin, make_bedrock, make_core, write
 from tests.lab.wordpress_real import PACKAGE

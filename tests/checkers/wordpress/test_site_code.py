@@ -8,8 +8,7 @@ import subprocess
 import pytest
 
 from checkers import CheckError
-from checkers.wordpress.owner import runner
-from checkers.wordpress.site import sites_of
+from checkers.wordpress.inventory.site import runner, sites_of
 from tests.lab.tools import need_root
 from tests.lab.web import Reply
 from tests.lab.wordpress import add_plugin, add_theme, make_core, write

@@ -1,0 +1,95 @@
+"""Turning what a checker found into its entry in the report."""
+
+import time
+from collections.abc import Sequence
+from datetime import date
+
+from agent.config.settings import Ignore
+from checkers import Checker, CheckError, Result
+from checkers.base import fitted_update
+from protocol import CheckerResult, Update
+from protocol.report import MAX_CHECKER_NAME
+from protocol.text import plural, printable, printable_lines, redact, shorten, some_of
+
+_MAX_TEXT = 4000
+_MAX_ERRORS = 20
+_MAX_HINT = 100_000
+_MAX_NAMED = 50
+
+
+def failed_entry(name: str, error: str) -> CheckerResult:
+    return CheckerResult(
+        name=shorten(printable(name), MAX_CHECKER_NAME), summary="check failed", error=_error_text([error])
+    )
+
+
+def checked_entry(checker: Checker, rules: Sequence[Ignore]) -> CheckerResult:
+    """Runs the check. The result may come from anyone's code, so every part of it is validated again."""
+    start = time.monotonic()
+    result = checker.check()
+    if not isinstance(result, Result):
+        raise CheckError(f"Its check() returned {type(result).__name__}, not a Result. Tell its author.")
+    found = [fitted_update(dict(update)) for update in result.updates]
+    updates, ignored = _apply(rules, checker.name, found)
+    # The hint is asked with the checker's own objects, by which it may know its updates.
+    kept = {id(update) for update in updates}
+    own = [original for original, update in zip(result.updates, found, strict=True) if id(update) in kept]
+    hint = checker.hint(own) if own else None
+    return CheckerResult(
+        name=checker.name,
+        summary=_summary(result, updates, ignored),
+        error=_error_text(result.errors) if result.errors else None,
+        # Half a command is not safe to paste, so an over-long one is left out.
+        update_hint=printable_lines(redact(hint)) if hint and len(hint) <= _MAX_HINT else None,
+        updates=sorted(updates, key=lambda update: (update.urgency, update.name, update.source or "")),
+        duration_ms=round((time.monotonic() - start) * 1000),
+    )
+
+
+def _apply(rules: Sequence[Ignore], checker: str, found: list[Update]) -> tuple[list[Update], list[str]]:
+    """The updates that no rule takes out, and a phrase for each rule that took some."""
+    today = date.fromtimestamp(time.time())  # noqa: DTZ012 - `until` is a day in the host's own zone
+    phrases = []
+    for rule in rules:
+        if rule.holds_for(checker, today) and (taken := [u for u in found if rule.matches(u.name)]):
+            found = [update for update in found if not rule.matches(update.name)]
+            security = sum(update.is_security for update in taken)
+            why = [
+                rule.name,
+                security and f"{security} security",
+                rule.until and f"until {rule.until}",
+                rule.reason,
+            ]
+            phrases.append(f"{len(taken)} ignored ({', '.join(part for part in why if part)})")
+    return found, phrases
+
+
+def _summary(result: Result, updates: list[Update], ignored: list[str]) -> str:
+    parts = [_headline(result, updates), *ignored, *result.notes]
+    if result.not_checked:
+        parts.append(f"{len(result.not_checked)} not checked: {_by_reason(result.not_checked)}")
+    return shorten(printable(redact("; ".join(parts))), _MAX_TEXT)
+
+
+def _by_reason(not_checked: list[str]) -> str:
+    """`a (why)` and `b (why)` become `a, b (why)`."""
+    names: dict[str, list[str]] = {}
+    for item in not_checked:
+        name, bracket, reason = item.partition(" (")
+        names.setdefault(bracket + reason, []).append(name)
+    return some_of((some_of(group, _MAX_NAMED) + reason for reason, group in names.items()), _MAX_NAMED)
+
+
+def _headline(result: Result, updates: list[Update]) -> str:
+    security = sum(update.is_security for update in updates)
+    count = plural(len(updates), "update") + (f", {security} security" if security else "")
+    if result.errors:
+        return f"check incomplete; found {count}" if updates else "check incomplete"
+    return result.headline or (count if updates else "no updates found")
+
+
+def _error_text(errors: Sequence[str]) -> str:
+    lines = [shorten(printable_lines(redact(error)), _MAX_TEXT) for error in dict.fromkeys(errors)]
+    if len(lines) > _MAX_ERRORS:
+        lines[_MAX_ERRORS:] = [f"… and {len(lines) - _MAX_ERRORS} more"]
+    return "\n".join(lines).strip() or "The check failed without saying why. Tell the checker's author."

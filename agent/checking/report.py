@@ -1,0 +1,77 @@
+"""Checking the host and putting the entries together as one report."""
+
+from collections.abc import Sequence
+from datetime import datetime, timezone
+
+from agent.checking.entry import failed_entry
+from agent.checking.runner import Progress, run_checkers
+from agent.checking.vanished import vanished_entries
+from agent.config.loading import Config, Configured
+from agent.config.messages import suggest
+from agent.errors import UsageError
+from agent.host.hostname import stable_hostname
+from checkers.toolkit.sysroot import read_os_release
+from protocol import MAX_BODY_BYTES, CheckerResult, Report
+from protocol.report import MAX_NAME
+from protocol.text import printable, shorten
+from protocol.version import __version__
+
+_NOTHING_APPLIES = (
+    "No checker applies to this host's software; `agent checkers` says why. "
+    "Add one in checkers.d, or name those that are enough in the `checkers` setting."
+)
+_TOO_MANY = (
+    "There were too many updates for one report, so the least urgent are left out. Add [[ignore]] rules."
+)
+
+
+def check_host(config: Config, only: Sequence[str], progress: Progress) -> Report:
+    """Raises UsageError for a name in `only` that no checker has."""
+    for name in only:
+        if name not in config.known:
+            raise UsageError(f'--only: there is no checker "{name}". {suggest(name, config.known)}')
+    named = only or config.core.checkers
+    findings = run_checkers(config, named or config.known, progress)
+    now = datetime.now(timezone.utc).replace(microsecond=0)
+    entries = []
+    for name, finding in findings.items():
+        if isinstance(finding, CheckerResult):
+            entries.append(finding)
+        elif named:
+            remedy = "" if only else f" Mend that, or take it out of `checkers` in {config.path}."
+            entries.append(failed_entry(name, f"This checker does not apply here: {finding.reason}.{remedy}"))
+    if not only:
+        entries += vanished_entries(config, findings, now)
+    if not named and all(_is_supplementary(config, entry.name) for entry in entries):
+        entries.append(failed_entry("agent", _NOTHING_APPLIES))
+    return _within_size(_assemble(config, entries, now))
+
+
+def _is_supplementary(config: Config, name: str) -> bool:
+    configured = config.checker(name) if name in config.known else None
+    return isinstance(configured, Configured) and configured.checker.supplementary
+
+
+def _assemble(config: Config, entries: list[CheckerResult], now: datetime) -> Report:
+    updates = [update for entry in entries for update in entry.updates]
+    return Report(
+        hostname=config.core.hostname or stable_hostname(),
+        timestamp=now,
+        total_updates=len(updates),
+        has_security=any(update.is_security for update in updates),
+        checkers=entries,
+        tags=config.core.tags or None,
+        os=shorten(printable(read_os_release().get("PRETTY_NAME", "")), MAX_NAME) or None,
+        agent_version=__version__,
+    )
+
+
+def _within_size(report: Report) -> Report:
+    """A receiver would refuse a larger report whole, and the urgent updates with it."""
+    while report.total_updates and len(report.model_dump_json(exclude_none=True).encode()) > MAX_BODY_BYTES:
+        longest = max(report.checkers, key=lambda entry: len(entry.updates))
+        del longest.updates[len(longest.updates) * 3 // 4 :]
+        if _TOO_MANY not in (longest.error or ""):
+            longest.error = f"{longest.error or ''}\n{_TOO_MANY}".strip()
+        report.total_updates = sum(len(entry.updates) for entry in report.checkers)
+    return report

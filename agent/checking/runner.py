@@ -1,0 +1,127 @@
+"""Running checkers side by side, so that whatever one of them does is that one's error only."""
+
+import importlib
+import logging
+import os
+import tempfile
+import traceback
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+from agent.checking.entry import checked_entry, failed_entry
+from agent.checking.isolation import Died, Finding, Outcome, Show, Task, TimedOut, run_isolated
+from agent.config.loading import Config, Configured
+from agent.config.settings import Ignore
+from agent.host import folders
+from agent.host.lock import locked
+from checkers import Applies, CheckError, Context, Deadline
+from protocol.duration import format_duration
+
+log = logging.getLogger(__name__)
+
+Progress = Callable[[], AbstractContextManager[Show]]
+
+_GRACE_SECONDS = 2  # after its deadline, for a checker to hand in what it has
+
+
+def run_checkers(
+    config: Config, names: Iterable[str], progress: Progress, *, check: bool = True
+) -> dict[str, Finding]:
+    """A finding for each name, in order. Without `check`, only a failure gives an entry."""
+    chosen = {name: config.checker(name) for name in names}
+    with _cache_folder() as cache, progress() as show:
+        _preload(chosen.values(), cache)
+        tasks = {
+            name: Task(
+                partial(_work, configured, cache / name, config.core.ignore, check),
+                configured.settings.timeout.total_seconds() + _GRACE_SECONDS,
+            )
+            for name, configured in chosen.items()
+            if isinstance(configured, Configured)
+        }
+        outcomes = run_isolated(tasks, show)
+    return {
+        name: _finding(name, configured, outcomes[name])
+        if isinstance(configured, Configured)
+        else failed_entry(name, str(configured))
+        for name, configured in chosen.items()
+    }
+
+
+def _preload(chosen: Iterable[Configured | CheckError], cache: Path) -> None:
+    """Import once, before forking, what several workers would each spend time on.
+
+    Only a worker can tell whether its checker applies, but one that has run here has a cache folder.
+    """
+    checkers = [configured.checker for configured in chosen if isinstance(configured, Configured)]
+    wanted = Counter(name for one in checkers if os.path.isdir(cache / one.name) for name in one.preload)
+    for name in (name for name, count in wanted.items() if count > 1):
+        with suppress(Exception):  # each of them will report it
+            importlib.import_module(name)
+
+
+@contextmanager
+def _cache_folder() -> Iterator[Path]:
+    folder = folders.cache_dir()
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if os.path.isdir(folder) and os.access(folder, os.W_OK | os.X_OK):
+        yield folder
+        return
+    log.warning("Cannot write to %s, so this run starts with no cache. Set UPDATE_AGENT_CACHE_DIR.", folder)
+    with tempfile.TemporaryDirectory(prefix="update-agent-") as temporary:
+        yield Path(temporary)
+
+
+def _work(configured: Configured, cache: Path, rules: Sequence[Ignore], check: bool) -> Finding:
+    """Runs in the checker's own process."""
+    name = configured.checker.name
+    context = Context(Deadline(configured.settings.timeout), cache)
+    try:
+        checker = configured.checker(configured.settings, context)
+        applies, reason = checker.applies()
+        if not (applies and check):
+            return Applies(bool(applies), str(reason))
+        with _alone_in(context):
+            return checked_entry(checker, rules)
+    except CheckError as error:
+        return failed_entry(name, str(error))
+    except BaseException as error:
+        return failed_entry(name, _describe_crash(error))
+
+
+@contextmanager
+def _alone_in(context: Context) -> Iterator[None]:
+    try:
+        folder = context.cache_dir()
+    except CheckError:  # on a full disk, a checker that needs no cache can still work
+        yield
+        return
+    with locked(folder, context.deadline) as held:
+        if not held:
+            raise CheckError("Another run of the agent was still busy with this check. Try again later.")
+        yield
+
+
+def _describe_crash(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}. Check that path, its permissions and the free space."
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return (
+        f"The checker crashed at {Path(frame.filename).name}:{frame.lineno} with "
+        f"{type(error).__name__}: {error}. Tell its author."
+    )
+
+
+def _finding(name: str, configured: Configured, outcome: Outcome) -> Finding:
+    if isinstance(outcome, TimedOut):
+        limit = format_duration(configured.settings.timeout)
+        return failed_entry(name, f"Timed out after {limit}. If it is only slow, raise [{name}] timeout.")
+    if isinstance(outcome, Died):
+        return failed_entry(
+            name, f"The checker's process died ({outcome.how}). Check the system log and memory."
+        )
+    return outcome

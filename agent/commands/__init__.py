@@ -1,0 +1,1 @@
+"""Every command but `run`, and what only they need, such as systemd."""

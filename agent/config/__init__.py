@@ -1,0 +1,1 @@
+"""What the admin asked for: the config file, the environment, the token and the checkers to be had."""

@@ -1,0 +1,1 @@
+"""From a report to a receiver that has taken it."""

@@ -1,0 +1,49 @@
+"""Where a command's result goes: standard output, or a file that is replaced whole."""
+
+import logging
+import os
+import stat
+import sys
+from pathlib import Path
+
+from agent.host.atomic import write_atomically
+
+log = logging.getLogger(__name__)
+
+
+def wants_colour() -> bool:
+    return sys.stdout.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+
+
+def write_output(text: str, file: Path | None = None) -> bool:
+    """Whether it worked. A failure is logged and not raised, since the report must still be sent."""
+    try:
+        if file:
+            _to_file(file, text.encode())
+        else:
+            _to_stream(sys.stdout.fileno(), text.encode())
+    except BrokenPipeError:  # `head` has seen enough
+        pass
+    except OSError as error:
+        place = file or "standard output"
+        log.error(
+            "Cannot write to %s: %s. Check the folder, its permissions and its space.", place, error.strerror
+        )
+        return False
+    return True
+
+
+def _to_file(file: Path, data: bytes) -> None:
+    if file.is_relative_to("/dev") and not file.is_relative_to("/dev/shm"):  # never replace /dev/stdout
+        _to_stream(file, data)
+        return
+    try:
+        mode = stat.S_IMODE(file.stat().st_mode)
+    except FileNotFoundError:
+        mode = 0o644  # the textfile collector reads it as another user
+    write_atomically(file, data, mode)
+
+
+def _to_stream(stream: int | Path, data: bytes) -> None:
+    with open(stream, "ab", closefd=isinstance(stream, Path)) as opened:
+        opened.write(data)

@@ -1,0 +1,86 @@
+"""Which of the versions on offer count as updates, and how urgently."""
+
+from collections import Counter
+
+from checkers import Result
+from checkers.apt import AptSettings
+from checkers.apt.archives import Archive
+from checkers.apt.inventory import Installed
+from checkers.apt.plan import Plan
+from checkers.apt.versions import Offers, Package, Versions
+from protocol import Priority
+from protocol.text import some_of
+
+
+class Findings:
+    def __init__(self, settings: AptSettings, result: Result) -> None:
+        self._settings, self._result = settings, result
+
+    def add(self, pending: list[Package], installed: dict[str, Installed], plan: Plan) -> None:
+        hidden = 0
+        for package in pending:
+            fix = self._fix(package)
+            deferred = package.name in plan.deferred
+            if deferred and not fix and self._settings.phased == "hide":
+                hidden += 1
+                continue
+            priority: Priority = "low" if deferred else "normal"
+            if fix:
+                priority = self._settings.security_priority([package.name.partition(":")[0]])
+            archive = fix or next(iter(package.offers[package.candidate]), None)
+            self._result.add(
+                package.name,
+                package.installed,
+                package.candidate,
+                type="security" if fix else "regular",
+                priority=priority,
+                source=archive.title if archive else None,
+                phasing=self._obstacle(package.name, installed[package.name], plan),
+            )
+        if hidden:
+            self._result.notes.append(f"{hidden} deferred by phasing and hidden")
+
+    def _obstacle(self, name: str, installed: Installed, plan: Plan) -> str | None:
+        if installed.held:
+            return "held"
+        if name in plan.deferred:
+            return f"deferred {plan.deferred[name]}%"
+        return "kept back" if name in plan.kept_back else None
+
+    def _fix(self, package: Package) -> Archive | None:
+        """A security archive with a version above the installed one, up to and with the candidate."""
+        beyond = package.above(package.candidate)
+        return self.security(
+            {v: held for v, held in package.above(package.installed).items() if v not in beyond}
+        )
+
+    def security(self, offers: Offers) -> Archive | None:
+        archives = (archive for holding in offers.values() for archive in holding)
+        return next((a for a in archives if a.is_security(self._settings.security_archives)), None)
+
+    def note_blind_spots(self, versions: Versions, pending: list[Package]) -> None:
+        result = self._result
+        pinned = [
+            package.name
+            for package in versions.packages
+            if self.security(package.above(package.candidate if package.pending else package.installed))
+        ]
+        if pinned:
+            result.notes.append(f"a pin blocks a security fix for {len(pinned)}: {some_of(sorted(pinned))}")
+        marking = {a.publisher for a in versions.archives if a.is_security(self._settings.security_archives)}
+        unmarked = Counter(
+            archives[0].publisher
+            for package in pending
+            if (archives := package.offers[package.candidate])
+            and not self._fix(package)
+            and marking.isdisjoint(archive.publisher for archive in archives)
+        )
+        if not marking:
+            result.notes.append("security unknown: no source is a security archive")
+        elif unmarked:
+            result.notes.append(f"security unknown for {unmarked.total()} from {some_of(sorted(unmarked))}")
+        if not result.errors:  # with a list missing, all of its packages would look orphaned
+            orphans = sorted(
+                package.name for package in versions.packages if not any(package.offers.values())
+            )
+            result.not_checked += [f"{name} (no update source)" for name in orphans]

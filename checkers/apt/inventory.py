@@ -1,0 +1,73 @@
+"""What dpkg has installed, and whether it has finished."""
+
+import os
+import re
+import shlex
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from checkers import Deadline
+from checkers.apt.host import Host
+from checkers.toolkit.files import is_locked
+from protocol.text import some_of
+
+_FIELD = re.compile(r"^(Package|Status|Architecture): *(.*)", re.M)
+
+
+class Installed(NamedTuple):
+    held: bool
+    finished: bool
+    needs_reinstall: bool
+
+
+class Database(NamedTuple):
+    packages: dict[str, Installed]
+    """By name, with `:arch` after that of a foreign architecture."""
+    fault: str | None
+
+
+def read_database(host: Host, deadline: Deadline) -> Database:
+    """Waits for a dpkg that is at work, so that its half-way state is not taken for a broken one."""
+    while True:
+        was_running = _is_running(host.status)
+        packages = _read_status(host)
+        unfinished = [name for name, package in packages.items() if not package.finished]
+        if not unfinished and not any(host.status.with_name("updates").glob("[0-9]*")):
+            return Database(packages, None)
+        if not was_running and not _is_running(host.status):
+            return Database(packages, _interruption(packages, unfinished))
+        if not deadline.remaining:
+            return Database(packages, "dpkg is still installing packages. Check again when it has finished.")
+        time.sleep(min(0.5, deadline.remaining))
+
+
+def _interruption(packages: dict[str, Installed], unfinished: list[str]) -> str:
+    which = f" (unfinished: {some_of(unfinished, 5)})" if unfinished else ""
+    doubt = ", or is still at work, which only root can tell" if os.geteuid() else ""
+    command = "sudo dpkg --configure -a"
+    # dpkg passes over a package whose files are only partly there.
+    if partial := [name for name in unfinished if packages[name].needs_reinstall]:
+        command += f"; sudo apt install --reinstall {shlex.join(partial)}"
+    return f"A dpkg run was interrupted{which}{doubt}. Run `{command}`."
+
+
+def _read_status(host: Host) -> dict[str, Installed]:
+    packages = {}
+    for stanza in host.status.read_text(errors="replace").split("\n\n"):
+        fields = dict(_FIELD.findall(stanza))
+        status = fields.get("Status", "").split()
+        if len(status) != 3 or "Package" not in fields or status[2] in ("not-installed", "config-files"):
+            continue
+        name, architecture = fields["Package"], fields.get("Architecture", "all")
+        full_name = name if architecture in ("all", host.architecture) else f"{name}:{architecture}"
+        packages[full_name] = Installed(
+            held=status[0] == "hold",
+            finished=status[1:] == ["ok", "installed"],
+            needs_reinstall=status[1] == "reinstreq" or status[2] == "half-installed",
+        )
+    return packages
+
+
+def _is_running(status: Path) -> bool:
+    return any(is_locked(status.with_name(name)) for name in ("lock-frontend", "lock"))

@@ -1,0 +1,69 @@
+"""One check: make a private root, and ask whichever dnf the host has."""
+
+import contextlib
+import shutil
+from pathlib import Path
+
+from checkers import CheckError, Context
+from checkers.dnf import dnf4, dnf5
+from checkers.dnf.hint import hint
+from checkers.dnf.job import Job
+from checkers.toolkit.hints import Checked
+from checkers.toolkit.rpm.findings import report
+from checkers.toolkit.rpm.system import private_root
+from checkers.toolkit.sysroot import RootSettings, inside, read_os_release, unusable
+
+
+def check(settings: RootSettings, context: Context) -> Checked:
+    program = shutil.which("dnf") or shutil.which("dnf5")
+    if not program:
+        raise CheckError("dnf is not installed. Install it, or leave dnf out of `checkers` in the config.")
+    system = read_os_release(settings.root)
+    try:
+        job = _prepare(program, settings.root, context, system.get("VERSION_ID", ""))
+        findings = (dnf5 if Path(program).resolve().name == "dnf5" else dnf4).survey(job)
+    except OSError as error:
+        raise unusable(error) from error
+    result, listed = report(findings, settings)
+    if system.get("ID") == "amzn":
+        result.not_checked.append("newer Amazon Linux snapshots (see dnf check-release-update)")
+    return result, lambda updates: hint(updates, listed, settings)
+
+
+def _prepare(program: str, root: Path, context: Context, release: str) -> Job:
+    cache = context.cache_dir()
+    private = private_root(root, context)
+    _link_configuration(root, private)
+    job = Job(program, root, private, cache / "metadata", cache / "scratch", release, context.deadline)
+    shutil.rmtree(job.scratch, ignore_errors=True)
+    job.scratch.mkdir(mode=0o700)  # the logs in it name repositories with their passwords
+    job.metadata.mkdir(mode=0o700, exist_ok=True)
+    _copy_accepted_keys(job)
+    return job
+
+
+def _link_configuration(root: Path, private: Path) -> None:
+    """dnf reads it in place. Each entry has a link of its own, so that one can be taken away."""
+    shutil.rmtree(private / "etc", ignore_errors=True)
+    (private / "etc/dnf").mkdir(parents=True)
+    names = ["usr/share", "usr/lib/os-release"]
+    for folder in ("etc", "etc/dnf"):
+        if (source := inside(root, folder)).is_dir():
+            names += [f"{folder}/{entry.name}" for entry in source.iterdir()]
+    for name in set(names) - {"etc/dnf"}:
+        (private / name).unlink(missing_ok=True)
+        (private / name).symlink_to(inside(root, name))
+
+
+def _copy_accepted_keys(job: Job) -> None:
+    """dnf keeps the keys for signed metadata in its cache, so a private cache starts without them."""
+    for stale in job.metadata.glob("*/pubring"):
+        shutil.rmtree(stale)
+    for name in ("var/cache/dnf", "var/cache/libdnf5"):
+        for keyring in inside(job.root, name).glob("*/pubring"):
+            # An unreadable or missing key shows up as that repository's error.
+            with contextlib.suppress(OSError):
+                copy = job.metadata / keyring.parent.name / "pubring"
+                shutil.copytree(
+                    keyring, copy, ignore=shutil.ignore_patterns("S.*", "*.lock"), dirs_exist_ok=True
+                )

@@ -1,0 +1,161 @@
+"""One check of every engine on the host, from its sockets to the result."""
+
+import os
+from collections import defaultdict
+from fnmatch import fnmatchcase
+
+from checkers import CheckError, Context, Result
+from checkers.docker import DockerSettings
+from checkers.docker.findings import Finding, TagCheck, without_registry
+from checkers.docker.hint import hint
+from checkers.docker.inventory import sockets
+from checkers.docker.inventory.api import Inventory
+from checkers.docker.inventory.engine import Container, Engine
+from checkers.docker.reference import HUB, Reference
+from checkers.docker.registry.client import Registry
+from checkers.docker.registry.endpoint import Endpoint
+from checkers.docker.registry.logins import Logins
+from checkers.docker.registry.manifests import ManifestCache
+from checkers.toolkit.files import user_name
+from checkers.toolkit.hints import Checked
+from checkers.toolkit.http import Http
+from protocol.report import MAX_VERSION, Update
+from protocol.text import plural, shorten, some_of
+
+_Tagged = dict[Reference, list[Container]]
+_PHASING = {
+    "unconfirmed": "may differ only for another platform",
+    "pulled": "pulled, not recreated",
+    "built": "built, not recreated",
+}
+
+
+def check(settings: DockerSettings, context: Context) -> Checked:
+    one = _Check(context, settings.exclude, settings.newer_tags)
+    one.run()
+    return one.result, lambda updates: hint([finding for update, finding in one.listed if update in updates])
+
+
+class _Check:
+    def __init__(self, context: Context, exclude: list[str], newer_tags: bool) -> None:
+        self._context, self._exclude, self._newer_tags = context, exclude, newer_tags
+        self._http = Http(context.deadline, parallel=12)
+        self._cache = ManifestCache(context)
+        self._failures: dict[str, list[str]] = defaultdict(list)
+        self._excluded = 0
+        self.result = Result()
+        self.listed: list[tuple[Update, Finding]] = []
+
+    def run(self) -> None:
+        findings: list[Finding] = []
+        registries: list[tuple[Engine, str, _Tagged]] = []
+        inventories = self._inventories()
+        for inventory in inventories:
+            by_registry: dict[str, _Tagged] = defaultdict(lambda: defaultdict(list))
+            for container in self._included(inventory):
+                if finding := without_registry(inventory.engine, container):
+                    findings.append(finding)
+                elif reference := container.reference:
+                    by_registry[reference.registry][reference._replace(digest=None)].append(container)
+            registries += [(inventory.engine, host, tagged) for host, tagged in by_registry.items()]
+        # Each registry has threads of its own, so that a dead one holds up no other.
+        for found in self._http.map(lambda each: self._check_registry(*each), registries):
+            findings += found
+        self._cache.prune()
+        self._report(findings)
+        if inventories:
+            self.result.notes.append(plural(len(findings), "container"))
+        if self._excluded:
+            self.result.notes.append(f"{self._excluded} excluded")
+
+    def _inventories(self) -> list[Inventory]:
+        found, socketless = sockets.find(), sockets.podman_without_socket()
+        if not found and not socketless:
+            raise CheckError("No Docker or Podman socket was found. Start the engine, or set DOCKER_HOST.")
+        for uid in socketless:
+            if uid == os.geteuid():
+                systemctl = "systemctl --user" if uid else "sudo systemctl"
+                remedy = f"{systemctl} enable --now podman.socket"
+                self.result.errors.append(f"Podman runs containers, but its socket is off. Run: {remedy}")
+            else:
+                self.result.not_checked.append(
+                    f"the Podman containers of {user_name(uid)} (no podman.socket)"
+                )
+        inventories = []
+        for socket in found:
+            try:
+                inventories.append(Inventory(socket, self._context.deadline.part(1 / (len(found) + 1))))
+            except CheckError as error:
+                self.result.errors.append(str(error))
+        return inventories
+
+    def _included(self, inventory: Inventory) -> list[Container]:
+        for name, failure in inventory.failures:
+            if not self._is_excluded(name):
+                self._failures[failure].append(name)
+        included = [each for each in inventory.containers if not self._is_excluded(each.name, each.source)]
+        self._excluded += len(inventory.containers) - len(included)
+        return included
+
+    def _is_excluded(self, *names: str) -> bool:
+        return any(fnmatchcase(name, pattern) for name in names for pattern in self._exclude)
+
+    def _check_registry(self, engine: Engine, host: str, tagged: _Tagged) -> list[Finding]:
+        logins = Logins(engine, self._context.deadline)
+        urls = [*engine.hub_mirrors, host] if host == HUB else [host]
+        registry = Registry(
+            [Endpoint(url, engine, logins, self._http, self._context) for url in urls], self._cache
+        )
+
+        def check(reference: Reference) -> list[Finding]:
+            return TagCheck(engine, registry, reference).findings(
+                tagged[reference], newer_tags=self._newer_tags
+            )
+
+        return [finding for findings in self._http.map(check, tagged) for finding in findings]
+
+    def _report(self, findings: list[Finding]) -> None:
+        listed = set()
+        for finding in sorted(findings, key=lambda finding: finding.container.name):
+            name = finding.container.name
+            for error in finding.errors:
+                self._failures[error].append(name)
+            if (
+                finding.not_checked
+                and (line := f"{name} ({finding.not_checked})") not in self.result.not_checked
+            ):
+                self.result.not_checked.append(line)
+            # The tasks of a Swarm service all bear its name.
+            if (finding.change or finding.newer_tag) and (finding.engine.socket, name) not in listed:
+                listed.add((finding.engine.socket, name))
+                self.listed.append((self._add(finding), finding))
+        for failure, names in self._failures.items():
+            self.result.errors.append(f"{some_of(dict.fromkeys(names))}: {failure}")
+        if self._cache.failure:
+            self.result.errors.append(self._cache.failure)
+
+    def _add(self, finding: Finding) -> Update:
+        container = finding.container
+        assert container.reference and container.reference.tag
+        tag, image = container.reference.tag, container.image
+        reasons = ["pinned by digest"] if container.pinned else []
+        reasons += [_PHASING[finding.change]] if finding.change in _PHASING else []
+        if finding.newer_tag:
+            versions = tag, finding.newer_tag
+            reasons.insert(0, "needs a change of tag")
+            reasons += ["the present tag was rebuilt too"] if finding.change == "rebuilt" else []
+        else:
+            versions = _version(tag, (*image.digests, image.id)[0]), _version(tag, finding.digest)
+        return self.result.add(
+            container.name,
+            *versions,
+            type="image",
+            priority="normal" if finding.change else "low",
+            source=container.source,
+            phasing="; ".join(reasons),
+        )
+
+
+def _version(tag: str, digest: str) -> str:
+    """The tag is cut, not the digest, which is all that tells two builds apart."""
+    return f"{shorten(tag, MAX_VERSION - 13)}@{digest.partition(':')[2][:12]}"

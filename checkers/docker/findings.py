@@ -1,0 +1,126 @@
+"""Deciding whether a container runs what its tag now stands for."""
+
+import contextlib
+from dataclasses import dataclass, field
+from typing import Literal
+
+from checkers import CheckError
+from checkers.docker import tags
+from checkers.docker.inventory.engine import Container, Engine, Image
+from checkers.docker.reference import HUB, Reference
+from checkers.docker.registry.client import QuotaLow, Registry
+from checkers.docker.registry.endpoint import Absent
+
+_MAX_NESTING = 3
+
+
+@dataclass
+class Finding:
+    engine: Engine
+    container: Container
+    change: Literal["rebuilt", "unconfirmed", "pulled", "built"] | None = None
+    """Rebuilt in the registry, perhaps only for another platform, or already pulled or built on this host."""
+    digest: str = ""
+    """Of the image that the change leads to."""
+    newer_tag: str | None = None
+    not_checked: str | None = None
+    errors: list[str] = field(default_factory=list)
+
+
+class _NoSuchPlatform(Exception):
+    pass
+
+
+def without_registry(engine: Engine, container: Container) -> Finding | None:
+    """The finding for a container about which no registry has anything to say."""
+    if not container.reference:
+        return Finding(engine, container, not_checked="started by image ID")
+    if not container.reference.tag:
+        return Finding(engine, container, not_checked="pinned by digest")
+    if (container.successor or container.image).origin != "local":
+        return None
+    if container.successor:
+        return Finding(engine, container, "built", container.successor.id)
+    return Finding(engine, container, not_checked="local image")
+
+
+class TagCheck:
+    """The containers of one engine that share a tag, against that tag in its registry."""
+
+    def __init__(self, engine: Engine, registry: Registry, reference: Reference) -> None:
+        assert reference.tag
+        self._engine, self._registry = engine, registry
+        self._repository, self._tag = reference.repository, reference.tag
+        self._official = reference.registry == HUB and reference.repository.startswith("library/")
+
+    def findings(self, containers: list[Container], *, newer_tags: bool) -> list[Finding]:
+        try:
+            digest = self._registry.digest(self._repository, self._tag)
+        except CheckError as error:
+            return [self._unanswered(container, error) for container in containers]
+        findings = [self._compare(container, digest) for container in containers]
+        if newer_tags and tags.is_version(self._tag):
+            listed = self._registry.tags(self._repository)
+            newer = tags.newest(self._tag, listed.tags)
+            for finding in findings:
+                finding.newer_tag = newer
+                finding.errors += [listed.failure] if listed.failure else []
+        return findings
+
+    def _unanswered(self, container: Container, error: CheckError) -> Finding:
+        finding = Finding(self._engine, container)
+        # Hub's official images are all public, so there even a failed login hides nothing.
+        absent = isinstance(error, Absent) and (self._official or not error.login_failed)
+        maybe_local = absent and (container.successor or container.image).origin == "unknown"
+        if not maybe_local:
+            finding.errors.append(str(error))
+        else:
+            finding.not_checked = (
+                "local image" if self._official else "local image, or private without a login"
+            )
+        if successor := container.successor:
+            finding.change = "built" if maybe_local else "pulled"
+            finding.digest = (*successor.digests, successor.id)[0]
+        return finding
+
+    def _compare(self, container: Container, digest: str) -> Finding:
+        finding = Finding(self._engine, container, digest=digest)
+        pulled = container.successor and digest in container.successor.digests
+        # On the other stores a new ID is a new image; on this one it may be a new index around the same.
+        if pulled and self._engine.store != "containerd":
+            finding.change = "pulled"
+            return finding
+        try:
+            if not self._leads_to(digest, container.image, container.manifest):
+                finding.change = "pulled" if pulled else "rebuilt"
+        except _NoSuchPlatform:
+            finding.not_checked = f"its tag now has no image for {container.image.platform}"
+        except CheckError as error:
+            finding.change = "pulled" if pulled else "unconfirmed"
+            finding.errors += [] if isinstance(error, QuotaLow) else [str(error)]
+        return finding
+
+    def _leads_to(self, digest: str, image: Image, own_manifest: str | None) -> bool:
+        if digest in image.digests or digest == own_manifest:
+            return True
+        if not image.platform.architecture:  # the engine has lost the image, so it is old for certain
+            return False
+        own = {*image.digests, *filter(None, [own_manifest])}
+        if self._engine.store == "containerd" and not own_manifest:
+            with contextlib.suppress(Absent):  # older engines tell only the index, which may be gone
+                own.update(self._registry.manifest(self._repository, image.id).digests_for(image.platform))
+        return self._holds(digest, image, own, _MAX_NESTING)
+
+    def _holds(self, digest: str, image: Image, own: set[str], depth: int) -> bool:
+        if digest in own or not depth:
+            return digest in own
+        manifest = self._registry.manifest(self._repository, digest)
+        if manifest.config:
+            return manifest.config == image.id
+        if not (candidates := manifest.digests_for(image.platform)):
+            raise _NoSuchPlatform
+        if own.intersection(candidates):
+            return True
+        # On the other stores, an image's ID is the digest of its configuration.
+        by_config = self._engine.store != "containerd"
+        return by_config and any(self._holds(each, image, own, depth - 1) for each in candidates)

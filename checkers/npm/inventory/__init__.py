@@ -1,0 +1,1 @@
+"""What is installed and where, from the disk alone."""

@@ -1,0 +1,62 @@
+"""What a dependency's entry in package.json asks for."""
+
+import re
+from typing import Any, NamedTuple
+
+from checkers.npm.inventory.owned_files import table
+
+_NAME = re.compile(r"(?:@[\w~!*'()-][\w.~!*'()-]*/)?[\w~!*'()-][\w.~!*'()-]*", re.A)
+_ALIAS = re.compile(r"npm:(@?[^@]+)(?:@(.*))?")
+_GIT = re.compile(
+    r"git[+:@]|ssh:|(github|gitlab|bitbucket|gist):|[\w-][\w.-]*/[\w.-]+(#|$)|https?:.*\.git(#|$)"
+)
+_LINK = re.compile(r"(link|portal|workspace):")
+_FILE = re.compile(r"file:|[./]|~/|.*\.(tgz|tar|tar\.gz)$")
+_MAX_NAME = 214
+_MAX_SPEC = 2048
+
+
+class Spec(NamedTuple):
+    name: str
+    """The package's name in the registry, which for an alias is not its folder's."""
+    range: str
+    """A version, a range or a tag."""
+
+
+def is_name(text: object) -> bool:
+    return isinstance(text, str) and len(text) <= _MAX_NAME and bool(_NAME.fullmatch(text))
+
+
+def scope_of(name: str) -> str | None:
+    return name.partition("/")[0] if name.startswith("@") else None
+
+
+def parse(key: str, text: str) -> Spec:
+    if alias := _ALIAS.fullmatch(text):
+        return Spec(alias[1], alias[2] or "*")
+    return Spec(key, text.strip() or "*")
+
+
+def foreign_origin(text: str) -> str | None:
+    """Why a package with this spec does not come from the registry; None when it does."""
+    if len(text) > _MAX_SPEC:
+        return "no valid range"
+    if text.startswith(("npm:", "catalog:")):
+        return None
+    if _LINK.match(text):
+        return "linked"
+    if _GIT.match(text):
+        return "from git"
+    if text.startswith(("http:", "https:")):
+        return "from a URL"
+    if _FILE.match(text):
+        return "from a file"
+    return "not from a registry" if ":" in text or "/" in text else None
+
+
+def declared(manifest: dict[str, Any], *, dev: bool = False) -> dict[str, str]:
+    """Every dependency with its spec. Of two entries for one name, the one that npm takes."""
+    kinds = ["peerDependencies", "dependencies", "optionalDependencies", *["devDependencies"] * dev]
+    return {
+        key: text for kind in kinds for key, text in table(manifest, kind).items() if isinstance(text, str)
+    }

@@ -1,0 +1,91 @@
+"""Pending RPM updates, and how advisories turn them into security updates."""
+
+import platform
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from checkers.base import Result
+from checkers.toolkit.rpm.version import evr_key
+from checkers.toolkit.urgency import PackageSettings
+from protocol.text import plural, some_of
+
+
+class Pending(NamedTuple):
+    name: str
+    arch: str
+    installed: str
+    offered: str
+    repository: str
+    phasing: str | None = None
+    replaces: str | None = None
+    """For a package that is not installed yet: the installed one that it obsoletes."""
+
+
+class Fix(NamedTuple):
+    """One package version that a security advisory names."""
+
+    name: str
+    arch: str
+    version: str
+    severity: str
+
+    def comes_with(self, update: Pending) -> bool:
+        if self.name != update.name or not (self.arch == update.arch or "noarch" in (self.arch, update.arch)):
+            return False
+        if update.replaces:  # the installed version is another package's, so it cannot be compared
+            return evr_key(self.version) == evr_key(update.offered)
+        return evr_key(update.installed) < evr_key(self.version) <= evr_key(update.offered)
+
+
+@dataclass
+class Findings:
+    pending: list[Pending] = field(default_factory=list)
+    fixes: list[Fix] = field(default_factory=list)
+    with_advisories: Collection[str] = ()
+    """The repositories that publish advisories."""
+    errors: list[str] = field(default_factory=list)
+
+
+def report(findings: Findings, settings: PackageSettings) -> tuple[Result, dict[str, Pending]]:
+    """The result, and the package behind the name of each update in it."""
+    result = Result(errors=findings.errors)
+    fixes = defaultdict(list)
+    for fix in findings.fixes:
+        fixes[fix.name].append(fix)
+    listed = _by_label(findings.pending)
+    unknown = []
+    for label, update in listed.items():
+        severities = {fix.severity.lower() for fix in fixes[update.name] if fix.comes_with(update)}
+        urgent = "critical" if "critical" in severities else settings.security_priority([update.name])
+        result.add(
+            label,
+            update.installed,
+            update.offered,
+            type="security" if severities else "regular",
+            priority=urgent if severities else "normal",
+            source=update.repository,
+            phasing=update.phasing or (update.replaces and f"replaces {update.replaces}"),
+        )
+        if not severities and update.repository not in findings.with_advisories:
+            unknown.append(update.repository)
+    if unknown:
+        sources = some_of(sorted(set(unknown)))
+        result.notes.append(f"security unknown for {plural(len(unknown), 'update')} from {sources}")
+    elif not findings.with_advisories:
+        result.notes.append("security unknown (no repository has advisories)")
+    return result, listed
+
+
+def _by_label(pending: Iterable[Pending]) -> dict[str, Pending]:
+    """Plain names, with `.arch` only where a second architecture of a package must be told apart."""
+    ordered = sorted(pending, key=lambda update: (update.name, update.arch))
+    count = Counter(update.name for update in ordered)
+    native = platform.machine()
+    return {
+        update.name
+        if count[update.name] == 1 or update.arch == native
+        else f"{update.name}.{update.arch}": update
+        for update in ordered
+    }

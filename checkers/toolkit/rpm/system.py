@@ -1,0 +1,100 @@
+"""Which tool manages an RPM system, and the private root that the tool is given in its place.
+
+Even to list updates, dnf and zypper write under their root: locks, logs, keys, state.
+"""
+
+import os
+import shutil
+from pathlib import Path
+
+from checkers.base import Applies, CheckError, Context
+from checkers.toolkit.process import run
+from checkers.toolkit.sysroot import HOST, family, inside, read_os_release
+
+_PLACES = ("usr/lib/sysimage/rpm", "var/lib/rpm")
+_MAIN_FILES = ("rpmdb.sqlite", "Packages.db", "Packages")
+_SUSE = {"suse", "opensuse", "sles"}
+_RED_HAT = {"fedora", "rhel", "centos"}
+_NOT_RPM = {"debian", "ubuntu", "arch", "alpine", "gentoo"}
+
+
+def manages(tool: str, root: Path) -> Applies:
+    """Whether `tool`, dnf or zypper, is what updates the system. Being installed does not make it so."""
+    if root != HOST:
+        return Applies(True, f"root is set to {root}")
+    ids = family(read_os_release(root))
+    if ids & _NOT_RPM or not any(_has_database(HOST / place) for place in _PLACES):
+        return Applies(False, "this host's packages are not RPMs")
+    native = "zypper" if ids & _SUSE else "dnf"
+    if not (shutil.which(native) or shutil.which("dnf5")) and not ids & (_SUSE | _RED_HAT):
+        native = "zypper" if shutil.which("zypper") else "another tool"
+    return Applies(tool == native, f"this host's packages are RPMs, managed by {native}")
+
+
+def private_root(root: Path, context: Context) -> Path:
+    """A root in the cache that holds only a copy of the system's RPM database."""
+    # Debian's rpm keeps its database in the home folder.
+    configured = run(["rpm", "--eval", "%_dbpath"], context.deadline).stdout.strip().lstrip("/")
+    places = dict.fromkeys([configured, *_PLACES])
+    source = next((path for place in places if _has_database(path := inside(root, place))), None)
+    if not source:
+        raise CheckError(
+            f"There is no RPM database under {root}. Set root to the top folder of an RPM system."
+        )
+    cache = context.cache_dir()
+    private, copy = cache / "root", cache / "root" / _PLACES[0]
+    private.mkdir(mode=0o700, exist_ok=True)
+    _mirror(source, copy)
+    for place in places:
+        link = private / place
+        if link != copy and not link.is_symlink():
+            shutil.rmtree(link, ignore_errors=True)
+            link.parent.mkdir(parents=True, exist_ok=True)
+            link.symlink_to(os.path.relpath(copy, link.parent))
+    # zypper takes a damaged database for an empty one, and so finds nothing to update.
+    query = ["--query", "--all", "--nodigest", "--nosignature", "--queryformat", "."]
+    done = run(["rpm", "--dbpath", copy, *query], context.deadline)
+    if done.code != 0 or not done.stdout or "error:" in done.stderr:
+        cause = done.complaint if done.stderr else "it lists no package"
+        raise CheckError(f"Cannot read the RPM database in {source}: {cause}. Try: sudo rpm --rebuilddb")
+    return private
+
+
+def has_advisories(repomd: Path) -> bool:
+    try:
+        return b'type="updateinfo"' in repomd.read_bytes()
+    except FileNotFoundError:
+        return False
+
+
+def _has_database(folder: Path) -> bool:
+    if os.path.isdir(folder) and not os.access(folder, os.X_OK):
+        return folder.name == "rpm"  # there but unreadable, which the check will explain
+    return any(os.path.isfile(folder / name) for name in _MAIN_FILES)
+
+
+def _mirror(source: Path, copy: Path) -> None:
+    for _ in range(3):
+        before = _state(source)
+        if copy.is_dir() and _state(copy) == before:
+            return
+        shutil.rmtree(copy, ignore_errors=True)
+        copy.mkdir(parents=True)
+        for name, (_, changed) in before.items():
+            shutil.copyfile(source / name, copy / name)
+            os.utime(copy / name, ns=(changed, changed))
+        if _state(source) == before:
+            return
+    raise CheckError(f"{source} keeps changing: packages are being installed. Run again when that is done.")
+
+
+def _state(database: Path) -> dict[str, tuple[int, int]]:
+    """The size and time of each file that holds data, as against locks and shared memory."""
+    return {
+        file.name: (info.st_size, info.st_mtime_ns)
+        for file in database.iterdir()
+        if not file.name.startswith((".", "__db"))
+        and not file.name.endswith("-shm")
+        and file.is_file()
+        and (info := file.stat()).st_size
+    }

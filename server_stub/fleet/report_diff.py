@@ -1,0 +1,126 @@
+"""What changed from one of a machine's reports to the next."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any, Literal, NamedTuple
+
+from sqlalchemy import Connection, func, select
+
+from server_stub.fleet.reports import load_report
+from server_stub.fleet.totals.packages import urgency
+from server_stub.store.columns import AnyRow
+from server_stub.store.tables import reports
+
+_LOOK_BACK = 50  # reports to pass over in search of one in which every check worked
+
+Listed = dict[str, Any]  # a checker or an update, as `load_report` gives it
+
+
+class Event(NamedTuple):
+    kind: Literal["failed", "recovered", "added", "dropped", "new", "changed", "resolved"]
+    checker: str
+    update: Listed | None = None
+    error: str = ""
+
+
+@dataclass(frozen=True)
+class Change:
+    report: AnyRow
+    first: bool
+    events: list[Event]
+
+
+def changing_reports(connection: Connection, machine_id: int) -> list[AnyRow]:
+    """Those that differ from the one before, the newest first."""
+    before = func.lag(reports.c.body_id).over(order_by=(reports.c.dated_at, reports.c.id))
+    shown = reports.c["id", "body_id", "dated_at", "total_updates", "has_security", "check_failed"]
+    rows = select(*shown, before.label("before")).where(reports.c.machine_id == machine_id).subquery()
+    differing = select(rows).where(rows.c.body_id.is_distinct_from(rows.c.before))
+    return list(connection.execute(differing.order_by(rows.c.id.desc())))
+
+
+def changes(connection: Connection, changing: list[AnyRow], part: slice) -> list[Change]:
+    """For a part of `changing_reports`."""
+    shown, earlier = changing[part], changing[part.stop : part.stop + _LOOK_BACK]
+    sound = next((place for place, report in enumerate(earlier) if not report.check_failed), len(earlier))
+    known, found = _Known(), []
+    for report in reversed(shown and shown + earlier[: sound + 1]):
+        events = known.take(load_report(connection, report.id)["checkers"])
+        first = report.before is None
+        found.append(Change(report, first, [one for one in events if not first or one.kind == "failed"]))
+    return found[::-1][: len(shown)]
+
+
+class _Known:
+    """What is pending and what fails, after the reports taken so far. A failed check resolves nothing."""
+
+    def __init__(self) -> None:
+        self._pending: dict[str, dict[tuple[str, str], list[Listed]]] = {}
+        self._errors: dict[str, str] = {}
+
+    def take(self, checkers: list[Listed]) -> list[Event]:
+        errors = {checker["name"]: checker["error"] for checker in checkers if checker.get("error")}
+        listed: dict[str, list[Listed]] = defaultdict(list)
+        for checker in checkers:
+            listed[checker["name"]] += checker["updates"]
+        events = list(self._of_checkers(listed, errors))
+        blind = all(checker.get("error") for checker in checkers)
+        for name in sorted({*listed, *self._pending}):
+            events += self._of_updates(name, listed.get(name, []), partial=blind or name in errors)
+            if name not in listed and not blind:
+                del self._pending[name]
+                events.append(Event("dropped", name))
+        self._errors = errors
+        return sorted(events, key=_weight)
+
+    def _of_checkers(self, names: Iterable[str], errors: dict[str, str]) -> Iterator[Event]:
+        for name in names:
+            if name in errors:
+                if errors[name] != self._errors.get(name):
+                    yield Event("failed", name, error=errors[name])
+            elif name in self._errors:
+                yield Event("recovered", name)
+            elif name not in self._pending:
+                yield Event("added", name)
+
+    def _of_updates(self, checker: str, updates: list[Listed], *, partial: bool) -> list[Event]:
+        before, after = self._pending.get(checker, {}), defaultdict(list)
+        for update in updates:
+            source = update.get("source", "")
+            after[update["name"], source if source.startswith("/") else ""].append(update)
+        events = []
+        for place in {**before, **after}:
+            old, new = (
+                _without(before.get(place, []), after[place]),
+                _without(after[place], before.get(place, [])),
+            )
+            for was, now in zip_longest(old, new):
+                if now:
+                    events.append(Event("changed" if was else "new", checker, now))
+                elif partial:
+                    after[place].append(was)
+                else:
+                    events.append(Event("resolved", checker, was))
+        self._pending[checker] = {place: listed for place, listed in after.items() if listed}
+        return events
+
+
+def _without(updates: list[Listed], others: list[Listed]) -> list[Listed]:
+    if not (updates and others):
+        return updates
+    if updates == others:
+        return []
+    same = set(map(_gist, others))
+    return [update for update in updates if _gist(update) not in same]
+
+
+def _gist(update: Listed) -> tuple[str, ...]:
+    return update["current_version"], update["new_version"], update["type"], update["priority"]
+
+
+def _weight(event: Event) -> tuple[object, ...]:
+    if not (update := event.update):
+        return 0, event.kind != "failed"
+    return 1, urgency(update["type"], update["priority"]), event.kind == "resolved", update["name"]

@@ -1,0 +1,276 @@
+"""What dnf and zypper must do alike, each against the real tool."""
+
+import shutil
+import threading
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from checkers import CheckError
+from checkers.dnf import Dnf
+from checkers.pacman import Pacman
+from checkers.toolkit.rpm import system
+from checkers.toolkit.rpm.version import evr_key
+from checkers.zypper import Zypper
+from tests.lab import rpms
+from tests.lab.checking import entry_of, make_checker
+from tests.lab.systems import as_nobody, entry_as_host, open_folder, rows, serving, sh, snapshot, speak, write
+from tests.lab.tools import need
+from tests.lab.web import Reply, WebServer
+
+
+@pytest.fixture(scope="module")
+def world(tmp_path_factory):
+    return rpms.world(tmp_path_factory.mktemp("rpms"))
+
+
+@pytest.fixture
+def root(world, tmp_path):
+    return world.root.copy(tmp_path / "an image")
+
+
+@pytest.fixture(params=[Dnf, Zypper], ids=["dnf", "zypper"])
+def tool(request):
+    need(request.param.name)
+    return request.param
+
+
+@pytest.fixture
+def check(tool, root, tmp_path):
+    return lambda **settings: make_checker(tool, tmp_path / "cache", root=root.path, **settings).check()
+
+
+def test_versions_and_advisories(check):
+    result = check()
+    found = rows(result)
+    assert found.pop("glibc")[:4] == ("2.34-1", "2.34-2", "security", "critical")
+    found.pop("glibc.i686", None)
+    assert found == {
+        "epoch": ("2.0-1", "1:1.0-1", "regular", "normal", None),
+        "fixed-before": ("2-1", "3-1", "regular", "normal", None),
+        "hidden-fix": ("7-1", "7.2-1", "security", "high", None),
+        "python3.11": ("3.11.2-1.el9", "3.11.10-1.el9", "regular", "normal", None),
+        "successor": ("1-1", "2-1", "regular", "normal", "replaces retired"),
+        "vendor-tool": ("1-1", "2-1", "regular", "normal", None),
+        "webserver": ("1.9-1", "1.10-1", "security", "critical", None),
+    }
+    assert {update.source for update in result.updates} == {"updates", "vendor"}
+    assert result.notes == ["security unknown for 1 update from vendor"]
+    assert not result.errors
+
+
+def test_the_critical_list_is_a_setting(check):
+    found = rows(check(critical=["hidden-*"]))
+    assert [found[name][3] for name in ("glibc", "hidden-fix", "webserver")] == [
+        "high",
+        "critical",
+        "critical",
+    ]
+
+
+def test_a_new_kernel_is_compared_with_the_newest_installed(check, root, world, tmp_path):
+    repo = rpms.repository(tmp_path / "kernels", [world.files["kernel-5.14-3.x86_64"]])
+    root.add_repository("kernels", repo.as_uri())
+    assert rows(check())["kernel"] == ("5.14-2", "5.14-3", "regular", "normal", None)
+
+
+def test_nothing_under_the_root_is_touched(check, root):
+    before = snapshot(root.path)
+    assert check().updates
+    assert snapshot(root.path) == before
+
+
+def test_the_next_run_sees_new_installs_and_new_releases(check, root, world, tmp_path):
+    repo = rpms.repository(tmp_path / "later", [world.files["current-1-1.noarch"]])
+    with serving(repo) as server:
+        root.add_repository("later", server.url)
+        assert {"epoch", "kernel"} & rows(check()).keys() == {"epoch"}
+        root.rpm("--upgrade", "--justdb", world.files["epoch-1:1.0-1.noarch"])
+        rpms.repository(repo, [world.files["kernel-5.14-3.x86_64"]])
+        assert {"epoch", "kernel"} & rows(check()).keys() == {"kernel"}
+
+
+def test_no_advisories_anywhere_is_security_unknown_even_with_nothing_pending(check, root, world, tmp_path):
+    repo = rpms.repository(tmp_path / "plain", [world.files["current-1-1.noarch"]])
+    root.add_repository("updates", repo.as_uri())
+    root.add_repository("vendor", repo.as_uri())
+    result = check()
+    assert (result.updates, result.errors) == ([], [])
+    assert result.notes == ["security unknown (no repository has advisories)"]
+
+
+def test_a_dead_repository_is_an_error_without_its_password_and_the_rest_is_kept(check, root):
+    with WebServer(lambda request: Reply(404)) as server:
+        root.add_repository("dead", server.url.replace("//", "//me:hunter2@") + "/?token=hunter2")
+        result = check()
+    [error] = result.errors
+    assert error.startswith("Repository dead was skipped: ")
+    assert "hunter2" not in error
+    assert "webserver" in rows(result)
+
+
+def test_a_repository_that_dies_is_an_error_although_it_is_cached(check, root, world, tmp_path):
+    repo = shutil.copytree(world.updates, tmp_path / "mirror")
+    with serving(repo) as server:
+        root.add_repository("updates", server.url)
+        assert not check().errors
+        shutil.rmtree(repo)
+        result = check()
+    assert [error.partition(":")[0] for error in result.errors] == ["Repository updates was skipped"]
+    assert "vendor-tool" in rows(result)
+
+
+def test_a_silent_repository_does_not_cost_the_others(check, root):
+    over = threading.Event()
+    with WebServer(lambda request: over.wait() and None) as server:
+        root.add_repository("silent", server.url)
+        try:
+            result = check(timeout="15s")
+        finally:
+            over.set()
+    assert [error.partition(":")[0] for error in result.errors] == ["Repository silent was skipped"]
+    assert "webserver" in rows(result)
+
+
+def test_a_new_key_is_left_to_the_admin_and_used_once_accepted(tool, check, root, world, tmp_path):
+    repo = shutil.copytree(world.updates, tmp_path / "signed")
+    key = rpms.sign(repo, tmp_path / "gpg")
+    root.add_repository("updates", repo.as_uri(), f"gpgcheck=1\nrepo_gpgcheck=1\ngpgkey={key.as_uri()}")
+    [error] = check().errors
+    assert "Repository updates was skipped" in error and "key" in error
+    assert "gpg-pubkey" not in root.rpm("--query", "--all")
+    if tool is Dnf:
+        sh("dnf", "--installroot", root.path, "--assumeyes", "makecache")
+        for keyring in root.path.glob("var/cache/dnf/*/pubring"):  # dnf leaves a gpg-agent running
+            sh("gpgconf", "--homedir", keyring, "--kill", "all")
+    else:
+        root.rpm("--import", key)
+    result = check()
+    assert not result.errors
+    assert "webserver" in rows(result)
+
+
+def test_a_broken_repository_file_is_never_clean(check, root):
+    for folder in ("etc/yum.repos.d", "etc/zypp/repos.d"):
+        root.write(f"{folder}/broken.repo", "[broken\nbaseurl\n")
+    try:
+        errors = check().errors
+    except CheckError as error:
+        errors = [str(error)]
+    assert "broken.repo" in errors[0]
+
+
+def test_no_repository_is_an_error(check, root):
+    for file in root.path.glob("etc/**/*.repo"):
+        file.unlink()
+    with pytest.raises(CheckError, match="No repository is enabled"):
+        check()
+
+
+def test_a_damaged_database_is_an_error(check, root):
+    for file in root.path.rglob("rpmdb.sqlite"):
+        file.write_bytes(b"damaged" * 1000)
+    with pytest.raises(CheckError, match="Cannot read the RPM database"):
+        check()
+
+
+def test_a_root_without_a_database_is_an_error(tool, tmp_path):
+    checker = make_checker(tool, tmp_path / "cache", root=tmp_path / "typo")
+    assert checker.applies().value
+    with pytest.raises(CheckError, match=r"no RPM database under .*typo"):
+        checker.check()
+
+
+def test_an_image_whose_database_is_behind_an_absolute_link(check, root):
+    [database] = root.path.rglob("rpmdb.sqlite")
+    database.parent.rename(root.path / "elsewhere")
+    (root.path / "var/lib").mkdir(parents=True, exist_ok=True)
+    (root.path / "var/lib/rpm").symlink_to("/elsewhere")
+    assert "webserver" in rows(check())
+
+
+def test_a_missing_tool_is_an_error(tool, check, monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(CheckError, match=f"{tool.name} is not installed"):
+        check()
+
+
+def test_another_language_gives_the_same_result(check, monkeypatch):
+    english = check()
+    speak(monkeypatch, "de_DE.UTF-8")
+    assert check() == english
+
+
+def test_an_ordinary_user_gets_the_same_result(tool, check, root, world, monkeypatch):
+    expected = check()
+    with open_folder() as folder, serving(world.updates.parent) as server:
+        copy = root.copy(folder / "root")
+        [database] = copy.path.rglob("rpmdb.sqlite")
+        shutil.copytree(database.parent, copy.path / "usr/lib/sysimage/rpm")
+        for name in ("updates", "vendor"):
+            copy.add_repository(name, f"{server.url}/{name}")
+        if tool is Dnf:  # the checkout may be closed to other users
+            monkeypatch.setattr("checkers.dnf.dnf4._PROBE", shutil.copy("checkers/dnf/probe.py", folder))
+        checker = make_checker(tool, folder / "cache", root=copy.path)
+        assert as_nobody(checker.check, folder) == expected
+
+
+def test_through_the_agent(tool, root, tmp_path):
+    entry = entry_of(tool.name, tmp_path, f'[{tool.name}]\nroot = "{root.path}"')
+    assert "security unknown" in entry["summary"]
+    assert entry["update_hint"].startswith(f"sudo {tool.name} ")
+    assert "webserver" in [update["name"] for update in entry["updates"]]
+
+
+def test_on_its_own_host_in_a_sandbox(tool, root, tmp_path):
+    root.write("etc/os-release", "ID=fedora" if tool is Dnf else "ID=sles")
+    [database] = root.path.rglob("rpmdb.sqlite")
+    shutil.copytree(database.parent, root.path / "var/lib/rpm")
+    entry = entry_as_host(tool.name, root.path, tmp_path / "agent")
+    assert "webserver" in [update["name"] for update in entry["updates"]]
+    assert entry["update_hint"] in ("sudo dnf upgrade --refresh", "sudo zypper refresh && sudo zypper update")
+
+
+@pytest.mark.parametrize(
+    ("release", "programs", "expected"),
+    [
+        ("ID=debian", "dnf zypper", []),
+        ('ID=rocky\nID_LIKE="rhel centos fedora"', "dnf zypper", ["dnf"]),
+        ("ID=centos", "", ["dnf"]),
+        ('ID=opensuse-leap\nID_LIKE="suse opensuse"', "dnf zypper", ["zypper"]),
+        ("ID=openEuler", "dnf", ["dnf"]),
+        ("ID=photon", "", []),
+    ],
+)
+def test_only_the_tool_that_manages_a_host_applies(release, programs, expected, monkeypatch, tmp_path):
+    write(tmp_path, "etc/os-release", release)
+    write(tmp_path, "var/lib/rpm/rpmdb.sqlite", "")
+    for program in programs.split():
+        write(tmp_path, f"bin/{program}", "").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"))
+    monkeypatch.setattr(system, "HOST", tmp_path)
+    assert [tool for tool in ("dnf", "zypper") if system.manages(tool, tmp_path).value] == expected
+
+
+@pytest.mark.parametrize("checker", [Dnf, Zypper, Pacman])
+def test_a_debian_host_that_has_the_tool_stays_silent(checker, tmp_path):
+    need("dpkg"), need(checker.name)
+    assert not make_checker(checker, tmp_path).applies().value
+
+
+def test_a_relative_root_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="full path"):
+        make_checker(Dnf, tmp_path, root="images/a")
+
+
+PART = st.text("0019ab.~^_+", min_size=1, max_size=5)
+EVR = st.builds("{}{}-{}".format, st.sampled_from(["", "", "", "0:", "2:"]), PART, PART)
+
+
+@settings(max_examples=20)
+@given(st.lists(st.tuples(EVR, EVR), min_size=20, max_size=20))
+def test_versions_are_ordered_as_rpm_orders_them(pairs):
+    script = "".join(f"print(rpm.vercmp('{a}', '{b}') .. ' ')" for a, b in pairs)
+    ours = [(evr_key(a) > evr_key(b)) - (evr_key(a) < evr_key(b)) for a, b in pairs]
+    assert ours == [int(word) for word in sh(need("rpm"), "--eval", f"%{{lua:{script}}}").split()]

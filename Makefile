@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: run test test-deps lint bench deb docs constraints
+.PHONY: run test test-quick test-deps lint bench deb docs constraints
 
 # Check this machine, report to a receiver of its own, and show the status.
 run: .venv/receiver.installed
@@ -11,6 +11,10 @@ run: .venv/receiver.installed
 
 test: .venv/dev.installed
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# Leaves out what needs root, a daemon or a browser.
+test-quick: .venv/dev.installed
+	TEST_QUICK=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -rfE --quiet
 
 # The real tools that the tests run. Debian starts some of them as services, so use a throwaway machine.
 test-deps:

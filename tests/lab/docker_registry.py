@@ -12,7 +12,7 @@ import socket
 import subprocess
 import tarfile
 
-from tests.lab.tools import free_port, need, wait_for
+from tests.lab.tools import free_port, need, need_daemon, wait_for
 from tests.lab.web import Reply, WebServer
 
 ARCH = {"x86_64": "amd64", "aarch64": "arm64"}[platform.machine()]
@@ -73,7 +73,7 @@ class Registry:
         config.write_text(json.dumps(self._config))
         with open(config.with_suffix(".log"), "w") as log:
             self._process = subprocess.Popen(
-                [need("docker-registry"), "serve", config], stdout=log, stderr=log
+                [need_daemon("docker-registry"), "serve", config], stdout=log, stderr=log
             )
         wait_for(self._listens, "the registry")
         return self

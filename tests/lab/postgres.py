@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psycopg
 
-from tests.lab.tools import need
+from tests.lab.tools import need, need_daemon
 
 
 def _program(name):
@@ -26,7 +26,7 @@ class Postgres:
         self._user = "nobody" if os.geteuid() == 0 else None  # the server refuses to run as root
 
     def __enter__(self):
-        _program("initdb")
+        need_daemon(_program("initdb"))
         # Not under pytest's folders: another user cannot enter those, and a socket's path must be short.
         self.folder = Path(tempfile.mkdtemp(prefix="postgres-"))
         try:

@@ -19,7 +19,20 @@ def need(program):
     return shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin:/sbin") or missing(program)
 
 
+def not_quick():
+    """Call before anything slow. `make test-quick` leaves the test out."""
+    if os.environ.get("TEST_QUICK"):
+        pytest.skip("left out of `make test-quick`")
+
+
+def need_daemon(program):
+    """As `need`, for a server or a browser."""
+    not_quick()
+    return need(program)
+
+
 def need_root():
+    not_quick()
     if os.geteuid() != 0:
         missing("root (run the tests with sudo)")
 

@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from tests.lab.tools import missing, need, wait_for
+from tests.lab.tools import missing, need, need_daemon, wait_for
 from tests.lab.wordpress import write
 
 PACKAGE = Path("/usr/share/wordpress")
@@ -69,7 +69,7 @@ def mariadb():
     with open_folder() as folder:
         options = ["--no-defaults", f"--datadir={folder}/data", "--innodb-log-file-size=4M"]
         options += ["--innodb-flush-log-at-trx-commit=0", *(["--user=root"] if os.geteuid() == 0 else [])]
-        setup = [need("mariadb-install-db"), *options, "--auth-root-authentication-method=normal"]
+        setup = [need_daemon("mariadb-install-db"), *options, "--auth-root-authentication-method=normal"]
         subprocess.run([*setup, "--skip-test-db", "--skip-name-resolve"], check=True, capture_output=True)
         command = [need("mariadbd"), *options, "--skip-networking", f"--socket={folder}/socket"]
         with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:

@@ -12,7 +12,7 @@ import trustme
 from tests.lab.checking import run_agent
 from tests.lab.receiver import ReceiverProcess
 from tests.lab.systemd_software import snippet
-from tests.lab.tools import free_port, need, wait_for
+from tests.lab.tools import free_port, need_daemon, wait_for
 
 # Above nginx's default limit for a body.
 MANY_UPDATES = """#!/usr/bin/env python3
@@ -45,7 +45,7 @@ def nginx(folder, port, upstream):
         "daemon off; master_process off; pid nginx.pid; events {}\n"
         f"http {{ access_log off; {scratch}\n{adapted(snippet('deploy.md', 'proxy_pass'), changes)} }}"
     )
-    return [need("nginx"), "-p", folder, "-e", "stderr", "-c", "nginx.conf"], folder / "ca.pem"
+    return [need_daemon("nginx"), "-p", folder, "-e", "stderr", "-c", "nginx.conf"], folder / "ca.pem"
 
 
 def caddy(folder, port, upstream):
@@ -56,7 +56,7 @@ def caddy(folder, port, upstream):
     changes = {"updates.example.com": "localhost", "127.0.0.1:8080": upstream}
     site = adapted(snippet("deploy.md", "reverse_proxy"), changes)
     (folder / "Caddyfile").write_text(f"{{\n{options}\nhttps_port {port}\n}}\n{site}")
-    command = [need("caddy"), "run", "--config", folder / "Caddyfile"]
+    command = [need_daemon("caddy"), "run", "--config", folder / "Caddyfile"]
     return command, folder / "caddy/pki/authorities/local/root.crt"
 
 

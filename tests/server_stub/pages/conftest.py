@@ -2,7 +2,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from tests.lab.pages import Visitor
-from tests.lab.tools import need
+from tests.lab.tools import need_daemon
 
 
 @pytest.fixture
@@ -18,8 +18,9 @@ def admin(fleet):
 # Not for the session: while Playwright runs, no other test could start an event loop.
 @pytest.fixture(scope="module")
 def chromium():
+    program = need_daemon("chromium")  # first: without it, the driver may lack its libraries too
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=need("chromium"), args=["--no-proxy-server"])
+        yield playwright.chromium.launch(executable_path=program, args=["--no-proxy-server"])
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 from tests.lab.receiver import ReceiverProcess
 from tests.lab.showcase import showcase
-from tests.lab.tools import free_port, need, wait_for
+from tests.lab.tools import free_port, need_daemon, wait_for
 
 CONFIG = """
 daemon off; master_process off; pid {folder}/nginx.pid; error_log {folder}/nginx.log;
@@ -43,7 +43,7 @@ def nginx(folder, ports):
         CONFIG.format(folder=folder, ports=ports, port=port, temporary=temporary)
     )
     with subprocess.Popen(
-        [need("nginx"), "-e", folder / "nginx.log", "-c", folder / "nginx.conf"]
+        [need_daemon("nginx"), "-e", folder / "nginx.log", "-c", folder / "nginx.conf"]
     ) as process:
         try:
             wait_for(lambda: listening(port), "nginx to listen")

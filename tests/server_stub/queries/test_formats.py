@@ -11,7 +11,7 @@ import pytest
 from server_stub.queries.cells import spreadsheet_cell
 from tests.lab.fleet import bearer, checker, update
 from tests.lab.receiver import run_receiver
-from tests.lab.tools import need
+from tests.lab.tools import need_daemon
 
 RUN = "/api/v1/queries/pending_updates/run"
 FORMULAS = [
@@ -101,7 +101,11 @@ def test_libreoffice_shows_every_cell_and_runs_none(fleet, tmp_path):
     )
     # Comma, semicolon and tab, as its dialog proposes; special numbers and formulas on, as in Excel.
     options = "CSV:44/59/9,34,76,1,,1033,false,true,false,false,false,0,true"
-    command = [need("soffice"), f"-env:UserInstallation={(tmp_path / 'profile').as_uri()}", "--headless"]
+    command = [
+        need_daemon("soffice"),
+        f"-env:UserInstallation={(tmp_path / 'profile').as_uri()}",
+        "--headless",
+    ]
     command += [f"--infilter={options}", "--convert-to", "fods", "ours.csv"]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
     table = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"

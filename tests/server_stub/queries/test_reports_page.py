@@ -10,7 +10,7 @@ from server_stub.clock import system_clock
 from server_stub.fleet.sessions import sign_in_link
 from server_stub.queries.catalogue import catalogue
 from tests.lab.showcase import showcase
-from tests.lab.tools import need
+from tests.lab.tools import need_daemon
 
 
 @pytest.fixture(scope="module")
@@ -21,8 +21,9 @@ def site(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def browser():
+    program = need_daemon("chromium")  # first: without it, the driver may lack its libraries too
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=need("chromium"))
+        yield playwright.chromium.launch(executable_path=program)
 
 
 @pytest.fixture

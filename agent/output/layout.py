@@ -22,6 +22,8 @@ def wrap(text: str, first: str = "", rest: str = "") -> list[str]:
 
 def wrap_command(command: str, indent: str) -> list[str]:
     """Broken with backslashes between words only, so that it still runs as pasted."""
+    if command.startswith("# ") and command[2:3].strip():  # prose; a command in a comment is indented
+        return wrap(command[2:], f"{indent}# ", f"{indent}# ")
     words = _SHELL_WORD.findall(command)
     if " ".join(words) != command or any(word.startswith("#") for word in words):
         return [indent + command]
@@ -29,7 +31,10 @@ def wrap_command(command: str, indent: str) -> list[str]:
         return [indent + command]
     lines = [indent + words[0]]
     for word in words[1:]:
-        if len(f"{lines[-1]} {word} \\") <= WIDTH:
+        if lines[-1].endswith(";") and not lines[-1].endswith("\\;"):  # each step on a line of its own
+            lines[-1] += " \\"
+            lines.append(indent + word)
+        elif len(f"{lines[-1]} {word} \\") <= WIDTH:
             lines[-1] += f" {word}"
         else:
             lines[-1] += " \\"

@@ -1,12 +1,23 @@
-"""What every checker's hint is made with."""
+"""What every checker's hint is made with: the quoting, the change of user, the order and the comments."""
 
-from collections.abc import Callable, Sequence
+import os
+import pwd
+import re
+import shlex
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 
 from checkers.base import Checker, Result
 from protocol import Update
+from protocol.text import printable
 
 Hint = Callable[[Sequence[Update]], str | None]
 Checked = tuple[Result, Hint]
+
+# An interactive zsh knows no comments. It runs `#` as a program, which is harmless unless these follow.
+_ACTIVE = re.compile(r"""[&|<>(){}`$"\\!]""")
+_IN_PROSE = str.maketrans({";": ",", "'": "\u2019", "(": "[", ")": "]", "<": "\u2039", ">": "\u203a"})
 
 
 class HintFromCheck(Checker):
@@ -16,3 +27,77 @@ class HintFromCheck(Checker):
 
     def hint(self, updates: Sequence[Update]) -> str | None:
         return self._hint(updates) if self._hint else None
+
+
+def command(
+    *words: str | Path,
+    user: int = 0,
+    cwd: Path | None = None,
+    env: Mapping[str, str] | None = None,
+    path: Path | None = None,
+) -> str:
+    """One program with its arguments, run as that uid in this host's way. `path` goes before the PATH."""
+    variables = dict(env or {})
+    if user and user != os.geteuid() and not _name_of(user):  # with no account it has no home either
+        variables.setdefault("HOME", str(cwd or "/"))
+    settings = [*(["-C", str(cwd)] if cwd else []), *(f"{key}={value}" for key, value in variables.items())]
+    quoted = [*map(shlex.quote, settings), *([f'PATH={shlex.quote(str(path))}:"$PATH"'] if path else [])]
+    return _as(user, " ".join([*(["env", *quoted] if quoted else []), shlex.join(map(str, words))]))
+
+
+def _as(user: int, line: str) -> str:
+    if user and user == os.geteuid():
+        return line
+    name = _name_of(user) if user else None
+    if user and not name:  # sudo and its like refuse a user without an account
+        return _as(0, f"setpriv --reuid={user} --regid={user} --clear-groups {line}")
+    # Also when the agent is root, since the admin who pastes may not be.
+    if shutil.which("sudo"):
+        return f"sudo -H -u {name} {line}" if name else f"sudo {line}"
+    if shutil.which("doas") and os.geteuid():  # it lets root do nothing unless its config says so
+        return f"doas -u {name} {line}" if name else f"doas {line}"
+    line = f"runuser -u {name} -- {line}" if name else line
+    return f"su - root -c {shlex.quote(line)}" if os.geteuid() else line
+
+
+def _name_of(uid: int) -> str | None:
+    try:
+        return shlex.quote(pwd.getpwuid(uid).pw_name)
+    except KeyError:
+        return None
+
+
+class Script:
+    """A hint: `#` lines for what is left to the admin, and then one line of steps.
+
+    One line, and last, because a program that asks a question would take any pasted line after its own
+    for the answer.
+    """
+
+    def __init__(self) -> None:
+        self._steps: dict[str, bool] = {}
+        self._left: dict[str, dict[str, None]] = {}
+
+    def run(self, *commands: str, security: bool = False) -> None:
+        """A step, whose failure stops no other. Within it, each command needs those before it.
+
+        Security steps come first, and otherwise the order is that of the calls.
+        """
+        step = " && ".join(commands)
+        if printable(step) != step:  # a terminal acts on it, quoted or not
+            self.leave(f"Left out, as it holds a control character: {step}")
+        elif step:
+            self._steps[step] = security or self._steps.get(step, False)
+
+    def leave(self, reason: str, *commands: str) -> None:
+        """Say what is not run and why. Each of `commands` is a single one, from `command`."""
+        prose = _ACTIVE.sub("_", printable(reason).translate(_IN_PROSE))
+        self._left.setdefault(prose, {}).update((line, None) for line in commands if printable(line) == line)
+
+    def text(self) -> str | None:
+        lines = []
+        for reason, commands in self._left.items():
+            lines += [f"# {reason}", *(f"#   {line}" for line in commands)]
+        if self._steps:
+            lines.append("; ".join(sorted(self._steps, key=lambda step: not self._steps[step])))
+        return "\n".join(lines) or None

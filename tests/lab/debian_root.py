@@ -1,4 +1,4 @@
-"""A small Debian root with systemd, built once and kept in the user's cache folder."""
+"""Small Debian roots with systemd, each built once and kept in the user's cache folder."""
 
 import fcntl
 import hashlib
@@ -16,19 +16,24 @@ PACKAGES = (
 )
 
 
-def debian_root():
-    """Of this machine's own release, so that a package built here fits its Python. Never write to it."""
-    mirror, release = _mirror()
+def debian_root(release=None, packages=PACKAGES):
+    """By default of this machine's own release, so that a package built here fits. Never write to it."""
+    mirror, own = _mirror()
+    return built_once(release or own, packages, lambda draft: _build(draft, mirror, release or own, packages))
+
+
+def built_once(name, recipe, build):
+    """The folder that `build` makes, which is made anew when the text of `recipe` changes."""
     cache = user_cache_path("update-agent-tests", ensure_exists=True)
-    root = cache / f"{release}-{hashlib.sha256(PACKAGES.encode()).hexdigest()[:12]}"
-    with open(cache / "root.lock", "w") as lock:
+    folder = cache / f"{name}-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}"
+    with open(f"{folder}.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        if not root.exists():
-            draft = cache / "draft"
+        if not folder.exists():
+            draft = folder.with_suffix(".draft")
             shutil.rmtree(draft, ignore_errors=True)
-            _build(draft, mirror, release)
-            draft.rename(root)
-    return root
+            build(draft)
+            draft.rename(folder)
+    return folder
 
 
 def _mirror():
@@ -40,12 +45,12 @@ def _mirror():
     return mirrors[0], release
 
 
-def _build(root, mirror, release):
+def _build(root, mirror, release, packages):
     # In a mount namespace of its own, a build that is killed leaves nothing mounted under `root`.
     private = ["unshare", "--mount", "--pid", "--fork", "--kill-child"]
     _run(*private, need("debootstrap"), "--variant=minbase", release, root, mirror)
     (root / "etc/dpkg/dpkg.cfg.d/quick").write_text("force-unsafe-io\npath-exclude=/usr/share/locale/*\n")
-    install = f"apt-get update && apt-get install -y --no-install-recommends {PACKAGES} && apt-get clean"
+    install = f"apt-get update && apt-get install -y --no-install-recommends {packages} && apt-get clean"
     _run(*private, "chroot", root, "sh", "-c", f"mount -t proc proc /proc && {install}")
     (root / "etc/apt/sources.list").write_text("")
     for index in (root / "var/lib/apt/lists").glob("*_*"):

@@ -14,7 +14,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from tests.lab.systemd_root import debian_root
+from tests.lab.debian_root import debian_root
 from tests.lab.tools import need, need_root, wait_for
 
 _CLONE_NEWNET = 0x40000000
@@ -43,13 +43,14 @@ class _Relay(socketserver.BaseRequestHandler):
 class Container:
     """Use in a `with`. `binds` maps a path inside to one of this machine, which is shown read-only."""
 
-    def __init__(self, binds=None):
+    def __init__(self, binds=None, root=debian_root):
         need_root()
+        self._root = root
         self._nspawn = need("systemd-nspawn")
         self._binds = [f"--bind-ro={outside}:{inside}" for inside, outside in (binds or {}).items()]
 
     def __enter__(self):
-        lower = debian_root()
+        lower = self._root()
         with contextlib.ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="container-")))
             cgroups = stack.enter_context(_own_cgroups(folder.name))

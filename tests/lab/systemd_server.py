@@ -23,8 +23,8 @@ dpkg-deb --build p /root/{0}_{1}.deb
 class Server(Container):
     """Has version 1 of lab-plain, lab-phased and lab-fix, and is offered version 2. The agent is at DEB."""
 
-    def __init__(self, deb, binds=None):
-        super().__init__({"/mnt/dist": deb.parent, **(binds or {})})
+    def __init__(self, deb, binds=None, **options):
+        super().__init__({"/mnt/dist": deb.parent, **(binds or {})}, **options)
 
     def __enter__(self):
         super().__enter__()

@@ -1,6 +1,7 @@
 """The agent's job: check the host, show the report, send it."""
 
 from collections.abc import Sequence
+from datetime import timedelta
 from enum import Enum, IntEnum
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from agent.output.destination import wants_colour, write_output
 from agent.output.logs import in_journal, log_results
 from agent.output.progress import progress_line
 from protocol import Report
+
+_MONITORING_WAITS = timedelta(seconds=8)  # for the sending; NRPE gives a plugin 10 s, and Nagios 60
 
 
 class Format(str, Enum):
@@ -46,7 +49,8 @@ def run_job(
         from agent.delivery.sender import Sender
 
         client = Client(server.url, find_token(config), server.ca_file)
-        sender = Sender(client, folders.state_dir(), server.retry_for)
+        within = _MONITORING_WAITS if form is Format.NAGIOS else None
+        sender = Sender(client, folders.state_dir(), server.retry_for, within)
     report = check_host(config, only, progress_line)
     fresh = sender.enqueue(report) if sender else None
     if form is None or in_journal():

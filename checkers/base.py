@@ -118,6 +118,8 @@ def fitted_update(fields: Mapping[str, object]) -> Update:
     for key, limit in _LIMITS.items():
         if isinstance(text := fields.get(key), str):
             fitted[key] = shorten(printable(redact(text)), limit)
+    if isinstance(name := fitted.get("name"), str) and name.isspace():
+        fitted["name"] = ""  # and so refused here, not with the whole report
     return Update.model_validate(fitted)
 
 

@@ -1,7 +1,7 @@
 """The body of `POST /api/v1/report` and its answer."""
 
 import re
-from datetime import datetime, timezone
+from datetime import date, datetime, timezone
 from itertools import pairwise
 from typing import Annotated, Any, Literal, get_args
 
@@ -25,6 +25,8 @@ MAX_CHECKER_NAME = 100
 MAX_VERSION = 100
 MAX_PHASING = 100
 MAX_URL = 2000
+MAX_REASON = 1000
+MAX_RUN_ID = 64
 MAX_TAG = 100
 MAX_TAGS = 50
 MAX_INTEGER = 2**31 - 1
@@ -59,6 +61,10 @@ def _not_blank(text: str) -> str:
     if text.isspace():
         raise ValueError("must not be blank")
     return text
+
+
+def _unknown_if_blank(version: str) -> str:
+    return version if version.strip() else "unknown"
 
 
 def _none_if_invalid(value: object, validate: ValidatorFunctionWrapHandler) -> Any:
@@ -99,6 +105,7 @@ def _lighten(models: list[BaseModel]) -> list[BaseModel]:
 
 Count = Annotated[int, Field(strict=True, ge=0, le=MAX_INTEGER)]
 Tag = Annotated[str, Field(min_length=1, max_length=MAX_TAG)]
+RunId = Annotated[str, Field(min_length=1, max_length=MAX_RUN_ID)]
 Hostname = Annotated[str, Field(min_length=1, max_length=MAX_NAME), AfterValidator(_not_blank)]
 
 
@@ -112,7 +119,7 @@ class Update(_Model):
 
     name: str = Field(min_length=1, max_length=MAX_NAME)
     current_version: str = Field(max_length=MAX_VERSION)
-    new_version: str = Field(min_length=1, max_length=MAX_VERSION)
+    new_version: Annotated[str, Field(max_length=MAX_VERSION), AfterValidator(_unknown_if_blank)]
     type: UpdateType
     priority: Priority
     source: str | None = Field(default=None, max_length=MAX_NAME)
@@ -130,6 +137,13 @@ class Update(_Model):
         return not self.is_security, PRIORITIES.index(self.priority)
 
 
+class IgnoredUpdate(Update):
+    """One that a rule of the host took out of the list. It is still pending, and colours nothing."""
+
+    reason: str | None = Field(default=None, max_length=MAX_REASON)
+    until: date | None = None
+
+
 class CheckerResult(_Model):
     """What one checker found. With an `error`, `updates` may be only a part of what is pending."""
 
@@ -138,6 +152,9 @@ class CheckerResult(_Model):
     error: str | None = None
     update_hint: str | None = None
     updates: Annotated[list[Update], WrapValidator(_in_slices)] = Field(default_factory=list)
+    ignored: Annotated[Annotated[list[IgnoredUpdate], WrapValidator(_in_slices)] | None, _EXTENSION] = None
+    update_command: Annotated[str | None, _EXTENSION] = None
+    """`update_hint` again, under the name that Update Wall reads."""
     duration_ms: Annotated[Count | None, _EXTENSION] = None
 
     @model_validator(mode="before")
@@ -164,6 +181,9 @@ class Report(_Model):
     tags: Annotated[Annotated[list[Tag], Field(max_length=MAX_TAGS)] | None, _EXTENSION] = None
     os: Annotated[Annotated[str, Field(max_length=MAX_NAME)] | None, _EXTENSION] = None
     agent_version: Annotated[Annotated[str, Field(max_length=MAX_VERSION)] | None, _EXTENSION] = None
+    run_id: Annotated[RunId | None, _EXTENSION] = None
+    previous_run_id: Annotated[RunId | None, _EXTENSION] = None
+    """That of the report which this agent made before. Two machines under one name make two chains."""
 
     @property
     def check_failed(self) -> bool:

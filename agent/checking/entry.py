@@ -8,7 +8,7 @@ from agent.config.settings import Ignore
 from checkers import Checker, CheckError, Result
 from checkers.base import fitted_update
 from protocol import CheckerResult, Update
-from protocol.report import MAX_CHECKER_NAME
+from protocol.report import MAX_CHECKER_NAME, MAX_REASON, IgnoredUpdate
 from protocol.text import plural, printable, printable_lines, redact, shorten, some_of
 
 _MAX_TEXT = 4000
@@ -30,29 +30,40 @@ def checked_entry(checker: Checker, rules: Sequence[Ignore]) -> CheckerResult:
     if not isinstance(result, Result):
         raise CheckError(f"Its check() returned {type(result).__name__}, not a Result. Tell its author.")
     found = [fitted_update(dict(update)) for update in result.updates]
-    updates, ignored = _apply(rules, checker.name, found)
+    updates, ignored, phrases = _apply(rules, checker.name, found)
     # The hint is asked with the checker's own objects, by which it may know its updates.
     kept = {id(update) for update in updates}
     own = [original for original, update in zip(result.updates, found, strict=True) if id(update) in kept]
     hint = checker.hint(own) if own else None
+    # Half a command is not safe to paste, so an over-long one is left out.
+    hint = printable_lines(redact(hint)) if hint and len(hint) <= _MAX_HINT else None
     return CheckerResult(
         name=checker.name,
-        summary=_summary(result, updates, ignored),
+        summary=_summary(result, updates, phrases),
         error=_error_text(result.errors) if result.errors else None,
-        # Half a command is not safe to paste, so an over-long one is left out.
-        update_hint=printable_lines(redact(hint)) if hint and len(hint) <= _MAX_HINT else None,
-        updates=sorted(updates, key=lambda update: (update.urgency, update.name, update.source or "")),
+        update_hint=hint,
+        update_command=hint,
+        ignored=sorted(ignored, key=_order) or None,
+        updates=sorted(updates, key=_order),
         duration_ms=round((time.monotonic() - start) * 1000),
     )
 
 
-def _apply(rules: Sequence[Ignore], checker: str, found: list[Update]) -> tuple[list[Update], list[str]]:
-    """The updates that no rule takes out, and a phrase for each rule that took some."""
+def _order(update: Update) -> tuple[object, ...]:
+    return update.urgency, update.name, update.source or ""
+
+
+def _apply(
+    rules: Sequence[Ignore], checker: str, found: list[Update]
+) -> tuple[list[Update], list[IgnoredUpdate], list[str]]:
+    """The updates that no rule takes out, the others, and a phrase for each rule that took some."""
     today = date.fromtimestamp(time.time())  # noqa: DTZ012 - `until` is a day in the host's own zone
-    phrases = []
+    ignored, phrases = [], []
     for rule in rules:
         if rule.holds_for(checker, today) and (taken := [u for u in found if rule.matches(u.name)]):
             found = [update for update in found if not rule.matches(update.name)]
+            reason = rule.reason and shorten(printable(redact(rule.reason)), MAX_REASON)
+            ignored += [IgnoredUpdate(**dict(update), reason=reason, until=rule.until) for update in taken]
             security = sum(update.is_security for update in taken)
             why = [
                 rule.name,
@@ -61,7 +72,7 @@ def _apply(rules: Sequence[Ignore], checker: str, found: list[Update]) -> tuple[
                 rule.reason,
             ]
             phrases.append(f"{len(taken)} ignored ({', '.join(part for part in why if part)})")
-    return found, phrases
+    return found, ignored, phrases
 
 
 def _summary(result: Result, updates: list[Update], ignored: list[str]) -> str:
@@ -85,7 +96,7 @@ def _headline(result: Result, updates: list[Update]) -> str:
     count = plural(len(updates), "update") + (f", {security} security" if security else "")
     if result.errors:
         return f"check incomplete; found {count}" if updates else "check incomplete"
-    return result.headline or (count if updates else "no updates found")
+    return (result.headline or "").strip() or (count if updates else "no updates found")
 
 
 def _error_text(errors: Sequence[str]) -> str:

@@ -20,6 +20,7 @@ _NOTHING_APPLIES = (
     "No checker applies to this host's software; `agent checkers` says why. "
     "Add one in checkers.d, or name those that are enough in the `checkers` setting."
 )
+_ADDED_ON_SENDING = 100  # bytes, for the run ids
 _TOO_MANY = (
     "There were too many updates for one report, so the least urgent are left out. Add [[ignore]] rules."
 )
@@ -68,7 +69,12 @@ def _assemble(config: Config, entries: list[CheckerResult], now: datetime) -> Re
 
 def _within_size(report: Report) -> Report:
     """A receiver would refuse a larger report whole, and the urgent updates with it."""
-    while report.total_updates and len(report.model_dump_json(exclude_none=True).encode()) > MAX_BODY_BYTES:
+    while len(report.model_dump_json(exclude_none=True).encode()) > MAX_BODY_BYTES - _ADDED_ON_SENDING:
+        if ignored := max((entry.ignored or [] for entry in report.checkers), key=len):
+            del ignored[len(ignored) * 3 // 4 :]
+            continue
+        if not report.total_updates:
+            break
         longest = max(report.checkers, key=lambda entry: len(entry.updates))
         del longest.updates[len(longest.updates) * 3 // 4 :]
         if _TOO_MANY not in (longest.error or ""):

@@ -74,10 +74,10 @@ class Client:
         elif url.startswith("http:"):
             log.warning("%s is plain HTTP: anyone on the way can read the token. Use https://.", self.host)
 
-    def send(self, report: dict[str, Any], key: str) -> Receipt:
+    def send(self, report: dict[str, Any], key: str, end: Deadline | None = None) -> Receipt:
         """Returns only for the contract's answer. Raises NotDelivered."""
         body = json.dumps(report, ensure_ascii=False, separators=(",", ":")).encode(errors="replace")
-        response = self.post(body, {"Idempotency-Key": key})
+        response = self.post(body, {"Idempotency-Key": key}, end)
         if response.status == 201:
             try:
                 return Receipt.model_validate_json(response.body)
@@ -85,7 +85,7 @@ class Client:
                 pass
         raise self.failure(response)
 
-    def post(self, body: bytes, headers: dict[str, str]) -> Response:
+    def post(self, body: bytes, headers: dict[str, str], end: Deadline | None = None) -> Response:
         """Any answer, with no redirect followed. Raises NotDelivered when none comes."""
         sent = {
             "Authorization": f"Bearer {self._token}",
@@ -94,13 +94,13 @@ class Client:
             "User-Agent": f"update-agent/{__version__}",
             **headers,
         }
-        deadline = Deadline(timedelta(seconds=_ATTEMPT_SECONDS))
+        deadline = end or Deadline(timedelta(seconds=_ATTEMPT_SECONDS))
         try:
             # Straight to the adapter: a session would put a ~/.netrc login in place of the token.
             request = requests.Request("POST", self.url, sent, data=body).prepare()
             adapter = self._session.get_adapter(self.url)
             with (
-                time_limit(_ATTEMPT_SECONDS),
+                time_limit(deadline.remaining),
                 adapter.send(
                     request, timeout=(_CONNECT_SECONDS, _SILENCE_SECONDS), **self._options
                 ) as answer,

@@ -38,10 +38,13 @@ def _to_file(file: Path, data: bytes) -> None:
         _to_stream(file, data)
         return
     try:
-        mode = stat.S_IMODE(file.stat().st_mode)
+        old = file.stat()
     except FileNotFoundError:
-        mode = 0o644  # the textfile collector reads it as another user
-    write_atomically(file, data, mode)
+        write_atomically(file, data, 0o644)  # the textfile collector reads it as another user
+        return
+    write_atomically(file, data, stat.S_IMODE(old.st_mode), (old.st_uid, old.st_gid))
+    if ((new := file.stat()).st_uid, new.st_gid) != (old.st_uid, old.st_gid):
+        log.warning("%s could not keep its owner or group. Run as root, or as its owner.", file)
 
 
 def _to_stream(stream: int | Path, data: bytes) -> None:

@@ -11,11 +11,14 @@ from server_stub.problems import NotFound
 from server_stub.store.columns import AnySelect
 from server_stub.store.tables import bodies, reports
 
-_EVERY_RUN: dict[str, Any] = {"timestamp": True, "checkers": {"__all__": {"duration_ms"}}}
+_NOT_IN_BODY: dict[str, Any] = {
+    **dict.fromkeys(("timestamp", "run_id", "previous_run_id"), True),
+    "checkers": {"__all__": {"duration_ms", "update_command"}},
+}
 
 
 def body_of(report: Report) -> bytes:
-    return report.__pydantic_serializer__.to_json(report, exclude=_EVERY_RUN, exclude_none=True)
+    return report.__pydantic_serializer__.to_json(report, exclude=_NOT_IN_BODY, exclude_none=True)
 
 
 def durations_of(report: Report) -> str | None:

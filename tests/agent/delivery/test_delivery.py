@@ -3,10 +3,12 @@
 import json
 import random
 import signal
+import socket
 import ssl
 import subprocess
 import threading
 import time
+from datetime import timedelta
 
 import pytest
 import requests
@@ -14,6 +16,7 @@ import trustme
 
 from agent.delivery import client, outbox
 from agent.delivery.client import Client
+from agent.delivery.sender import Sender
 from tests.lab.receiver import ReceiverProcess
 from tests.lab.tools import need_root, wait_for
 from tests.lab.web import Reply, WebServer
@@ -258,3 +261,71 @@ def test_a_silent_receiver_times_out(monkeypatch):
         with pytest.raises(client.Transient, match="no answer in time"):
             Client(server.url, "token", None).send({}, "key")
         done.set()
+
+
+def test_reports_that_always_get_500_hold_up_no_other_and_are_not_lost(host):
+    broken, taken = {"bad-1", "bad-2"}, []
+
+    def answer(request):
+        if label_of(request) in broken:
+            return Reply(500, {"message": "oops"})
+        taken.append(label_of(request))
+        return TAKEN
+
+    with WebServer(answer) as server:
+        assert [send(host, server.url, label)[0] for label in sorted(broken)] == [3, 3]
+        for run in range(outbox.MOST_REFUSALS + 1):
+            status, said = send(host, server.url, f"good-{run}")
+            assert (status, taken[-1]) == (0, f"good-{run}") and str(host.waiting()[0]) in said
+        broken.clear()
+        send(host, server.url, "last")
+    assert taken[-3:] == ["bad-1", "bad-2", "last"] and host.waiting() == []
+
+
+def test_a_monitoring_plugin_tries_once_and_keeps_the_report(host):
+    asked = []
+    with WebServer(lambda request: asked.append(request) or Reply(503, {"message": "away"})) as server:
+        send(host, server.url, "new", "--format", "nagios", retry_for="60s")
+    assert len(asked) == 1 and len(host.waiting()) == 1
+
+
+def test_a_hurried_sender_gives_up_on_a_silent_receiver(tmp_path, monkeypatch):
+    monkeypatch.setenv("UPDATE_AGENT_STATE_DIR", str(tmp_path))
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        url = f"http://127.0.0.1:{silent.getsockname()[1]}/"
+        sender = Sender(Client(url, "t", None), tmp_path, timedelta(hours=1), timedelta(seconds=0.3))
+        monkeypatch.setattr(client, "_SILENCE_SECONDS", 3600)
+        fresh = sender._outbox.add({"hostname": "web"})
+        assert not sender.deliver(fresh) and fresh.path.exists()
+
+
+def test_each_report_names_the_one_before_it(host):
+    sent = []
+    with WebServer(lambda request: sent.append(json.loads(request.body)) or TAKEN) as server:
+        send(host, server.url)
+        send(host, server.url, "unsent", "--no-send")
+        send(host, server.url, hostname="other")
+        send(host, server.url)
+    first, other, second = sent
+    assert "previous_run_id" not in first and "previous_run_id" not in other
+    assert second["previous_run_id"] == first["run_id"] != second["run_id"]
+
+
+def test_what_update_wall_needs_is_sent(host):
+    blank = {"name": "a", "new_version": " "}
+    host.finds(blank, summary=" ", update_hint="fix it")
+    sent = []
+    with WebServer(lambda request: sent.append(json.loads(request.body)) or TAKEN) as server:
+        send(host, server.url)
+    [entry] = sent[0]["checkers"]
+    assert (entry["update_hint"], entry["update_command"]) == ("fix it", "fix it")
+    assert (entry["summary"], entry["updates"][0]["new_version"]) == ("1 update", "unknown")
+
+
+def test_ignored_updates_are_sent_apart_with_the_rules_reason_and_end(host):
+    host.finds("curl", {"name": "pg", "type": "security"})
+    rule = '[[ignore]]\nname = "pg"\nuntil = 2999-01-31\nreason = "migration"\n'
+    report = host.report(config=rule)
+    [ignored] = report["entries"]["demo"]["ignored"]
+    assert (ignored["name"], ignored["reason"], ignored["until"]) == ("pg", "migration", "2999-01-31")
+    assert (report["total_updates"], report["has_security"]) == (1, False)

@@ -11,7 +11,7 @@ from rich.cells import cell_len
 
 from agent.output.layout import wrap_command
 from tests.lab.checking import AGENT
-from tests.lab.tools import free_port, need
+from tests.lab.tools import free_port, need, need_root
 
 SECURITY = {"name": "openssl", "type": "security", "priority": "critical"}
 HOSTILE = '\x1b[2J\x9b0m"quoted" | a=1\\ [bold]\u202e\n'
@@ -146,3 +146,14 @@ def test_an_empty_output_name_is_bad_usage(host, monkeypatch):
     done = host.run("run", "--output", "")
     assert done.returncode == 2
     assert "Cannot write to ." in done.stderr
+
+
+def test_output_keeps_the_files_owner_group_and_mode(host, tmp_path):
+    need_root()
+    host.finds("curl")
+    (file := tmp_path / "updates.prom").write_text("old")
+    os.chown(file, 12, 34)
+    file.chmod(0o640)
+    assert host.run("run", "--format", "prometheus", "--output", file).returncode == 0
+    info = file.stat()
+    assert (info.st_uid, info.st_gid, info.st_mode & 0o777) == (12, 34, 0o640) and file.read_text() != "old"

@@ -4,12 +4,14 @@ import codecs
 import errno
 import os
 import pwd
+import re
 import stat
 from pathlib import Path
 
-_FIRST_USER = 1000
 _NOBODY = 65534
 _HOME_FOLDER = Path("/home")
+# What distributions give to accounts that have no home of their own.
+_NO_HOMES = re.compile(r"/|/(usr/)?s?bin|/(dev|proc|run|sys)(/.*)?|/(var/)?tmp|/var/(backups|mail)")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -51,22 +53,19 @@ def is_locked(lock: str | Path) -> bool:
 
 
 def homes() -> list[Path]:
-    """The home folders worth searching, each once: root's and real users' when root, else one's own."""
+    """The homes worth searching, each once: for root every account's, services' too, else one's own."""
     if os.geteuid() != 0:
         folders = [Path(os.path.expanduser("~"))]
     else:
-        folders = [Path(user.pw_dir) for user in pwd.getpwall() if _is_person(user.pw_uid)]
+        folders = [Path(user.pw_dir) for user in pwd.getpwall() if user.pw_uid != _NOBODY]
         # Accounts from LDAP or SSSD are usually left out of the list of users.
         folders += [_HOME_FOLDER / name for name in names_in(_HOME_FOLDER) if name != "lost+found"]
     unique: dict[str, Path] = {}
     for folder in folders:
-        if folder.is_absolute() and os.path.isdir(folder) and (real := os.path.realpath(folder)) != "/":
+        real = os.path.realpath(folder)
+        if folder.is_absolute() and not _NO_HOMES.fullmatch(real) and os.path.isdir(real):
             unique.setdefault(real, folder)
     return list(unique.values())
-
-
-def _is_person(uid: int) -> bool:
-    return uid == 0 or (uid >= _FIRST_USER and uid != _NOBODY)
 
 
 def names_in(folder: Path) -> list[str]:

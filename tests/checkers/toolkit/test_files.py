@@ -37,18 +37,28 @@ def test_a_file_of_the_kernel_is_not_read():
     assert read_regular("/proc/self/status", 100) == b""
 
 
-def test_root_searches_the_homes_of_people_once_each(tmp_path, monkeypatch):
+def test_root_searches_the_homes_of_people_and_services_once_each(tmp_path, monkeypatch):
     for name in ("root", "service", "nobody", "home/local", "home/ldap", "home/lost+found", "elsewhere"):
         (tmp_path / name).mkdir(parents=True)
-    accounts = {0: "root", 33: "service", 65534: "nobody", 1000: "home/local", 1001: "elsewhere"}
-    accounts |= {1002: "absent", 1003: "/"}
+    accounts = {0: "root", 901: "service", 65534: "nobody", 1000: "home/local", 1001: "elsewhere"}
+    accounts |= {
+        1002: "absent",
+        1003: "/",
+        1004: "home/local",
+        1: "/usr/sbin",
+        2: "/bin",
+        3: "/dev",
+        4: "/tmp",
+    }
     users = [
         pwd.struct_passwd(("", "", uid, uid, "", str(tmp_path / to), "")) for uid, to in accounts.items()
     ]
     monkeypatch.setattr(pwd, "getpwall", lambda: users)
     monkeypatch.setattr(os, "geteuid", lambda: 0)
     monkeypatch.setattr(files, "_HOME_FOLDER", tmp_path / "home")
-    assert homes() == [tmp_path / name for name in ("root", "home/local", "elsewhere", "home/ldap")]
+    assert homes() == [
+        tmp_path / name for name in ("root", "service", "home/local", "elsewhere", "home/ldap")
+    ]
 
 
 def test_anyone_else_searches_their_own_home(tmp_path, monkeypatch):

@@ -62,15 +62,13 @@ class Client:
         self.url = url
         self.host = http.host_of(url)
         self._token = token
-        self._session = requests.Session()
-        self._options: dict[str, Any] = dict(
-            self._session.merge_environment_settings(url, {}, True, True, None)
+        environment = requests.Session().merge_environment_settings(url, {}, True, True, None)
+        self._adapter = http.TlsAdapter(
+            _checked_cas(ca_file) if ca_file else http.trusted_cas(environment["verify"] or True)
         )
-        self._options["verify"] = (
-            _checked_cas(ca_file) if ca_file else http.trusted_cas(self._options["verify"])
-        )
+        self._proxies = environment["proxies"]
         if _is_loopback(url):
-            self._options["proxies"] = {}
+            self._proxies = {}
         elif url.startswith("http:"):
             log.warning("%s is plain HTTP: anyone on the way can read the token. Use https://.", self.host)
 
@@ -98,11 +96,10 @@ class Client:
         try:
             # Straight to the adapter: a session would put a ~/.netrc login in place of the token.
             request = requests.Request("POST", self.url, sent, data=body).prepare()
-            adapter = self._session.get_adapter(self.url)
             with (
                 time_limit(deadline.remaining),
-                adapter.send(
-                    request, timeout=(_CONNECT_SECONDS, _SILENCE_SECONDS), **self._options
+                self._adapter.send(
+                    request, stream=True, timeout=(_CONNECT_SECONDS, _SILENCE_SECONDS), proxies=self._proxies
                 ) as answer,
             ):
                 return Response(

@@ -1,6 +1,8 @@
 """A loopback web server that answers as a test says and remembers what it was asked."""
 
 import json
+import select
+import socket
 import sys
 import threading
 from dataclasses import dataclass, field
@@ -84,3 +86,23 @@ class WebServer(ThreadingHTTPServer):
     def handle_error(self, request, client_address):
         if not isinstance(sys.exc_info()[1], OSError):  # a client that hangs up is no news
             super().handle_error(request, client_address)
+
+
+class _Tunnel(_Handler):
+    def do_CONNECT(self):
+        self.server.requests.append(Request(self.command, self.path, self.headers, b""))
+        self.close_connection = True
+        with socket.create_connection(("127.0.0.1", int(self.path.rpartition(":")[2]))) as far:
+            self.send_response(200)
+            self.end_headers()
+            other = {self.connection: far, far: self.connection}
+            while data := (ready := select.select(list(other), [], [])[0][0]).recv(65536):
+                other[ready].sendall(data)
+
+
+class Proxy(WebServer):
+    """Tunnels a CONNECT to the same port on loopback, whatever host it names. `respond` gets the rest."""
+
+    def __init__(self, respond=lambda _: Reply(405), *, tls=None):
+        super().__init__(respond, tls=tls)
+        self.RequestHandlerClass = _Tunnel

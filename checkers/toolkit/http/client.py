@@ -14,22 +14,26 @@ import urllib3
 
 from checkers.base import Deadline
 from checkers.toolkit.http.answer import Response, body_pieces, read_body, retry_after
-from checkers.toolkit.http.errors import HttpError, Unreachable, explain, host_of, origin_of
-from checkers.toolkit.http.tls import SharedTlsAdapter, trusted_cas
+from checkers.toolkit.http.errors import HttpError, Redirected, Unreachable, explain, host_of, origin_of
+from checkers.toolkit.http.tls import TlsAdapter, trusted_cas
 from protocol.text import redact
 from protocol.version import __version__
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 Consumer = Callable[[Iterator[bytes]], None]
+_Send = Callable[..., requests.Response]
 
 MAX_BYTES = 32 * 1024 * 1024
 _ATTEMPTS = 3
-_REDIRECTS = 5
+_REDIRECTS = 20
 _CONNECT_SECONDS = 10.0
 _READ_SECONDS = 30.0
-_LONGEST_PAUSE = 10.0
-_TRANSIENT = {408, 429, 500, 502, 503, 504}
+_LONGEST_PAUSE = 3.0
+_BUSY_SECONDS = 15.0
+_RETRY_AFTER_SECONDS = 60.0
+_BUSY = {429, 502, 503, 504}
+_TRANSIENT = {408, 420, 500, *_BUSY}
 _LOGINS = ("authorization", "cookie")
 
 
@@ -40,11 +44,12 @@ class Http:
         self._deadline = deadline
         self._parallel = parallel
         self._slots = threading.BoundedSemaphore(parallel)
-        self._adapter = SharedTlsAdapter(parallel)
+        self._adapters: dict[object, TlsAdapter] = {}
         self._session = requests.Session()  # only to read proxies and CA files from the environment
         self._environment: dict[str, Mapping[str, Any]] = {}
         self._down: dict[object, str] = {}
         self._answered: set[object] = set()
+        self._stays_busy: set[object] = set()
 
     def map(self, work: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
         """`work` on every item side by side, with the results in the items' order."""
@@ -68,72 +73,77 @@ class Http:
     ) -> Response:
         """Ask, following redirects and retrying what may pass. Raises HttpError.
 
-        `authorization`, `cert` and `data` go only to the scheme, host and port of `url`.
+        `authorization`, `cert` and `data` go only to the origin of `url`, or to HTTPS on the same host.
         `verify` may name a CA file. `proxy` overrides the environment's; "" asks for none.
         `consume` takes the body of a 200 in pieces, in place of `Response.body`, anew on each attempt.
         """
-        home = origin_of(url)
+        origin_of(url)  # refuses an invalid address
         sent = {"User-Agent": f"update-agent/{__version__}", "Accept-Encoding": "gzip", **(headers or {})}
         if authorization:
             sent["Authorization"] = authorization
         for _ in range(_REDIRECTS + 1):
             request = _prepare(requests.Request(method, url, sent, data=data, params=params))
-            options = self._options(url, verify, cert, proxy)
-            exchange = partial(self._exchange, request, options, max_bytes, consume)
+            send = self._sender(url, verify, cert, proxy)
+            exchange = partial(self._exchange, request, send, max_bytes, consume)
             response = self._with_retries(url, proxy, exchange)
             if response.status not in (301, 302, 303, 307, 308) or "Location" not in response.headers:
                 return response
             target = _redirect_target(response)
-            if origin_of(target) != home:
+            if not _stays_home(url, target):
                 if data:
-                    raise HttpError(
-                        f"{host_of(url)} redirects to {host_of(target)}. Configure that address instead."
-                    )
+                    raise Redirected(url, target)
                 sent, cert = {key: value for key, value in sent.items() if key.lower() not in _LOGINS}, None
             if response.status == 303 and method != "HEAD":
                 method, data = "GET", None
             url, params = target, None
         raise HttpError(f"{host_of(url)} redirects without end. Check the address, and any proxy on the way.")
 
-    def _options(
-        self, url: str, verify: bool | str, cert: tuple[str, str] | None, proxy: str | None
-    ) -> dict[str, Any]:
+    def _sender(self, url: str, verify: bool | str, cert: tuple[str, str] | None, proxy: str | None) -> _Send:
         origin = origin_of(url)
         if origin not in self._environment:  # slow enough to show on hundreds of requests
             self._environment[origin] = self._session.merge_environment_settings(url, {}, True, True, None)
         environment = self._environment[origin]
-        return {
-            "proxies": environment["proxies"] if proxy is None else {"all": proxy} if proxy else {},
-            "verify": trusted_cas(environment["verify"]) if verify is True else verify,
-            "cert": cert,
-        }
+        trust = trusted_cas(environment["verify"]) if verify is True else verify, cert
+        if trust not in self._adapters:
+            self._adapters.setdefault(trust, TlsAdapter(*trust, connections=self._parallel))
+        proxies = environment["proxies"] if proxy is None else {"all": proxy} if proxy else {}
+        return partial(self._adapters[trust].send, stream=True, proxies=proxies)
 
     def _with_retries(self, url: str, proxy: str | None, exchange: Callable[[], Response]) -> Response:
         route = origin_of(url), proxy
-        attempt = 0
+        attempt, waited = 0, 0.0
         while True:
             attempt += 1
-            pause = 0.2 * attempt * random.uniform(1, 2)
+            pause = min(0.1 * 2**attempt, _LONGEST_PAUSE) * random.uniform(1, 1.5)
             try:
                 with self._slots:
                     if route in self._down:
                         raise Unreachable(self._down[route])
                     response = self._in_time(url, exchange)
             except Unreachable as error:
-                if route not in self._down and self._may_retry(attempt, pause):
-                    time.sleep(pause)
-                    continue
-                if route not in self._answered:  # spare every other request the same wait
-                    self._down[route] = str(error)
-                raise
-            self._answered.add(route)
-            pause = max(pause, retry_after(response.headers))
-            if response.status not in _TRANSIENT or not self._may_retry(attempt, pause):
-                return response
+                if route in self._down or attempt >= _ATTEMPTS or not self._has_time(pause):
+                    if route not in self._answered:  # spare every other request the same wait
+                        self._down[route] = str(error)
+                    raise
+            else:
+                self._answered.add(route)
+                if response.status not in _TRANSIENT:
+                    return response
+                asked = retry_after(response.headers)
+                pause = max(pause, asked)
+                if response.status in _BUSY and route not in self._stays_busy:
+                    again = waited + asked <= (_RETRY_AFTER_SECONDS if asked else _BUSY_SECONDS)
+                else:
+                    again = attempt < _ATTEMPTS and asked <= _LONGEST_PAUSE
+                if not (again and self._has_time(pause)):
+                    if response.status in _BUSY:  # as above
+                        self._stays_busy.add(route)
+                    return response
             time.sleep(pause)
+            waited += pause
 
-    def _may_retry(self, attempt: int, pause: float) -> bool:
-        return attempt < _ATTEMPTS and pause <= min(_LONGEST_PAUSE, self._deadline.remaining / 2)
+    def _has_time(self, pause: float) -> bool:
+        return pause <= self._deadline.remaining / 2
 
     def _in_time(self, url: str, exchange: Callable[[], Response]) -> Response:
         """Socket timeouts bound neither a name lookup nor headers that trickle in, so wait from outside."""
@@ -155,14 +165,14 @@ class Http:
     def _exchange(
         self,
         request: requests.PreparedRequest,
-        options: dict[str, Any],
+        send: _Send,
         max_bytes: int,
         consume: Consumer | None,
     ) -> Response:
         url, left = str(request.url), self._deadline.remaining + 0.1
         timeout = (min(_CONNECT_SECONDS, left), min(_READ_SECONDS, left))
         try:
-            with self._adapter.send(request, stream=True, timeout=timeout, **options) as answer:
+            with send(request, timeout=timeout) as answer:
                 if consume and answer.status_code == 200:
                     consume(body_pieces(answer, max_bytes, self._deadline))
                     return Response(url, 200, answer.headers, b"")
@@ -183,6 +193,13 @@ def _prepare(request: requests.Request) -> requests.PreparedRequest:
             "the address is incomplete, or it or its login holds a character that HTTP forbids. Correct it."
         ) from None
     return prepared
+
+
+def _stays_home(url: str, target: str) -> bool:
+    if origin_of(url) == origin_of(target):
+        return True
+    old, new = urlsplit(url), urlsplit(target)
+    return (old.scheme, new.scheme) == ("http", "https") and old.hostname == new.hostname
 
 
 def _redirect_target(response: Response) -> str:

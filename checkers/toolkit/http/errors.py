@@ -20,6 +20,14 @@ class TlsError(HttpError):
     """The TLS handshake or the certificate check failed."""
 
 
+class Redirected(HttpError):
+    """A posted body was sent on to another host, which only the caller may decide to give it to."""
+
+    def __init__(self, url: str, target: str) -> None:
+        super().__init__(f"{host_of(url)} redirects to {host_of(target)}. Configure that address instead.")
+        self.target = target
+
+
 def explain(url: str, error: BaseException) -> HttpError:
     """A failure of requests as one short sentence and its remedy."""
     root = error

@@ -23,37 +23,52 @@ def trusted_cas(from_environment: bool | str) -> bool | str:
     return ssl.get_default_verify_paths().cafile or True
 
 
-class SharedTlsAdapter(HTTPAdapter):
-    """Loads each CA file once. Left alone, requests does so for every connection, at a megabyte each."""
+class TlsAdapter(HTTPAdapter):
+    """Connections that trust the same CAs, which are loaded once and only when needed.
 
-    def __init__(self, connections: int) -> None:
+    Left alone, requests loads them for every connection, at a megabyte each.
+    """
+
+    def __init__(
+        self, verify: bool | str, cert: tuple[str, str] | None = None, *, connections: int = 1
+    ) -> None:
         super().__init__(pool_maxsize=connections)
-        self._contexts: dict[object, ssl.SSLContext] = {}
+        self._verify, self._cert = verify, cert
+        self._shared: ssl.SSLContext | None = None
         self._loading = threading.Lock()
 
     def build_connection_pool_key_attributes(
         self, request: requests.PreparedRequest, verify: Any, cert: Any = None
     ) -> Any:
-        host, pool = super().build_connection_pool_key_attributes(request, bool(verify), None)
+        host, pool = super().build_connection_pool_key_attributes(request, bool(self._verify), None)
         if host["scheme"] == "https":
             with self._loading:
-                if (verify, cert) not in self._contexts:
-                    self._contexts[verify, cert] = _context(verify, cert)
-            pool["ssl_context"] = self._contexts[verify, cert]
+                self._shared = self._shared or _context(self._verify, self._cert)
+            pool["ssl_context"] = self._shared
         return host, pool
 
+    def proxy_manager_for(self, proxy: str, **options: Any) -> Any:
+        with self._loading:
+            if proxy.lower().startswith("https:") and proxy not in self.proxy_manager:
+                options["proxy_ssl_context"] = _context(self._verify, None)
+            return super().proxy_manager_for(proxy, **options)
+
     def cert_verify(self, conn: Any, url: str, verify: Any, cert: Any) -> None:
-        """The context holds all of this already. Only a proxy that speaks TLS itself needs its own."""
-        if conn.proxy and conn.proxy.scheme == "https":
-            super().cert_verify(conn, url, verify, None)  # type: ignore[no-untyped-call]
+        """The contexts hold all of this already."""
 
 
 def _context(verify: bool | str, cert: tuple[str, str] | None) -> ssl.SSLContext:
     context = urllib3.util.create_urllib3_context(cert_reqs=ssl.CERT_REQUIRED if verify else ssl.CERT_NONE)
+    # The same rules on every Python, and those of curl and Go. From 3.13 on, the default refuses a
+    # certificate for its form alone, such as a CA without key usage. Before, only a root could be trusted.
+    context.verify_flags = context.verify_flags & ~ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
     cas = verify if isinstance(verify, str) else requests.utils.DEFAULT_CA_BUNDLE_PATH
     try:
         if verify:
             context.load_verify_locations(*((None, cas) if os.path.isdir(cas) else (cas, None)))
+        # Some systems keep their CAs only in a folder.
+        if verify == trusted_cas(True) and (folder := ssl.get_default_verify_paths().capath):
+            context.load_verify_locations(capath=folder)
     except OSError as error:
         raise TlsError(f"Cannot load the CA file {cas}: {error.strerror}. It must be readable PEM.") from None
     try:

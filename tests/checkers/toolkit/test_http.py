@@ -142,10 +142,11 @@ def test_a_consumer_gets_small_pieces_of_a_200_only(pauses):
     assert max(map(len, pieces)) <= 65536
 
 
-def test_retry_after_is_waited_out(pauses):
-    with serving(Reply(429, headers={"Retry-After": 7}), Reply(200, "ok")) as server:
-        assert client().request("GET", server.url).body == b"ok"
-    assert pauses == [7]
+@pytest.mark.parametrize("wait", [7, 45])
+def test_retry_after_is_waited_out(wait, pauses):
+    with serving(Reply(429, headers={"Retry-After": wait}), Reply(200, "ok")) as server:
+        assert client(120).request("GET", server.url).body == b"ok"
+    assert pauses == [wait]
 
 
 @pytest.mark.parametrize(("seconds", "wait"), [(600, 3600), (6, 5)])
@@ -164,9 +165,33 @@ def test_retry_after_takes_dates_and_survives_nonsense():
 
 
 def test_retries_are_bounded_and_cover_a_dropped_connection(pauses):
-    with serving(None, Reply(503)) as server:
-        assert client().request("GET", server.url).status == 503
+    with serving(None, Reply(500)) as server:
+        assert client().request("GET", server.url).status == 500
     assert len(server.requests) == 3
+
+
+@pytest.mark.parametrize("status", [429, 502, 503, 504])
+@pytest.mark.parametrize("seconds", [3, 14])
+def test_a_server_that_is_busy_for_some_seconds_is_waited_out(status, seconds, pauses):
+    with WebServer(lambda _: Reply(status if sum(pauses) < seconds else 200)) as server:
+        assert client(120).request("GET", server.url).status == 200
+    assert sum(pauses) < seconds + 5
+
+
+def test_a_server_that_stays_busy_is_waited_for_only_once(pauses):
+    http = client(120)
+    with serving(Reply(503)) as server:
+        assert http.request("GET", server.url).status == 503
+        assert 15 < sum(pauses) < 20
+        pauses.clear()
+        assert http.request("GET", server.url).status == 503
+    assert sum(pauses) < 1
+
+
+def test_a_dead_server_is_not_waited_for(pauses):
+    with pytest.raises(Unreachable, match="refused"):
+        client(120).request("GET", f"http://127.0.0.1:{free_port()}")
+    assert sum(pauses) < 1
 
 
 def test_a_host_that_never_answered_is_given_up_once_but_only_on_that_route(pauses):
@@ -303,6 +328,15 @@ def test_https_is_never_redirected_to_http(ca):
     ):
         client().request("GET", server.url, verify=False)
     assert not plain.requests
+
+
+def test_a_login_and_a_body_follow_a_host_to_its_https(ca):
+    with (
+        serving(Reply(200), tls=tls_of(ca)) as secure,
+        serving(Reply(308, headers={"Location": secure.url})) as plain,
+    ):
+        client().request("POST", plain.url, data=b"x", authorization="Bearer t", verify=False)
+    assert [(each.body, each.headers["Authorization"]) for each in secure.requests] == [(b"x", "Bearer t")]
 
 
 def test_a_client_certificate_is_shown_only_when_given(ca, pauses):

@@ -6,11 +6,11 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from checkers import CheckError, Context, Deadline
+from checkers import CheckError, Context, Deadline, Result
 from checkers.toolkit.hints import Checked
 from checkers.toolkit.http import Http
 from checkers.wordpress import WordPressSettings
-from checkers.wordpress.directory import Directory, batches
+from checkers.wordpress.directory import Closure, Directory, batches
 from checkers.wordpress.findings import Answers, Findings
 from checkers.wordpress.hint import hint
 from checkers.wordpress.inventory.installed import Extension, Inventory, Kind, take_inventory
@@ -30,7 +30,7 @@ _ERRORS_PER_SITE = 5
 def check(settings: WordPressSettings, context: Context) -> Checked:
     findings, deadline = Findings(), context.deadline
     result = findings.result
-    cores = _find_cores(settings.sites, deadline.part(0.25), result.errors)
+    cores = _find_cores(settings.sites, deadline.part(0.25), result)
     inventories = _read_sites(cores, deadline.part(0.4), result.errors)
 
     http = Http(deadline.part(0.5 if settings.run_site_code else 0.95))
@@ -40,7 +40,7 @@ def check(settings: WordPressSettings, context: Context) -> Checked:
     answers = http.map(lambda inventory: _ask_directory(inventory, directory), inventories)
     heard = list(zip(inventories, answers, strict=True))
     slugs = [a.slug(e) for inventory, a in heard for e in inventory.extensions if a.may_be_closed(e)]
-    closed: dict[str, str] = {}
+    closed: dict[str, Closure] = {}
     for some in http.map(lambda batch: _attempt(result.errors, directory.closed, batch), batches(slugs)):
         closed |= some or {}
     if settings.run_site_code:
@@ -58,8 +58,8 @@ def check(settings: WordPressSettings, context: Context) -> Checked:
     return findings.finish(), partial(hint, findings.steps)
 
 
-def _find_cores(patterns: Sequence[str], deadline: Deadline, errors: list[str]) -> list[Path]:
-    search = Search(lambda: deadline.remaining)
+def _find_cores(patterns: Sequence[str], deadline: Deadline, result: Result) -> list[Path]:
+    search, errors = Search(lambda: deadline.remaining), result.errors
     cores = [] if patterns else list(search.usual_places())
     for pattern in patterns:
         found = list(search.matching(pattern))
@@ -71,6 +71,9 @@ def _find_cores(patterns: Sequence[str], deadline: Deadline, errors: list[str]) 
         errors.append(f"Cannot look for sites in {folders}. Run the agent as root, or set [wordpress] sites.")
     if search.cut_short:
         errors.append("The search for sites took too long. List them in [wordpress] sites.")
+    result.not_checked += [
+        f"{start} (in part: deeper sites need [wordpress] sites)" for start in search.too_deep
+    ]
     return sorted({real_path(core): core for core in reversed(cores)}.values())
 
 
@@ -95,7 +98,7 @@ def _check_cores(inventories: list[Inventory], directory: Directory, http: Http,
     offered = http.map(lambda build: _attempt(errors, directory.core_releases, *build), builds)
     releases = dict(zip(builds, offered, strict=True))
     for inventory in inventories:
-        findings.core(inventory, releases[inventory.version, inventory.locale] or [], statuses)
+        findings.core(inventory, releases[inventory.version, inventory.locale] or {}, statuses)
 
 
 def _ask_directory(inventory: Inventory, directory: Directory) -> Answers:

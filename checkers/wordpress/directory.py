@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from checkers import CheckError
 from checkers.toolkit.http import Http, host_of
@@ -29,6 +29,12 @@ class Offer:
     """False for an entry under `no_update`, which can still name a newer version."""
 
 
+class Closure(NamedTuple):
+    name: str
+    reason: str
+    """Empty while it is withheld."""
+
+
 class Directory:
     def __init__(self, http: Http, url: str) -> None:
         self._http = http
@@ -42,15 +48,18 @@ class Directory:
             raise self._odd(path)
         return statuses
 
-    def core_releases(self, version: str, locale: str) -> list[str]:
+    def core_releases(self, version: str, locale: str) -> dict[str, str]:
+        """Each with the PHP version that it needs."""
         path = "/core/version-check/1.7/"
         query = {"version": version, "locale": locale}
         offers = self._ask(path, version, query=query, form={"translations": []}).get("offers")
         listed = offers if isinstance(offers, list) else []
-        versions = [_text(offer, "version") or _text(offer, "current") for offer in listed]
+        versions = {
+            _text(one, "version") or _text(one, "current"): _text(one, "php_version") for one in listed
+        }
         if not any(versions):
             raise self._odd(path)
-        return [version for version in versions if _RELEASE.fullmatch(version)]
+        return {version: php for version, php in versions.items() if _RELEASE.fullmatch(version)}
 
     def offers(self, kind: Kind, extensions: Sequence[Extension], core: str | None) -> dict[str, Offer]:
         """By key. What the directory does not know is absent."""
@@ -70,8 +79,8 @@ class Directory:
         except (KeyError, ValueError):
             raise self._odd(path) from None
 
-    def closed(self, slugs: Sequence[str]) -> dict[str, str]:
-        """The closed plugins among one of `batches`, each with its reason, or "" while that is withheld."""
+    def closed(self, slugs: Sequence[str]) -> dict[str, Closure]:
+        """The closed plugins among one of `batches`."""
         path = "/plugins/info/1.2/"
         query = {"action": "plugin_information", "request[slugs]": ",".join(slugs)}
         query |= {f"request[fields][{name}]": "0" for name in _BULKY_FIELDS}
@@ -82,7 +91,11 @@ class Directory:
         for slug, error in errors.items():
             if not isinstance(answer.get(slug), dict) or not re.search("^$|^closed$|not found|slug", error):
                 raise self._odd(path)
-        return {slug: _text(answer[slug], "reason") for slug, error in errors.items() if error == "closed"}
+        return {
+            slug: Closure(_text(answer[slug], "name"), _text(answer[slug], "reason"))
+            for slug, error in errors.items()
+            if error == "closed"
+        }
 
     def _ask(
         self,

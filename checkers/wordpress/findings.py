@@ -1,15 +1,17 @@
 """Turning what is installed and what is offered into a result."""
 
-from collections.abc import Mapping, Sequence
+import html
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cmp_to_key
 
 from checkers import Result
-from checkers.wordpress.directory import Offer
+from checkers.wordpress.directory import Closure, Offer
 from checkers.wordpress.hint import Step
 from checkers.wordpress.inventory.installed import Extension, Inventory, Kind
 from checkers.wordpress.versions import compare, newer, satisfies
-from protocol import Priority
+from protocol import Priority, Update
 from protocol.text import shorten, some_of
 
 _IN_ORDER = cmp_to_key(compare)
@@ -48,11 +50,11 @@ class Findings:
         self._insecure: list[str] = []
         self._needs_php: list[str] = []
 
-    def core(self, inventory: Inventory, releases: Sequence[str], statuses: Mapping[str, str]) -> None:
+    def core(self, inventory: Inventory, releases: Mapping[str, str], statuses: Mapping[str, str]) -> None:
         version = inventory.version or ""
         insecure = statuses.get(version) == "insecure"
         if insecure and not any(newer(release, version) for release in releases):
-            releases = [release for release, status in statuses.items() if status == "latest"]
+            releases = {release: "" for release, status in statuses.items() if status == "latest"}
         ahead = sorted((release for release in releases if newer(release, version)), key=_IN_ORDER)
         if not ahead and not insecure:
             return
@@ -65,19 +67,24 @@ class Findings:
             source=str(inventory.site.path),
             url="https://wordpress.org/download/releases/",
         )
-        if ahead:
-            self.steps.append(Step(inventory.site, update, "wordpress"))
+        branch = ".".join(version.split(".")[:2]) + "."
+        fixes = [r for r in ahead[:-1] if insecure and r.startswith(branch) and statuses.get(r) == "outdated"]
         if insecure:
-            branch = ".".join(version.split(".")[:2]) + "."
-            fixes = [r for r in ahead[:-1] if r.startswith(branch) and statuses.get(r) == "outdated"]
             self._insecure.append(f"{version} (but not {fixes[-1]})" if fixes else version)
+        if ahead:
+            php = releases[ahead[-1]] if inventory.requires_php else ""
+            needs_php, fix = self._unproven(update, php, inventory.requires_php), fixes[-1] if fixes else ""
+            self.steps.append(Step(inventory.site, update, "wordpress", inventory.site.core, needs_php, fix))
 
     def extension(
-        self, inventory: Inventory, extension: Extension, answers: Answers, closed: Mapping[str, str]
+        self, inventory: Inventory, extension: Extension, answers: Answers, closed: Mapping[str, Closure]
     ) -> None:
         slug, offer = answers.slug(extension), answers.offer(extension)
-        reason = closed.get(slug) if answers.may_be_closed(extension) else None
+        closure = closed.get(slug) if answers.may_be_closed(extension) else None
         why_not = _why_not_checked(extension, offer, answers)
+        if closure and not offer and _is_another_plugin(extension, closure):
+            closure, why_not = None, "not on wordpress.org, where a closed plugin has its slug"
+        reason = closure.reason if closure else None
         if why_not or (offer and not newer(offer.version, extension.version)):
             offer = None
         if not offer and reason is None:
@@ -101,12 +108,19 @@ class Findings:
             phasing="; ".join(filter(None, phasing)),
             url=url,
         )
-        if offer and not obstacle:
-            self.steps.append(Step(inventory.site, update, _target(extension, inventory)))
-        # The PHP that serves the site is unknown, but it is at least what the installed code needs.
-        proven = (inventory.requires_php, extension.requires_php)
-        if offer and offer.requires_php and not any(satisfies(php, offer.requires_php) for php in proven):
-            self._needs_php.append(f"{update.name} needs PHP {shorten(offer.requires_php, 20)}")
+        proven = inventory.requires_php, extension.requires_php
+        needs_php = self._unproven(update, offer.requires_php, *proven) if offer else ""
+        advice = f"wp-admin would not install it either: {obstacle}." if obstacle else ""
+        advice = advice if offer else "It is closed and has no update, so replace or remove it."
+        target = _target(extension, inventory)
+        self.steps.append(Step(inventory.site, update, target, extension.path, needs_php, obstacle=advice))
+
+    def _unproven(self, update: Update, needed: str, *proven: str) -> str:
+        """The PHP that serves the site is unknown, but it is at least what the installed code needs."""
+        if not needed or any(satisfies(php, needed) for php in proven):
+            return ""
+        self._needs_php.append(f"{update.name} needs PHP {shorten(needed, 20)}")
+        return shorten(needed, 20)
 
     def finish(self) -> Result:
         """The result, in which what several sites share is said once."""
@@ -128,6 +142,15 @@ def _why_not_checked(extension: Extension, offer: Offer | None, answers: Answers
     if extension.updated_elsewhere:
         return "updated elsewhere"
     return "not on wordpress.org" if extension.kind in answers.directory else None
+
+
+def _is_another_plugin(extension: Extension, closure: Closure) -> bool:
+    """The directory's title is often longer than a plugin's own name, but it lacks none of its words."""
+    if not closure.name or "wordpress.org/" in str(extension.fields["PluginURI"]):
+        return False
+    listed = re.sub(r"\W", "", f"{html.unescape(closure.name)}".lower())
+    words = set(re.findall(r"[^\W_]+", str(extension.fields["Name"]).lower())) - {"wp", "wordpress", "plugin"}
+    return any(word not in listed and word not in extension.folder for word in words)
 
 
 def _obstacle(inventory: Inventory, extension: Extension, offer: Offer) -> str | None:

@@ -1,90 +1,121 @@
 """The commands that install a site's updates: WP-CLI's, or Composer's for what Composer installed."""
 
-import json
-import re
-import shlex
+import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
-from checkers.toolkit.files import read_regular, user_name
+from checkers.toolkit.hints import Script, command
+from checkers.wordpress.composer import Project, project_of
 from checkers.wordpress.inventory.site import Site, owners
 from checkers.wordpress.inventory.site_files import real_path
 from protocol import Update
-from protocol.text import printable
-
-_PACKAGE = re.compile(r"[a-z0-9][a-z0-9_.-]*/([a-z0-9_.-]+)")
-_MAX_MANIFEST = 1024 * 1024
 
 
 @dataclass(frozen=True)
 class Step:
-    """An update that a command can install. `target` is its name to WP-CLI, which need not be the slug."""
-
     site: Site
     update: Update
     target: str
+    """Its name to WP-CLI, which need not be the slug."""
+    folder: Path
+    needs_php: str = ""
+    """A PHP version that the site is not known to have."""
+    branch_fix: str = ""
+    """A release of an insecure core's own branch that is not insecure."""
+    obstacle: str = ""
 
 
 def hint(steps: Sequence[Step], updates: Sequence[Update]) -> str | None:
     wanted = {id(update) for update in updates}
-    by_site: dict[Site, list[Step]] = {}
-    for step in (step for step in steps if id(step.update) in wanted):
-        if not step.target.startswith("-") and printable(step.target) == step.target:
-            by_site.setdefault(step.site, []).append(step)
-    lines, tools = [], set()
-    for site, own in by_site.items():
-        uid = next(iter(owners(site)), 0)
-        sudo = ["sudo", "-u", user_name(uid)] if uid else ["sudo"]
-        commands = list(_commands(site, own, uid))
-        line = " && ".join(shlex.join([*sudo, *command]) for command in commands)
-        if line and printable(line) == line:
-            lines.append(line)
-            tools |= {command[0] for command in commands}
-    if absent := sorted(tool for tool in tools if not shutil.which(tool)):
-        names = " and ".join({"wp": "WP-CLI", "composer": "Composer"}[tool] for tool in absent)
-        instead = "Update in wp-admin, or install" if absent == ["wp"] else "Install"
-        return f"# {instead} {names} and run: {'; '.join(lines)}"
-    return "; ".join(lines) or None
-
-
-def _commands(site: Site, steps: list[Step], uid: int) -> Iterator[list[str]]:
-    packages = _composer_packages(site)
-    if pins := [packages[s.target] + s.update.new_version for s in steps if s.target in packages]:
-        project = f"--working-dir={real_path(site.path)}"
-        yield ["composer", project, "require", "--with-all-dependencies", *pins]
-    steps = [step for step in steps if step.target not in packages]
-    # By its real path, so that nobody can swap a link between now and the paste.
-    wp = ["wp", f"--path={real_path(site.core)}"]
-    wp += [f"--url={site.host}"] if site.host else []
-    wp += [] if uid else ["--allow-root"]
+    by_site: dict[Site, list[Step]] = defaultdict(list)
     for step in steps:
-        # Root's core beside a user's plugins has no safe command: WP-CLI would run those as root.
-        if step.update.type == "core" and _belongs_to(site, uid):
-            yield [*wp, "core", "update", f"--version={step.update.new_version}"]
-            yield [*wp, "core", "update-db", *(["--network"] if site.multisite else [])]
-    for kind in ("plugin", "theme"):
-        if targets := [step.target for step in steps if step.update.type == kind]:
-            yield [*wp, kind, "update", *targets]
+        if id(step.update) in wanted:
+            by_site[step.site].append(step)
+    script = Script()
+    for site, own in by_site.items():
+        _SiteHint(script, site).add(own)
+    return script.text()
 
 
-def _belongs_to(site: Site, uid: int) -> bool:
-    try:
-        return site.core.stat().st_uid == uid
-    except OSError:
-        return False
+class _SiteHint:
+    def __init__(self, script: Script, site: Site) -> None:
+        self._script, self._site = script, site
+        self._uid = next(iter(owners(site)), 0)
+        self._project = project_of(site.core)
+        self._batches: dict[tuple[bool, tuple[str, ...]], list[str]] = defaultdict(list)
 
+    def add(self, steps: list[Step]) -> None:
+        for step in steps:
+            about = f"{step.update.name} in {self._site.path}"
+            if step.needs_php and not step.obstacle:
+                self._script.leave(f"First see that PHP {step.needs_php} or newer serves {about}.")
+            package = self._project and self._project.package_at(step.folder, core=step.update.type == "core")
+            if obstacle := step.obstacle or ("" if package else self._unfit_for_wp_cli(step)):
+                self._script.leave(f"Left out: {about}. {obstacle}")
+            elif self._project and package:
+                self._by_composer(step, self._project, package, about)
+            elif step.update.type == "core":
+                self._core(step)
+            else:
+                self._batches[step.update.is_security, ("wp", step.update.type, "update")].append(step.target)
+        for (security, start), names in self._batches.items():
+            self._run(security, [*start, *names])
 
-def _composer_packages(site: Site) -> dict[str, str]:
-    """By folder name, what goes before a version to require it in the project's own style: `a/b:^`."""
-    if site.path == site.core:
-        return {}
-    try:
-        required = json.loads(read_regular(site.path / "composer.json", _MAX_MANIFEST))["require"].items()
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        return {}
-    return {
-        match[1]: f"{name}:{'^' if str(constraint).startswith(('^', '~', '>', '*')) else ''}"
-        for name, constraint in required
-        if (match := _PACKAGE.fullmatch(name))
-    }
+    def _unfit_for_wp_cli(self, step: Step) -> str:
+        if step.update.type == "core":
+            # Root's core beside a user's plugins has no safe command: WP-CLI would run those as root.
+            try:
+                if step.folder.stat().st_uid == self._uid:
+                    return ""
+            except OSError as error:
+                return f"{error.strerror}."
+            return "Its core and its other code have different owners. Give the site to one user."
+        if os.path.islink(step.folder) or os.path.lexists(step.folder / ".git"):
+            return "WP-CLI would replace a link or a git checkout. Update it where it comes from."
+        unsafe = step.target.startswith("-") or not step.target.isprintable()
+        return "Its name is not safe on a command line." if unsafe else ""
+
+    def _core(self, step: Step) -> None:
+        # The fix of its own branch first, which needs no newer PHP.
+        for version in filter(None, (step.branch_fix, step.update.new_version)):
+            # Many languages have no build of their own. Their translations lie apart, and stay.
+            install = ["wp", "core", "update", f"--version={version}", "--locale=en_US"]
+            migrate = ["wp", "core", "update-db", *(["--network"] if self._site.multisite else [])]
+            self._run(step.update.is_security, install, migrate)
+
+    def _by_composer(self, step: Step, project: Project, package: str, about: str) -> None:
+        new, security = step.update.new_version, step.update.is_security
+        reachable = [
+            version for version in (new, step.branch_fix) if version and project.allows(package, version)
+        ]
+        if reachable:
+            self._batches[security, project.update()].append(package)
+        elif security:
+            reachable = [step.branch_fix or new]
+            self._run(security, project.require(package, reachable[0]))
+        if new not in reachable:
+            reason = f"Left out: {new} of {about}, which is beyond the range in composer.json."
+            self._script.leave(reason, self._command(project.require(package, new)))
+
+    def _run(self, security: bool, *commands: Sequence[str]) -> None:
+        lines = [self._command(words) for words in commands]
+        if shutil.which(tool := commands[0][0]):
+            self._script.run(*lines, security=security)
+        elif tool == "wp":
+            self._script.leave("Update in wp-admin, or install WP-CLI and run:", *lines)
+        else:
+            self._script.leave("Install Composer and run:", *lines)
+
+    def _command(self, words: Sequence[str]) -> str:
+        tool, *arguments = words
+        if tool == "composer" and self._project:  # which runs the scripts that the file's owner wrote
+            place = f"--working-dir={self._project.folder}"
+            return command(tool, place, *arguments, user=self._project.uid or self._uid)
+        # By its real path, so that nobody can swap a link between now and the paste.
+        options = [f"--path={real_path(self._site.core)}"]
+        options += [f"--url={self._site.host}"] if self._site.host else []
+        options += [] if self._uid else ["--allow-root"]
+        return command(tool, *options, *arguments, user=self._uid)

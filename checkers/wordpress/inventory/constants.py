@@ -94,7 +94,8 @@ class Constants:
             return self._known(self._arguments(ahead, path)[0])
         if ahead[0] == "(":
             ahead.pop(0)
-            return _call(token.lower(), self._arguments(ahead, path))
+            arguments = self._arguments(ahead, path)
+            return self._env(*arguments[:2]) if token.lower() == "env" else _call(token.lower(), arguments)
         if token.isdecimal():
             return token
         fixed = {"__DIR__": path.parent, "__FILE__": path, "DIRECTORY_SEPARATOR": "/", "TRUE": 1, "FALSE": ""}
@@ -107,6 +108,20 @@ class Constants:
         if token != ")":
             raise ValueError("an operator that is not followed")
         return arguments
+
+    def _env(self, name: str, *default: str) -> str:
+        """As the `env()` of Composer projects, which reads a .env beside the config or above it."""
+        for folder in real_path(self._files[0]).parents[:2]:
+            if os.path.lexists(file := folder / ".env"):
+                try:
+                    text = php_text(read_regular(file, _MAX_BYTES))
+                except OSError:
+                    raise KeyError(name) from None
+                if line := re.search(
+                    rf"""^(?:export +)?{re.escape(name)} *= *["']?([^"'#\n]*)""", text, re.M
+                ):
+                    return {"true": "1", "false": ""}.get(line[1].strip().lower(), line[1].strip())
+        return default[0]
 
     def _interpolated(self, text: str) -> str:
         if len(text) > _MAX_VALUE:

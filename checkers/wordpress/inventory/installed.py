@@ -35,6 +35,8 @@ class Extension:
     fields: dict[str, str | bool]
     requires_php: str
     packaged: bool
+    path: Path
+    """Its folder, or the file of a plugin that has none."""
     broken: bool = False
 
     @property
@@ -120,9 +122,9 @@ class _Reader:
             for path in (root / name / file for file in inside if (file or name).endswith(".php")):
                 start = self._start(path, root) or b""
                 if b"plugin name:" in start.lower():
-                    self._plugin(path, _key(path, root), start)
+                    self._plugin(path, _key(path, root), start, root / name)
 
-    def _plugin(self, path: Path, key: str, start: bytes) -> None:
+    def _plugin(self, path: Path, key: str, start: bytes, top: Path) -> None:
         found = read_headers(start, PLUGIN)
         if found["Name"] in ("", "0"):
             return
@@ -137,7 +139,7 @@ class _Reader:
             "AuthorName": found["Author"],
         }
         self._inventory.extensions.append(
-            Extension("plugin", key, fields, found["RequiresPHP"], is_packaged(path))
+            Extension("plugin", key, fields, found["RequiresPHP"], is_packaged(path), top)
         )
 
     def themes(self, root: Path) -> None:
@@ -162,7 +164,7 @@ class _Reader:
             }
             broken = _is_broken(key, template, themes, root)
             self._inventory.extensions.append(
-                Extension("theme", key, fields, requires_php, is_packaged(root / key), broken)
+                Extension("theme", key, fields, requires_php, is_packaged(root / key), root / key, broken)
             )
 
     def must_use(self, root: Path) -> None:

@@ -12,7 +12,7 @@ from checkers.toolkit.files import homes
 from checkers.wordpress.inventory.site_files import NOTHING_THERE, real_path
 
 DEPTH = 5
-# /srv and homes hold much besides sites, so the search stays shallower there.
+# /srv holds much besides sites, so the search stays shallower there.
 SHALLOW = 3
 WEB_ROOTS = [
     *("/var/www", "/srv/www", "/srv/http", "/srv/users", "/usr/share/nginx", "/usr/local/lsws"),
@@ -24,8 +24,11 @@ PACKAGES = {
     Path("/usr/share/wordpress"): Path("/etc/wordpress"),
     Path("/usr/share/webapps/wordpress"): Path("/etc/webapps/wordpress"),
 }
+# Wherever the search meets one of these, it goes on for at least SHALLOW levels.
+_SERVED = ("public_html", "public", "html", "htdocs", "httpdocs", "www", "web", "current")
 _IN_A_HOME = [
-    *("public_html", "public", "html", "htdocs", "httpdocs", "www", "web", "webapps", "domains", "sites"),
+    *_SERVED,
+    *("applications", "apps", "webapps", "domains", "sites", "vhosts", "wordpress"),
     "*.[a-z][a-z]*",  # named after its domain
 ]
 _NEVER_SITES = {"node_modules", "vendor", "lost+found", "wp-admin", "wp-content", "wp-includes"}
@@ -39,16 +42,18 @@ class Search:
         self._may_go_on = may_go_on
         self.unreadable: dict[Path, str] = {}
         self.cut_short = False
+        self.too_deep: dict[Path, None] = {}
+        """The starts below which, outside any site, there are more levels than it walks."""
 
     def usual_places(self) -> Iterator[Path]:
         starts = [(Path(root), DEPTH) for root in WEB_ROOTS] + [(Path(r), SHALLOW) for r in SHARED_ROOTS]
         for home in homes():
             names = [name for name in self._names(home) if any(_matches(name, p) for p in _IN_A_HOME)]
-            starts += [(home / name, SHALLOW) for name in names]
+            starts += [(home / name, DEPTH) for name in names]
         for core, configs in PACKAGES.items():
             if any(fnmatchcase(name, "*config*.php") for name in self._names(configs)):
                 starts.append((core, 0))
-        return self._walk(starts, within_sites=True)
+        return self._walk(starts)
 
     def matching(self, pattern: str) -> Iterator[Path]:
         # Not glob, which passes over an unreadable folder in silence.
@@ -58,17 +63,18 @@ class Search:
                 folders = [folder / part for folder in folders]
             else:
                 folders = [f / name for f in folders for name in self._names(f) if _matches(name, part)]
-        return self._walk([(folder, DEPTH) for folder in folders], within_sites=False)
+        return self._walk([(folder, DEPTH) for folder in folders])
 
-    def _walk(self, starts: Iterable[tuple[Path, int]], *, within_sites: bool) -> Iterator[Path]:
+    def _walk(self, starts: Iterable[tuple[Path, int]]) -> Iterator[Path]:
         # Links come last, so that a site goes by its real path where it has one.
-        ahead = sorted((os.path.islink(folder), -depth, folder) for folder, depth in starts)
-        seen = set()
+        ahead = sorted((os.path.islink(folder), -depth, folder, folder) for folder, depth in starts)
+        seen: set[str] = set()
+        cores: set[Path] = set()
         while ahead:
             if not self._may_go_on():
                 self.cut_short = True
                 return
-            linked, level, folder = heapq.heappop(ahead)
+            linked, level, folder, start = heapq.heappop(ahead)
             real = str(real_path(folder) if linked else folder)
             if real in seen or (linked and real.split("/")[1] in ("", "proc", "sys", "dev")):
                 continue
@@ -76,10 +82,13 @@ class Search:
             entries = self._entries(folder)
             if _is_core(folder, entries):
                 yield folder
-                if not within_sites:
-                    continue
-            for entry in _worth_entering(entries) if level else ():
-                heapq.heappush(ahead, (linked or entry.is_symlink(), level + 1, folder / entry.name))
+                cores.add(folder)
+            for entry in _worth_entering(entries):
+                below = min(level + 1, -SHALLOW) if entry.name in _SERVED else level + 1
+                if below <= 0:
+                    heapq.heappush(ahead, (linked or entry.is_symlink(), below, folder / entry.name, start))
+                elif cores.isdisjoint((folder, *folder.parents)) and os.path.isdir(entry):
+                    self.too_deep[start] = None
 
     def _names(self, folder: Path) -> list[str]:
         return sorted(self._entries(folder))

@@ -1,4 +1,4 @@
-"""Hints are pasted into a real shell, with stand-ins for sudo, WP-CLI and Composer."""
+"""Hints are pasted into a real shell, with stand-ins for sudo and WP-CLI. test_composer.py runs Composer."""
 
 import json
 import os
@@ -8,6 +8,7 @@ import subprocess
 import pytest
 
 from tests.lab.checking import entry_of
+from tests.lab.hints import comments
 from tests.lab.tools import need_root
 from tests.lab.wordpress import add_plugin, add_theme, make_bedrock, make_core, write
 
@@ -15,7 +16,8 @@ from tests.lab.wordpress import add_plugin, add_theme, make_bedrock, make_core, 
 @pytest.fixture
 def tools(tmp_path, monkeypatch):
     for name in ("sudo", "wp", "composer"):
-        write(tmp_path / "bin" / name, "#!/bin/sh\nprintf '%s|' \"$@\"; echo").chmod(0o755)
+        own = "" if name == "sudo" else name
+        write(tmp_path / "bin" / name, f"#!/bin/sh\nprintf '%s|' {own} \"$@\"; echo").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path / "bin"))
     return tmp_path / "bin"
 
@@ -33,7 +35,7 @@ def hint_of(checker):
 def owned(path):
     if os.geteuid() == 0:
         os.chown(path, pwd.getpwnam("nobody").pw_uid, -1)
-    return ["-u", path.owner()]
+    return ["-H", "-u", path.owner()] if os.geteuid() == 0 else []
 
 
 def test_hint_runs_wp_cli_as_the_owner_with_every_name_quoted(tmp_path, api, checker, tools):
@@ -48,8 +50,10 @@ def test_hint_runs_wp_cli_as_the_owner_with_every_name_quoted(tmp_path, api, che
     api.plugins |= {"hello-dolly": "2.0", "closed": "1.0", "blocked": {"new_version": "2", "requires": "9"}}
     api.themes["plain"], api.closed["closed"] = "2.0", False
     wp = [*owned(site), "wp", f"--path={site}"]
-    assert pasted(hint_of(checker(site))) == [
-        [*wp, "core", "update", "--version=6.4.3"],
+    hint = hint_of(checker(site))
+    assert all(f"Left out: {name} in" in comments(hint) for name in ("--all", "blocked", "closed"))
+    assert pasted(hint) == [
+        [*wp, "core", "update", "--version=6.4.3", "--locale=en_US"],
         [*wp, "core", "update-db", "--network"],
         [*wp, "plugin", "update", "a; b", "hello", "suite/main"],
         [*wp, "theme", "update", "plain"],
@@ -72,10 +76,11 @@ def test_bedrock_is_updated_by_composer(tmp_path, api, checker, tools):
     write(project / "composer.json", json.dumps({"require": required}))
     add_plugin(project / "web/app", "akismet")
     api.plugins["akismet"] = "2.0"
-    composer = [*owned(project), "composer", f"--working-dir={project}", "require", "--with-all-dependencies"]
-    assert pasted(hint_of(checker(project))) == [
-        [*composer, "roots/wordpress:6.4.3", "wpackagist-plugin/akismet:^2.0"]
-    ]
+    composer = [*owned(project), "composer", f"--working-dir={project}"]
+    api.plugins["akismet"] = "1.5"
+    hint = hint_of(checker(project))
+    assert pasted(hint) == [[*composer, "update", "--with-dependencies", "wpackagist-plugin/akismet"]]
+    assert "require --with-dependencies roots/wordpress:6.4.3" in comments(hint)
 
 
 def test_root_runs_wp_cli_only_where_no_one_else_owns_code(tmp_path, api, checker, tools):
@@ -91,5 +96,43 @@ def test_root_runs_wp_cli_only_where_no_one_else_owns_code(tmp_path, api, checke
 def test_without_wp_cli_the_hint_is_a_comment(tmp_path, checker, tools):
     (tools / "wp").unlink()
     hint = hint_of(checker(make_core(tmp_path / "site", "6.2")))
-    assert hint.startswith("# Update in wp-admin, or install WP-CLI and run: sudo ")
+    assert hint.startswith("# Update in wp-admin, or install WP-CLI and run:\n#   ") and "core update" in hint
     assert pasted(hint) == []
+
+
+# As WP-CLI does, it asks for a build in the site's language unless told otherwise.
+WP_IN_HEBREW = """#!/bin/sh
+case "$*" in
+    *broken*) exit 1 ;;
+    *"core update --"*--locale=en_US*) ;;
+    *"core update --"*) exit 1 ;;
+esac
+shift; [ "$1" = --allow-root ] && shift
+printf '%s|' "$@"; echo
+"""
+
+
+def test_fixes_come_first_and_neither_a_language_nor_a_broken_site_stops_the_rest(
+    tmp_path, api, checker, tools
+):
+    (tools / "sudo").unlink()
+    (tools / "wp").write_text(WP_IN_HEBREW)
+    sites = [make_core(tmp_path / name, version) for name, version in (("a", "6.4.3"), ("b", "6.1.1"))]
+    sites.append(make_core(tmp_path / "a-broken", "6.1.1"))
+    add_plugin(sites[0] / "wp-content", "akismet")
+    api.plugins["akismet"] = "2.0"
+    assert [line[:3] for line in pasted(hint_of(checker(*sites)))] == [
+        ["core", "update", "--version=6.1.9"],
+        ["core", "update-db"],
+        ["core", "update", "--version=6.4.3"],
+        ["core", "update-db"],
+        ["plugin", "update", "akismet"],
+    ]
+
+
+def test_a_linked_plugin_or_a_checkout_is_not_replaced(tmp_path, site, content, api, checker, tools):
+    write(add_plugin(content, "checkout").parent / ".git/HEAD")
+    (content / "plugins/linked").symlink_to(add_plugin(site / "shared", "linked").parent)
+    api.plugins |= {"checkout": "2.0", "linked": "2.0"}
+    hint = hint_of(checker(site))
+    assert pasted(hint) == [] and "checkout in" in hint and "linked in" in hint

@@ -199,3 +199,30 @@ def test_debian_package_serves_a_site_for_each_config(tmp_path, check):
     result = check()
     assert (found(result, tmp_path), result.errors) == ([("a", "akismet"), ("b", "akismet")], [])
     assert sorted(result.not_checked) == ["shipped (a system package)", "wordpress (a system package)"]
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "home/applications/abc/public_html",
+        "home/web/example.org/public_html/web/wp",
+        "home/htdocs/example.org/current/web/wp",
+        "srv/clients/acme/shop/current/web/wp",
+    ],
+)
+def test_hosting_panels_layouts_are_found(tmp_path, checker, path):
+    make_core(tmp_path / path, "6.2")
+    assert checker().applies().value
+    assert found(checker().check(), tmp_path) == [(path, "wordpress")]
+
+
+def test_a_site_inside_a_listed_one_is_checked(tmp_path, check):
+    make_core(make_core(tmp_path / "shop", "6.2") / "blog", "6.2")
+    assert [path for path, _ in found(check(tmp_path / "shop"), tmp_path)] == ["shop", "shop/blog"]
+
+
+def test_a_place_too_deep_for_the_search_is_said_and_its_remedy_works(tmp_path, check):
+    deep = make_core(tmp_path / "www/1/2/3/4/5/6", "6.2")
+    make_core(tmp_path / "srv/site").joinpath("a/b/c/d/e").mkdir(parents=True)
+    assert check().not_checked == [f"{tmp_path}/www (in part: deeper sites need [wordpress] sites)"]
+    assert (len(check(deep).updates), check(deep).not_checked) == (1, [])

@@ -217,3 +217,29 @@ def test_answer_that_never_ends_is_an_error_before_the_checker_is_stopped(site, 
     entry = entry_of("wordpress", tmp_path, config)
     assert "no answer in time" in entry["error"]
     assert entry["summary"].startswith("check incomplete")
+
+
+@pytest.mark.parametrize(("installed", "said"), [("5.6.20", True), ("7.0", False)])
+def test_a_cores_need_for_a_newer_php_is_told(site, checker, installed, said):
+    write(
+        site / "wp-includes/version.php", f"<?php $wp_version = '6.2'; $required_php_version = '{installed}';"
+    )
+    result = (one := checker(site)).check()
+    assert ("to update, wordpress needs PHP 7.0.0" in result.notes) == said
+    assert ("PHP 7.0.0" in one.hint(result.updates)) == said
+
+
+@pytest.mark.parametrize(
+    ("name", "listed", "same"),
+    [
+        ("Facets Pro", "Facets", False),
+        ("WP Facets", "Facets &#8211; Filter", True),
+        ("Fa Cets", "FaCets", True),
+    ],
+)
+def test_a_closed_plugins_slug_is_not_enough(site, content, api, check, name, listed, same):
+    write(content / "plugins/facets/facets.php", f"<?php /* Plugin Name: {name}\nVersion: 4.0 */")
+    entry = {"error": "closed", "name": listed, "reason": "author-request"}
+    api.replies["/plugins/info"] = Reply(body={"facets": entry})
+    result = check(site)
+    assert (len(result.updates), len(result.not_checked), result.errors) == (same, not same, [])

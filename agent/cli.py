@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs when it runs, to keep `agent run` quick."""
 
 import logging
+import os
 import signal
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ from agent.commands.unit_status import take_socket, tell_systemd
 from agent.config.loading import load_config
 from agent.config.token import take_from_environment
 from agent.errors import UsageError
+from agent.host.children import end_children
 from agent.job import Exit, Format, run_job
 from agent.output import nagios
 from agent.output.destination import write_output
@@ -143,6 +145,7 @@ def main() -> None:
     take_socket()
     start_logging()
     signal.signal(signal.SIGTERM, _terminate)
+    sys.unraisablehook = _terminate_anyway
     try:
         app()
     except UsageError as error:
@@ -158,6 +161,14 @@ def main() -> None:
 def _terminate(*_: object) -> NoReturn:
     """Leave through the `finally` blocks, which end the checkers' processes."""
     raise Finished(128 + signal.SIGTERM)
+
+
+def _terminate_anyway(lost: "sys.UnraisableHookArgs") -> None:
+    """A signal can arrive inside a finalizer, from which no exception gets out."""
+    if isinstance(lost.exc_value, Finished):
+        end_children()
+        os._exit(128 + signal.SIGTERM)
+    sys.__unraisablehook__(lost)
 
 
 def _bad_usage(message: str) -> NoReturn:

@@ -202,3 +202,11 @@ def test_the_default_hostname_survives_a_change_in_dns(tmp_path, monkeypatch):
         assert hostname.stable_hostname() == "web.example.com"
     monkeypatch.setattr(hostname.socket, "gethostname", lambda: "db")
     assert hostname.stable_hostname() == "db"
+
+
+def test_a_stop_that_arrives_inside_a_finalizer_is_not_lost(host):
+    top = (
+        "class Gone:\n    def __del__(self):\n        os.kill(os.getpid(), 15)\n        time.sleep(5)\nGone()"
+    )
+    host.plugin("any", "return Result()", top=top)
+    assert host.run("run").returncode == 128 + signal.SIGTERM

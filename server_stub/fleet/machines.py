@@ -6,6 +6,11 @@ from server_stub.problems import NotFound
 from server_stub.store.columns import AnySelect, storable
 from server_stub.store.tables import machine_tags, machines
 
+CLONE_REMEDY = (
+    "Give each a hostname of its own, or set `hostname` in its agent's config. "
+    "The flag ends by itself about a day later."
+)
+
 
 def hostname_key(hostname: str) -> str:
     """Lowered here because the two databases fold letters beyond ASCII differently."""

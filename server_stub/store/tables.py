@@ -2,7 +2,20 @@
 
 from typing import Any
 
-from sqlalchemy import JSON, Boolean, Column, ForeignKey, Index, Integer, LargeBinary, MetaData, Table, text
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    false,
+    text,
+)
 
 from server_stub.store.columns import AnyText, Id, Time
 
@@ -55,18 +68,26 @@ machines = Table(
     Column("token_id", Id, ForeignKey("tokens.id")),  # null once released
     Column("created_at", Time, nullable=False),
     Column("refilled_at", Time),  # when its allowance under the rate limit is whole again
+    Column("cloned_at", Time),  # since when two machines are believed to share the name
+    Column("turns_since", Time),  # the date in history from which they may have taken turns
+    Column("turns_left", BigInteger),  # the seconds without a turn that end that belief
+    Column("history_version", BigInteger, nullable=False, server_default="0"),  # rises when its past changes
+    Column("stored_bytes", BigInteger, nullable=False, server_default="0"),
     # The rest describes the current report. The first three are null only inside the transaction
     # that creates the machine.
     Column("report_id", Id),
     Column("body_id", Id),
     Column("body_hash", LargeBinary),
     Column("last_report_at", Time, nullable=False),  # its arrival
+    Column("checked_at", Time, nullable=False, server_default="0"),  # its timestamp
+    Column("run", BigInteger),  # of the last current report that had one
     Column("dated_at", Time, nullable=False),
     *_summary(),
     Column("tags", JSON, nullable=False),
     Column("os", AnyText),
     Column("agent_version", AnyText),
     Index("machines_by_hostname", "hostname_key", unique=True),
+    Index("machines_by_token", "token_id"),
     sqlite_autoincrement=True,
 )
 
@@ -97,11 +118,14 @@ reports = Table(
     _machine_id(),
     Column("body_id", Id, ForeignKey("bodies.id"), nullable=False),
     Column("timestamp", Time, nullable=False),  # by the host's clock
-    Column("dated_at", Time, nullable=False),  # its place in history; rises with `id` within a machine
+    Column("dated_at", Time, nullable=False),  # its place in history, with `id` to break ties
     Column("received_at", Time, nullable=False),
     *_summary(),
     Column("durations", AnyText),
     Column("key_hash", LargeBinary),  # of the Idempotency-Key
+    Column("run", BigInteger),  # a hash of `run_id`
+    Column("previous_run", BigInteger),
+    Column("cloned", Boolean, nullable=False, server_default=false()),
     Index("reports_by_date", "machine_id", "dated_at"),
     Index("reports_by_key", "machine_id", "key_hash", unique=True),
     Index("reports_by_body", "body_id"),
@@ -124,6 +148,9 @@ pending_updates = Table(
     Column("priority", AnyText, nullable=False),
     Column("phasing", AnyText),
     Column("url", AnyText),
+    Column("ignored", Boolean, nullable=False, server_default=false()),  # by a rule of the host; still open
+    Column("ignored_reason", AnyText),
+    Column("ignored_until", AnyText),  # a day, as in 2026-03-01
     Column("first_seen_at", Time, nullable=False),
     Column("resolved_at", Time),
     Index("pending_updates_by_machine", "machine_id", "resolved_at"),

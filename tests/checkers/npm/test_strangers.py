@@ -271,7 +271,7 @@ def test_a_folder_that_cannot_be_read_is_an_error(host, locked):
     script = f"""
 import checkers.npm.inventory.locations
 from tests.lab.checking import make_checker
-checkers.npm.prefixes.homes = list
+checkers.npm.inventory.locations.homes = list
 print(make_checker(checkers.npm.Npm, "/", projects=["{host.folder}/srv/*/app"]).check().errors)"""
     as_any_user = (
         [need("setpriv"), "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []

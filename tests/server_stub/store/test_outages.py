@@ -115,7 +115,7 @@ def test_a_postgresql_that_would_not_flush_is_told_to(postgres):
         assert connection.scalar(text("SHOW synchronous_commit")) == "on"
 
 
-@pytest.mark.parametrize(("module", "moment"), [("gate", "checkout"), ("writer", "commit")])
+@pytest.mark.parametrize(("module", "moment"), [("intake", "checkout"), ("writer", "commit")])
 def test_a_database_that_hangs(fleet, monkeypatch, module, moment):
     answering = threading.Event()
     event.listen(fleet.database.engine, moment, lambda *_: answering.wait(60))

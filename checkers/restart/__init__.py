@@ -1,15 +1,14 @@
 """Updates that are installed but not yet running."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
-from checkers import Checker, Result
-from protocol import Update
+from checkers import Result
+from checkers.toolkit.hints import HintFromCheck
 
 __all__ = ["Restart"]
 
 
-class Restart(Checker):
+class Restart(HintFromCheck):
     """Reboots and service restarts that installed updates are waiting for."""
 
     name = "restart"
@@ -19,9 +18,5 @@ class Restart(Checker):
     def check(self) -> Result:
         from checkers.restart.check import Check
 
-        return Check(self.root, self.context.deadline).run()
-
-    def hint(self, updates: Sequence[Update]) -> str | None:
-        from checkers.restart.hint import hint
-
-        return hint(updates)
+        result, self._hint = Check(self.root, self.context.deadline).run()
+        return result

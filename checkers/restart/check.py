@@ -2,15 +2,18 @@
 
 import os
 import re
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from checkers import CheckError, Deadline, Result
+from checkers import Deadline, Result
 from checkers.restart import kernel, processes
-from checkers.restart.findings import MANAGER, REBOOT, add, add_processes
-from checkers.restart.packages import Package, debian_packages, owners
-from protocol.text import some_of
+from checkers.toolkit.hints import Checked, command
+from protocol import Update
+
+if TYPE_CHECKING:
+    from checkers.restart.findings import Findings
 
 _FLAGS = ("run/reboot-required", "run/reboot-needed")
 _CONTAINER_MARKS = ("run/systemd/container", "run/.containerenv", ".dockerenv")
@@ -19,10 +22,10 @@ _KERNEL_PACKAGE = re.compile(r"linux-(image|base|modules)|(pve|proxmox)-kernel")
 
 class Check:
     def __init__(self, root: Path, deadline: Deadline) -> None:
-        self.root, self._deadline = root, deadline
+        self.root, self._deadline, self._result = root, deadline, Result()
 
-    def run(self) -> Result:
-        result = Result()
+    def run(self) -> Checked:
+        result = self._result
         contained = self._in_container()
         if contained:
             result.notes.append("in a container, so the kernel is the host's")
@@ -31,7 +34,18 @@ class Check:
         self._check_flag(result, skip_kernels=contained or bool(result.updates))
         self._check_processes(result, contained)
         result.headline = None if result.updates else "found nothing to restart"
-        return result
+        return result, self._hint
+
+    @cached_property
+    def _findings(self) -> "Findings":
+        from checkers.restart.findings import Findings  # most runs find nothing
+
+        return Findings(self._result, self.root, self._deadline)
+
+    def _hint(self, updates: Sequence[Update]) -> str | None:
+        from checkers.restart.hint import hint
+
+        return hint(updates, self._findings, self.root, self._deadline)
 
     def _in_container(self) -> bool:
         if any(os.path.exists(self.root / mark) for mark in _CONTAINER_MARKS):
@@ -48,7 +62,8 @@ class Check:
 
     def _check_kernel(self, result: Result) -> None:
         running = os.uname()
-        due = kernel.next_kernel(kernel.installed(self.root), running.release, self.root)
+        kernels = kernel.installed(self.root)
+        due = kernel.next_kernel(kernels, running.release, self.root)
         if not due:
             result.not_checked.append(
                 f"kernel {running.release} (no image of it or of a newer one is visible)"
@@ -66,8 +81,8 @@ class Check:
             if not build or build.startswith(running.version.strip()):
                 return
             old, new = f"{old} {running.version}", f"{new} {build}"
-        packages = self._owners([f"/{due.image.relative_to(self.root)}"], result).values()
-        add(result, "kernel", old, new, packages, REBOOT, some_of(package.name for package in packages))
+        others = (other.image for other in kernels if other.release == running.release != due.release)
+        self._findings.add_kernel(old, new, due, next(others, None))
 
     def _check_flag(self, result: Result, *, skip_kernels: bool) -> None:
         flag = next((flag for flag in _FLAGS if os.path.exists(self.root / flag)), None)
@@ -78,23 +93,17 @@ class Check:
         except OSError:
             names = []
         if not names and not result.updates:
-            add(result, "system", "running", "installed", [], REBOOT, f"/{flag}")
+            self._findings.add_bare_flag(f"/{flag}")
         names = [name for name in names if not (skip_kernels and _KERNEL_PACKAGE.match(name))]
-        try:
-            packages = debian_packages(names, self.root, self._deadline.part(0.4))
-        except CheckError as error:
-            result.errors.append(str(error))
-            packages = {}
-        for name in names:
-            package = packages.get(name.partition(":")[0], Package(name, "installed", False))
-            add(result, name, "running", package.version, [package], REBOOT, f"/{flag}")
+        self._findings.add_flagged(names, f"/{flag}")
 
     def _check_processes(self, result: Result, contained: bool) -> None:
         try:
             scan = processes.scan(self.root / "proc")
             powerless = not processes.may_trace()
         except OSError as error:
-            result.errors.append(f"Cannot read the processes in /proc: {error.strerror}. Mount /proc.")
+            remedy = command("mount", "-t", "proc", "proc", "/proc")
+            result.errors.append(f"Cannot read the processes in /proc: {error.strerror}. Run: {remedy}")
             return
         if scan.blind:
             remedy = "give the agent the capability CAP_SYS_PTRACE"
@@ -106,17 +115,7 @@ class Check:
                 result.not_checked.append(f"some processes ({remedy})")
             else:
                 result.errors.append(f"Cannot see the libraries of other processes: {remedy}.")
-        groups = defaultdict(list)
-        for process in scan.outdated:
-            manager = process.pid == 1 and process.command == "systemd"
-            groups[MANAGER if manager else process.service or process.command].append(process)
-        packages = self._owners({path for process in scan.outdated for path in process.replaced}, result)
-        for name, group in sorted(groups.items()):
-            add_processes(result, name, group, packages)
-
-    def _owners(self, paths: Iterable[str], result: Result) -> dict[str, Package]:
-        try:
-            return owners(sorted(paths), self.root, self._deadline.part(0.4))
-        except CheckError as error:
-            result.errors.append(f"Cannot tell which restarts bring security fixes: {error}")
-            return {}
+        if scan.elsewhere:
+            result.not_checked.append("some outdated processes (in a container, snap or chroot)")
+        if scan.outdated:
+            self._findings.add_processes(scan.outdated)

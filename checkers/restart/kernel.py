@@ -32,9 +32,21 @@ def flavour(release: str) -> str:
 
 def order(release: str) -> tuple[Key, Key]:
     """A sort key within one flavour."""
-    numbers = release.removesuffix(f"-{flavour(release)}").replace("-rc", "~rc").replace("+bpo", "~bpo")
-    version, _, build = _RPM_STYLE.sub("", numbers).partition("-")
+    version, _, build = _numbers(release).replace("-rc", "~rc").replace("+bpo", "~bpo").partition("-")
     return version_key(version), version_key(build)
+
+
+def running_version() -> str:
+    """The running kernel's version as its package's changelog has it."""
+    running = os.uname()
+    if debian := re.search(r"\bDebian (?:\d+:)?(\d\S*)", running.version):
+        return debian[1]
+    ubuntu = re.match(r"#(\S+)-Ubuntu", running.version)
+    return _numbers(running.release) + (f".{ubuntu[1]}" if ubuntu else "")
+
+
+def _numbers(release: str) -> str:
+    return _RPM_STYLE.sub("", release.removesuffix(f"-{flavour(release)}"))
 
 
 def installed(root: Path) -> list[Kernel]:

@@ -1,4 +1,4 @@
-"""The packages behind replaced files, and whether their last change was a security fix."""
+"""The packages behind replaced files, with their changelogs."""
 
 import contextlib
 import gzip
@@ -11,17 +11,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from checkers import Deadline, run
+from checkers.restart.changelog import RPM_FORMAT, Entry, debian_entries, rpm_entries
 from checkers.toolkit.sysroot import family, read_os_release
 
-_CVE = re.compile(r"\bCVE-\d{4}-\d+")
-_CHANGELOG_HEAD = re.compile(r"\S+ \((\S+)\) ([^;\n]+);")
-_MAX_ENTRY = 1024 * 1024
+_MAX_CHANGELOG = 16 * 1024 * 1024
 
 
 class Package(NamedTuple):
     name: str
     version: str
-    security: bool
+    changelogs: list[list[Entry]]
 
 
 def owners(paths: Collection[str], root: Path, deadline: Deadline) -> dict[str, Package]:
@@ -46,7 +45,9 @@ def debian_packages(names: Collection[str], root: Path, deadline: Deadline) -> d
     shown = run(["dpkg-query", f"--admindir={root / 'var/lib/dpkg'}", *query], deadline).stdout
     versions = (line.partition(" ") for line in shown.splitlines())
     return {
-        name: Package(name, version, _fixes_security(name, root)) for name, _, version in versions if version
+        name: Package(name, version, _debian_changelogs(name, root))
+        for name, _, version in versions
+        if version
     }
 
 
@@ -71,27 +72,28 @@ def _dpkg_owners(paths: Collection[str], root: Path) -> dict[str, str]:
     return names
 
 
-def _fixes_security(package: str, root: Path) -> bool:
-    """Whether the newest changelog entry went to a security archive or names a CVE."""
+def _debian_changelogs(package: str, root: Path) -> list[list[Entry]]:
+    changelogs = []
     # Ubuntu's signed kernel image has a changelog that says nothing; its modules have the real one.
     for name in {package, package.replace("linux-image-", "linux-modules-")}:
         for file in ("changelog.Debian.gz", "changelog.gz"):
             try:
-                with gzip.open(root / "usr/share/doc" / name / file, "rt", errors="replace") as changelog:
-                    entry = changelog.read(_MAX_ENTRY).partition("\n -- ")[0]
+                with gzip.open(root / "usr/share/doc" / name / file) as changelog:
+                    text = changelog.read(_MAX_CHANGELOG).decode(errors="replace")
             except (OSError, EOFError, zlib.error):
                 continue
-            head = _CHANGELOG_HEAD.match(entry)
-            if head and (head[2].endswith("-security") or _CVE.search(entry)):
-                return True
-    return False
+            if entries := debian_entries(text):
+                changelogs.append(entries)
+                break
+    return changelogs
 
 
 def _rpm_owner(path: str, root: Path, deadline: Deadline) -> Package | None:
     for spelling in _spellings(path):
         if os.path.lexists(root / spelling.lstrip("/")):
-            query = ["--query", "--queryformat", "%{NAME} %{EVR} %{CHANGELOGTEXT}\\n", "--file", spelling]
+            query = ["--query", "--queryformat", f"%{{NAME}} %{{EVR}} {RPM_FORMAT}\x1d", "--file", spelling]
             done = run(["rpm", "--root", root, *query], deadline)
-            if done.code == 0 and len(parts := done.stdout.split(" ", 2)) == 3:
-                return Package(parts[0], parts[1], bool(_CVE.search(parts[2])))
+            if done.code == 0 and len(parts := done.stdout.partition("\x1d")[0].split(" ", 2)) == 3:
+                entries = rpm_entries(parts[2])
+                return Package(parts[0], parts[1], [entries] if entries else [])
     return None

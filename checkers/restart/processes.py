@@ -2,21 +2,40 @@
 
 import os
 import re
+from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-_DELETED_CODE = re.compile(rb"^\S+ ..x. \S+ \S+ \d+ +(/.*) \(deleted\)$", re.M)
+_DELETED_CODE = re.compile(rb"^(\w+)-(\w+) ..x. \S+ \S+ \d+ +(/.*) \(deleted\)$", re.M)
 _WHILE_UNPACKING = re.compile(r"(?:\.dpkg-(?:new|tmp)|;[0-9a-f]{8})$")
 _PACKAGED = ("/usr/", "/lib/", "/lib32/", "/lib64/", "/bin/", "/sbin/", "/opt/")
 _CAP_SYS_PTRACE = 19
 
 
+class OldFile(NamedTuple):
+    """What is known of a file that is still in use, in Unix time."""
+
+    loaded: float | None = None
+    """It was loaded no earlier than this, unless a parent passed it on."""
+    built: float | None = None
+    replaced: float | None = None
+
+
 class Process(NamedTuple):
     pid: int
     command: str
-    service: str | None
-    replaced: set[str]
+    unit: str
+    """The system's service or scope that holds it; empty without systemd."""
+    started: float | None
+    """Seconds after the boot."""
+    has_terminal: bool
+    replaced: dict[str, OldFile]
+
+    @property
+    def service(self) -> str | None:
+        return self.unit if self.unit.endswith(".service") and not self.unit.startswith("user@") else None
 
 
 @dataclass
@@ -24,18 +43,21 @@ class Scan:
     outdated: list[Process] = field(default_factory=list)
     blind: bool = False
     """Some processes could not be read, or /proc hides them."""
+    elsewhere: bool = False
+    """Some with replaced files belong to another system, whose packages are not this host's."""
 
 
 def scan(proc: Path) -> Scan:
     """Raises OSError when `proc` cannot be listed."""
     found = Scan(blind=not (proc / "1").exists())
-    for pid in sorted(int(name) for name in os.listdir(proc) if name.isdigit()):
-        folder = proc / str(pid)
+    for folder in _folders(proc):
         try:
-            if (replaced := _replaced(folder)) and not _in_another_system(folder):
-                command = (folder / "comm").read_text(errors="replace").strip() or f"process {pid}"
-                service = service_of((folder / "cgroup").read_text(errors="replace"))
-                found.outdated.append(Process(pid, command, service, replaced))
+            if not (replaced := _replaced(folder)):
+                continue
+            if _in_another_system(folder):
+                found.elsewhere = True
+            else:
+                found.outdated.append(_process(folder, replaced))
         except PermissionError:
             found.blind = True
         except (FileNotFoundError, ProcessLookupError):  # it has ended
@@ -43,13 +65,19 @@ def scan(proc: Path) -> Scan:
     return found
 
 
-def service_of(cgroups: str) -> str | None:
-    """The system service in the text of /proc/PID/cgroup."""
-    for path in re.findall(r"^\d+:(?:name=systemd)?:(/.*)$", cgroups, re.M):
-        unit = next((part for part in path.split("/") if part.endswith((".service", ".scope"))), "")
-        if unit.endswith(".service") and not unit.startswith("user@"):
-            return unit
-    return None
+def by_unit(proc: Path) -> dict[str, list[Process]]:
+    """All processes, outdated or not."""
+    units = defaultdict(list)
+    for folder in _folders(proc):
+        with suppress(OSError):
+            process = _process(folder, {})
+            units[process.unit].append(process)
+    return units
+
+
+def system_start(proc: Path) -> float | None:
+    """When PID 1 started, which in a container is later than the kernel's boot."""
+    return _unix_time(proc, _stat(proc / "1")[0])
 
 
 def may_trace() -> bool:
@@ -58,12 +86,66 @@ def may_trace() -> bool:
     return bool(effective and int(effective[1], 16) >> _CAP_SYS_PTRACE & 1)
 
 
-def _replaced(folder: Path) -> set[str]:
+def _folders(proc: Path) -> list[Path]:
+    return [proc / name for name in sorted(filter(str.isdigit, os.listdir(proc)), key=int)]
+
+
+def _replaced(folder: Path) -> dict[str, str]:
+    """Each path, with the name of its link in map_files."""
     maps = (folder / "maps").read_bytes()
     if b" (deleted)" not in maps:
-        return set()
-    paths = {_WHILE_UNPACKING.sub("", os.fsdecode(path)) for path in _DELETED_CODE.findall(maps)}
-    return {path for path in paths if path.startswith(_PACKAGED) or _has_successor(path, folder)}
+        return {}
+    links = {
+        _WHILE_UNPACKING.sub("", os.fsdecode(path)): f"{int(start, 16):x}-{int(end, 16):x}"
+        for start, end, path in _DELETED_CODE.findall(maps)
+    }
+    return {
+        path: link
+        for path, link in links.items()
+        if path.startswith(_PACKAGED) or _has_successor(path, folder)
+    }
+
+
+def _process(folder: Path, links: dict[str, str]) -> Process:
+    command = (folder / "comm").read_text(errors="replace").strip() or f"process {folder.name}"
+    started, has_terminal = _stat(folder)
+    loaded = _unix_time(folder.parent, started) if links else None
+    replaced = {path: _old_file(folder / "map_files" / link, loaded) for path, link in links.items()}
+    return Process(int(folder.name), command, _unit(folder), started, has_terminal, replaced)
+
+
+def _unit(folder: Path) -> str:
+    with suppress(OSError):  # a container without systemd can see the cgroups of the host's
+        if (folder.parent / "1/comm").read_bytes() != b"systemd\n":
+            return ""
+    cgroups = (folder / "cgroup").read_text(errors="replace")
+    parts = "/".join(re.findall(r"^\d+:(?:name=systemd)?:(/.*)$", cgroups, re.M)).split("/")
+    return next((part for part in parts if part.endswith((".service", ".scope"))), "")
+
+
+def _stat(folder: Path) -> tuple[float | None, bool]:
+    """When the process started, and whether it has a terminal."""
+    try:
+        fields = (folder / "stat").read_bytes().rpartition(b")")[2].split()
+        return int(fields[19]) / os.sysconf("SC_CLK_TCK"), fields[4] != b"0"
+    except (OSError, IndexError):
+        return None, False
+
+
+def _unix_time(proc: Path, after_boot: float | None) -> float | None:
+    with suppress(OSError):
+        if after_boot is not None and (boot := re.search(rb"\bbtime (\d+)", (proc / "stat").read_bytes())):
+            return int(boot[1]) + after_boot
+    return None
+
+
+def _old_file(link: Path, loaded: float | None) -> OldFile:
+    try:
+        info = link.stat()
+    except OSError:  # it takes CAP_CHECKPOINT_RESTORE
+        return OldFile(loaded)
+    # Losing its last name was its last change. In an overlay's lower layer it keeps that name.
+    return OldFile(loaded, info.st_mtime, None if info.st_nlink else info.st_ctime)
 
 
 def _has_successor(path: str, folder: Path) -> bool:

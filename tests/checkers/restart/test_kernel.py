@@ -3,14 +3,18 @@
 import gzip
 import os
 import shutil
+from datetime import datetime
 
 import pytest
 
 from checkers.restart import Restart
+from checkers.toolkit.hints import command
+from tests.checkers.restart.daemons import debian_changelog
 from tests.lab import rpms
 from tests.lab.checking import make_checker
+from tests.lab.hints import runnable
 from tests.lab.systems import as_nobody, open_folder, rows, sh, write
-from tests.lab.tools import need
+from tests.lab.tools import need, not_quick
 
 BUILD = "#1 SMP PREEMPT_DYNAMIC Debian 6.1.76-1 (2024-02-01)"
 OLD, NEW = "6.1.0-9-amd64", "6.1.0-18-amd64"
@@ -24,9 +28,9 @@ class Host:
         write(root, "etc/os-release", "ID=debian")
         write(root, "var/lib/dpkg/status", "")
 
-    def runs(self, release, *, installed=True):
+    def runs(self, release, *, installed=True, build=BUILD):
         self.monkeypatch.setattr(
-            os, "uname", lambda: os.uname_result(("Linux", "h", release, BUILD, "x86_64"))
+            os, "uname", lambda: os.uname_result(("Linux", "h", release, build, "x86_64"))
         )
         if installed:
             self.install(release)
@@ -39,19 +43,36 @@ class Host:
         return write(self.root, f"boot/vmlinuz-{release}", header.ljust(0x300, b"\0") + text.encode())
 
     def package(self, name, suite, change="Tidy up.", file="/none"):
+        self.package_with(name, "2-1", [("2-1", suite, change), ("1-1", "old-security", "CVE-2020-1")], file)
+
+    def package_with(self, name, version, entries, file="/none"):
         with open(self.root / "var/lib/dpkg/status", "a") as status:
             status.write(
-                f"Package: {name}\nStatus: install ok installed\nVersion: 2-1\nArchitecture: all\n\n"
+                f"Package: {name}\nStatus: install ok installed\nVersion: {version}\nArchitecture: all\n\n"
             )
         write(self.root, f"var/lib/dpkg/info/{name}.list", f"{file}\n")
-        entry = (
-            "x ({}) {}; urgency=low\n\n  * {}\n\n -- A <a@example.com>  Thu, 01 Jan 2026 00:00:00 +0000\n\n"
-        )
-        changelog = entry.format("2-1", suite, change) + entry.format("1-1", "old-security", "CVE-2020-1")
-        write(self.root, f"usr/share/doc/{name}/changelog.Debian.gz", gzip.compress(changelog.encode()))
+        write(self.root, f"usr/share/doc/{name}/changelog.Debian.gz", debian_changelog(entries))
+
+    def rpm_kernel(self, release, changelog, folder):
+        image = f"/boot/vmlinuz-{release}"
+        self.install(release)
+        write(self.root, "etc/os-release", "ID=rocky")
+        version, _, number = release.removesuffix(".x86_64").partition("-")
+        spec = f"Name: kernel-core\nVersion: {version}\nRelease: {number.replace('-', '.')}\nSummary: s\n"
+        spec += f"License: MIT\n%description\n%files\n%ghost {image}\n%changelog\n{changelog}"
+        sh(need("rpmbuild"), "-bb", "--define", f"_topdir {folder}", write(folder, "k.spec", spec))
+        rpms.Root(self.root).install(folder.glob("RPMS/*/*.rpm"))
 
     def check(self):
         return make_checker(Restart, self.root).check()
+
+    def hint(self):
+        checker = make_checker(Restart, self.root)
+        return checker.hint(checker.check().updates)
+
+    def booted(self, time):
+        write(self.root, "proc/stat", f"cpu 1\nbtime {time}\n")
+        write(self.root, "proc/1/stat", "1 (a) b) S" + " 0" * 30)
 
 
 @pytest.fixture
@@ -84,9 +105,8 @@ def host(tmp_path, monkeypatch):
 def test_a_newer_kernel_needs_a_reboot_and_an_older_one_does_not(older, newer, host):
     host.runs(older)
     host.install(newer)
-    result = host.check()
-    assert rows(result) == {"kernel": (older, newer, "regular", "normal", "needs reboot")}
-    assert make_checker(Restart, host.root).hint(result.updates) == "sudo reboot"
+    assert rows(host.check()) == {"kernel": (older, newer, "regular", "normal", "needs reboot")}
+    assert host.hint().endswith(f"#   {command('reboot')}") and not runnable(host.hint())
     host.runs(newer)
     result = host.check()
     assert (result.updates, result.not_checked, result.errors) == ([], [], [])
@@ -196,18 +216,106 @@ def test_the_newest_changelog_entry_tells_a_security_fix(suite, change, expected
 
 def test_an_rpm_changelog_tells_a_security_fix(host, tmp_path_factory):
     host.runs("5.14.0-1.el9.x86_64")
-    image = "/boot/vmlinuz-5.14.0-2.el9.x86_64"
-    host.install(image.removeprefix("/boot/vmlinuz-"))
-    write(host.root, "etc/os-release", "ID=rocky")
-    folder = tmp_path_factory.mktemp("rpm")
-    spec = "Name: kernel-core\nVersion: 5.14.0\nRelease: 2\nSummary: s\nLicense: MIT\n%description\n"
-    spec += (
-        f"%files\n%ghost {image}\n%changelog\n* Thu Jan 01 2026 A <a@example.com>\n- a\n- b {{CVE-2026-1}}\n"
-    )
-    sh(need("rpmbuild"), "-bb", "--define", f"_topdir {folder}", write(folder, "k.spec", spec))
-    rpms.Root(host.root).install(folder.glob("RPMS/*/*.rpm"))
+    changelog = "* Thu Jan 01 2026 A <a@example.com>\n- a\n- b {CVE-2026-1}\n"
+    host.rpm_kernel("5.14.0-2.el9.x86_64", changelog, tmp_path_factory.mktemp("rpm"))
     [update] = host.check().updates
     assert (update.type, update.source) == ("security", "kernel-core")
+
+
+@pytest.mark.parametrize(
+    ("running", "expected"), [("427.13.1", "security"), ("427.16.1", "regular"), ("427.18.1", "regular")]
+)
+def test_a_rebuilders_entry_hides_no_fix_since_the_running_kernel(running, expected, host, tmp_path_factory):
+    entry = "* Thu Jan 01 2026 A <a@example.com> {}\n- {}\n\n".format
+    changelog = entry("- 5.14.0-427", "Apply Rocky branding") + entry("[5.14.0-427.20.1.el9_4]", "Tidy up")
+    changelog += entry("[5.14.0-427.16.1.el9_4]", "{CVE-2026-1}") + entry("[5.14.0-427.13.1.el9_4]", "Start")
+    host.runs(f"5.14.0-{running}.el9_4.x86_64", build="#1 SMP Wed May 1 19:11:28 UTC 2024")
+    host.rpm_kernel("5.14.0-427.20.1.el9_4.x86_64", changelog, tmp_path_factory.mktemp("rpm"))
+    result = host.check()
+    assert (rows(result)["kernel"][2], result.not_checked) == (expected, [])
+
+
+@pytest.mark.parametrize(("built", "expected"), [("2026-01-01", "security"), ("2026-02-02", "regular")])
+def test_a_changelog_without_versions_is_read_from_the_running_kernels_date(
+    built, expected, host, tmp_path_factory
+):
+    changelog = "* Mon Mar 02 2026 a@suse.example\n- Tidy up\n\n* Mon Feb 02 2026 a@163.com\n- CVE-2026-1\n"
+    host.runs("5.14.21-150500.55.9-default")
+    sh("touch", "-d", f"{built} 08:00 UTC", host.root / "boot/vmlinuz-5.14.21-150500.55.9-default")
+    host.rpm_kernel("5.14.21-150500.55.39-default", changelog, tmp_path_factory.mktemp("rpm"))
+    result = host.check()
+    assert (rows(result)["kernel"][2], result.not_checked) == (expected, [])
+
+
+@pytest.mark.parametrize(("runs_the_fix", "expected"), [(False, "security"), (True, "regular")])
+@pytest.mark.parametrize(
+    ("release", "build", "new", "versions"),
+    [
+        (OLD, "#1 SMP Debian 6.1.{}-1 (2024-02-01)", NEW, ["6.1.101+1", "6.1.100-1", "6.1.99-1"]),
+        (
+            "5.15.0-9-generic",
+            "#{}-Ubuntu SMP Mon Jan 1",
+            "5.15.0-10-generic",
+            ["5.15.0-10.101", "5.15.0-9.100", "5.15.0-9.99"],
+        ),
+    ],
+)
+def test_every_entry_since_the_running_kernel_counts(
+    release, build, new, versions, runs_the_fix, expected, host
+):
+    host.runs(release, build=build.format(99 + runs_the_fix))
+    host.install(new)
+    entries = zip(versions, ["stable"] * 3, ["Tidy up.", "CVE-2026-2", "CVE-2026-1"], strict=True)
+    host.package_with(f"linux-image-{new}", versions[0].replace("+", "-"), entries, f"/boot/vmlinuz-{new}")
+    result = host.check()
+    assert (rows(result)["kernel"][2], result.not_checked) == (expected, [])
+
+
+@pytest.mark.parametrize(("boot", "expected"), [(5, "security"), (15, "regular")])
+def test_the_flag_counts_every_entry_since_the_boot(boot, expected, host):
+    host.runs(OLD)
+    host.booted(int(datetime(2026, 1, boot).timestamp()))  # noqa: DTZ001 - dpkg logs in local time
+    entries = [("3-1", "stable", "Tidy up."), ("2-1", "stable-security", "Fix."), ("1-1", "stable", "Start.")]
+    host.package_with("dbus", "1:3-1+b1", entries)
+    line = "2026-01-{} 10:00:00 upgrade dbus:amd64 1:{} 1:{}\n".format
+    write(host.root, "var/log/dpkg.log.2.gz", gzip.compress(line(10, "1-1", "2-1").encode()))
+    write(host.root, "var/log/dpkg.log", line(20, "2-1", "3-1") + line(21, "3-1", "3-1+b1"))
+    write(host.root, "run/reboot-required", "")
+    write(host.root, "run/reboot-required.pkgs", "dbus\n")
+    result = host.check()
+    assert (rows(result)["dbus"][2], result.not_checked) == (expected, [])
+
+
+def test_what_cannot_be_known_of_security_is_said(host):
+    host.runs(OLD)
+    host.install(NEW)
+    host.package(f"linux-image-{NEW}", "bookworm", file=f"/boot/vmlinuz-{NEW}")
+    assert "the running version is unknown" in host.check().not_checked[0]
+    shutil.rmtree(host.root / "usr/share/doc")
+    assert "no changelog" in host.check().not_checked[0]
+    write(host.root, "etc/os-release", "ID=manjaro\nID_LIKE=arch")
+    assert host.check().not_checked == ["kernel (for security fixes: pacman keeps no record of them)"]
+
+
+def test_a_reboot_that_did_not_start_the_kernel_is_not_just_asked_for_again(host):
+    host.runs(OLD)
+    installed = int(host.install(NEW).stat().st_ctime)
+    host.booted(installed - 60)
+    assert "boot loader" not in host.hint()
+    host.booted(installed + 60)
+    assert "boot loader" in host.hint()
+
+
+def test_a_longer_timeout_ends_the_error_of_a_slow_package_query(host, monkeypatch):
+    not_quick()
+    host.runs(OLD)
+    host.install(NEW)
+    host.package(f"linux-image-{NEW}", "bookworm-security", file=f"/boot/vmlinuz-{NEW}")
+    write(host.root, "bin/dpkg-query", f'#!/bin/sh\nsleep 0.5; exec {need("dpkg-query")} "$@"').chmod(0o755)
+    monkeypatch.setenv("PATH", f"{host.root}/bin:{os.environ['PATH']}")
+    hurried = make_checker(Restart, host.root, timeout="1s").check()
+    assert "raise this checker's timeout" in hurried.errors[0] and "kernel" in rows(hurried)
+    assert (host.check().errors, rows(host.check())["kernel"][2]) == ([], "security")
 
 
 def test_the_flag_lists_each_package_behind_it_once(host):

@@ -1,12 +1,11 @@
 """Real processes whose library is replaced under them."""
 
 import json
-import os
 import re
-import shlex
 import shutil
 import subprocess
-from contextlib import contextmanager
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -14,49 +13,22 @@ from checkers.base import Deadline
 from checkers.restart import Restart
 from checkers.restart.packages import owners
 from checkers.settings import Settings
+from checkers.toolkit.hints import command
+from tests.checkers.restart.daemons import about, build, replace, running
 from tests.lab.checking import AGENT, agent_env, entry_of, make_checker
-from tests.lab.systems import NOBODY, as_nobody, open_folder, rows, sh, speak, write
+from tests.lab.hints import runnable
+from tests.lab.systems import NOBODY, as_nobody, open_folder, rows, sh, speak, stand_in, write
 from tests.lab.tools import need, need_root
-
-PROGRAM = """#include <unistd.h>
-int answer(void);
-int main(int count, char **words) {
-    char c = answer();
-    if (count > 1 && chroot(words[1])) return 1;
-    return write(1, &c, 1) + read(0, &c, 1);
-}"""
 
 
 @pytest.fixture(scope="module")
 def built(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("built")
-    library = write(folder, "lab.c", "int answer(void) { return 42; }")
-    sh(need("gcc"), "-shared", "-fPIC", "-o", folder / "liblab.so", library)
-    source = write(folder, "main.c", PROGRAM)
-    sh("gcc", "-o", folder / "lab-daemon", source, f"-L{folder}", "-llab", "-Wl,-rpath,$ORIGIN")
-    return folder
+    return build(tmp_path_factory.mktemp("built"))
 
 
 @pytest.fixture
 def app(built, tmp_path):
     return shutil.copytree(built, tmp_path / "my app")
-
-
-@contextmanager
-def running(*command, **options):
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **options) as process:
-        assert process.stdout.read(1) == b"*"
-        yield process
-
-
-def replace(file):
-    shutil.copy(file, f"{file}.new")
-    os.replace(f"{file}.new", file)
-
-
-def about(process, updates):
-    """Other programs on this machine may need a restart too."""
-    return [update for update in updates if str(process.pid) in re.findall(r"\d+", update.source or "")]
 
 
 def found(process, folder):
@@ -99,6 +71,7 @@ def test_a_sandboxed_service_counts_and_a_container_does_not(app, tmp_path):
     with running(*own_mounts) as service, running(*own_mounts, app) as container:
         replace(app / "liblab.so")
         assert found(service, tmp_path) and not found(container, tmp_path)
+        assert "in a container" in " ".join(make_checker(Restart, tmp_path).check().not_checked)
 
 
 def test_an_ordinary_user_sees_its_own_and_says_what_it_cannot_see(built):
@@ -136,6 +109,22 @@ def test_root_without_the_right_to_trace_says_so(tmp_path):
     done = subprocess.run(command, env=agent_env(tmp_path), capture_output=True)
     [entry] = json.loads(done.stdout)["checkers"]
     assert "CAP_SYS_PTRACE" in (entry.get("error") or entry["summary"])
+    again = entry_of("restart", tmp_path)
+    assert "CAP_SYS_PTRACE" not in again["summary"] and not again.get("error")
+
+
+def test_mounting_proc_as_the_error_says_ends_it(tmp_path):
+    need_root()
+    check = f"{AGENT} run --only=restart --format=json"
+
+    def entry(script):
+        alone = [need("unshare"), "--mount", "sh", "-c", f"umount -l /proc; {script}"]
+        return json.loads(subprocess.run(alone, env=agent_env(tmp_path), capture_output=True).stdout)[
+            "checkers"
+        ][0]
+
+    remedy = entry(check)["error"].partition("Run: ")[2]
+    assert not entry(f"{remedy}; {check}").get("error")
 
 
 def test_the_owner_of_a_real_library_is_found_by_its_mapped_path():
@@ -148,7 +137,7 @@ def test_the_owner_of_a_real_library_is_found_by_its_mapped_path():
 
 @pytest.fixture
 def proc(tmp_path, monkeypatch):
-    """A stand-in for /proc, because the tests do not run under a systemd of their own."""
+    """A stand-in for /proc, with the cgroups of other hosts. test_hint.py has a real systemd."""
     monkeypatch.setattr(Restart, "root", tmp_path)
     write(tmp_path, "proc/1/maps", "")
 
@@ -161,7 +150,7 @@ def proc(tmp_path, monkeypatch):
     return add
 
 
-def test_processes_are_grouped_by_service_and_the_hint_restarts_only_services(proc, tmp_path):
+def test_processes_are_grouped_by_service(proc, tmp_path, monkeypatch):
     proc(1, "systemd", "0::/init.scope")
     proc(10, "nginx", "0::/system.slice/nginx.service")
     proc(11, "nginx", "0::/system.slice/nginx.service/workers", "/usr/lib/libz.so.1;5f3a0000")
@@ -173,10 +162,29 @@ def test_processes_are_grouped_by_service_and_the_hint_restarts_only_services(pr
     result = checker.check()
     assert list(rows(result)) == ["db@a\\x2db.service", "nginx.service", "sshd.service", "systemd (PID 1)"]
     assert rows(result)["nginx.service"][0] == "old libssl.so.3, libz.so.1"
-    assert shlex.split(checker.hint(result.updates)) == [
-        *("sudo", "systemctl", "daemon-reexec", "&&"),
-        *("sudo", "systemctl", "restart", "--", "db@a\\x2db.service", "nginx.service"),
-    ]
+    stand_in(monkeypatch, tmp_path, "systemctl", code=1, stderr="Failed to connect to bus")
+    hint = checker.hint(result.updates)
+    assert runnable(hint) == command("systemctl", "daemon-reexec")  # nothing is restarted blindly
+    assert "Failed to connect" in hint and "-- nginx.service" in hint and "-- sshd.service" not in hint
+
+
+def test_without_systemd_the_hint_names_the_processes(proc, tmp_path):
+    for pid, name in (1, "tini"), (10, "nginx"):
+        proc(pid, name, "0::/system.slice/containerd.service/kubepods-pod1.slice")
+    checker = make_checker(Restart, tmp_path)
+    hint = checker.hint(checker.check().updates)
+    assert "nginx PID 10" in hint and "systemctl" not in hint and not runnable(hint)
+
+
+def test_a_run_without_findings_loads_nothing_for_them(proc, tmp_path):
+    script = f"""import sys, pathlib
+from checkers.restart import Restart
+from tests.lab.checking import make_checker
+Restart.root = pathlib.Path({str(tmp_path)!r})
+assert not make_checker(Restart, "/").check().updates
+print(*(name for name in sys.modules if name.startswith("checkers.restart.")))"""
+    loaded = sh(sys.executable, "-c", script, cwd=Path(__file__).parents[3]).replace("checkers.restart.", "")
+    assert sorted(loaded.split()) == ["check", "kernel", "processes"]
 
 
 def test_the_message_bus_needs_a_reboot(proc, tmp_path):

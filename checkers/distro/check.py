@@ -1,5 +1,6 @@
 """One check: which release this is, and how near its end."""
 
+import platform
 from datetime import date, datetime, timedelta, timezone
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from protocol import Priority
 
 _UNKNOWN = "end of support unknown"
 _WARNING = timedelta(days=90)
+_IN_EVERY_LTS = ("x86_64", "aarch64", "armv7")
 _ROLLING = {"arch", "gentoo", "void", "kali", "opensuse-tumbleweed", "opensuse-microos", "opensuse-slowroll"}
 
 
@@ -25,6 +27,8 @@ def check(root: Path, newer_release: bool) -> Result:
     if not support:
         return Result(headline=_UNKNOWN, not_checked=[f"{title} (no dates are on record for it)"])
     result = Result(headline=support.describe(today))
+    if doubt := _doubt(support, today):
+        result.not_checked.append(doubt)
     if support.newer:
         result.notes.append(f"{support.name} {support.newer} is available")
     if priority := _priority(support, today, newer_release):
@@ -37,6 +41,18 @@ def check(root: Path, newer_release: bool) -> Result:
             source=support.describe(today),
         )
     return result
+
+
+def _doubt(support: Support, today: date) -> str | None:
+    """What the dates on record leave open."""
+    if not support.phases:
+        return "the end of support (distro-info-data has no date for it, so keep that package current)"
+    phase = next((phase.name for phase in support.phases if phase.last_day >= today), None)
+    if phase in ("LTS", "ELTS") and not platform.machine().startswith(_IN_EVERY_LTS):
+        return f"{platform.machine()} (a release's {phase} covers only some architectures)"
+    if phase and support.is_base:
+        return "this system's own end of support (it can be earlier than its base's)"
+    return None
 
 
 def _priority(support: Support, today: date, newer_release: bool) -> Priority | None:

@@ -10,11 +10,16 @@ from typing import NamedTuple
 from checkers import CheckError
 from checkers.distro.sources import enabled_suites
 from checkers.toolkit.files import decode
+from checkers.toolkit.hints import command
 from checkers.toolkit.sysroot import family
 
 Row = dict[str, str]
 _WITHOUT_DEBIAN_LTS = ("s390", "mips", "armv5")
-_BUILT_ON_DEBIAN = ("usr/bin/pveversion", "etc/proxmox-backup", "etc/rpi-issue")
+BUILT_ON_DEBIAN = {
+    "usr/bin/pveversion": "Proxmox VE",
+    "etc/proxmox-backup": "Proxmox Backup Server",
+    "etc/rpi-issue": "Raspberry Pi OS",
+}
 
 
 class Phase(NamedTuple):
@@ -76,13 +81,16 @@ def from_distro_info(system: dict[str, str], root: Path, today: date) -> Support
         phases = _phases(own, base, root)
     except (OSError, ValueError, csv.Error) as error:
         cause = error.strerror if isinstance(error, OSError) else error
+        remedy = (
+            command("apt-get", "update"),
+            command("apt-get", "install", "--reinstall", "distro-info-data"),
+        )
         raise CheckError(
-            f"Cannot read the support dates in {path}: {cause}. "
-            "Run: sudo apt install --reinstall distro-info-data"
+            f"Cannot read the support dates in {path}: {cause}. Run: {'; '.join(remedy)}"
         ) from error
     later = released[released.index(own) + 1 :]
     newer = [row["version"] for row in later if "LTS" in row["version"] or "LTS" not in own["version"]]
-    is_base = derived or any(os.path.exists(root / mark) for mark in _BUILT_ON_DEBIAN)
+    is_base = derived or any(os.path.exists(root / mark) for mark in BUILT_ON_DEBIAN)
     return Support(base.title(), own["version"], phases, newer[-1] if newer else None, is_base)
 
 

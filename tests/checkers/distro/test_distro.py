@@ -7,9 +7,11 @@ import pytest
 from checkers import CheckError
 from checkers.distro import Distro
 from checkers.distro.support import from_distro_info
+from checkers.toolkit.hints import command
 from checkers.toolkit.sysroot import read_os_release
 from tests.lab.checking import entry_of, make_checker
-from tests.lab.systems import rows, speak, write
+from tests.lab.hints import paste, runnable, without_sudo
+from tests.lab.systems import rows, sh, speak, write
 from tests.lab.tools import missing
 
 DEBIAN = 'ID=debian\nVERSION_ID="12"\nVERSION_CODENAME=bookworm\n'
@@ -127,7 +129,46 @@ def test_an_lts_release_is_offered_the_newest_released_lts(host):
     checker = make_checker(Distro, host)
     result = checker.check()
     assert rows(result) == {"Ubuntu": ("22.04 LTS", "24.04 LTS", "distro", "high", None)}
-    assert checker.hint(result.updates) == "sudo do-release-upgrade"
+    hint = checker.hint(result.updates)
+    assert hint.endswith(f"#   {command('do-release-upgrade')}") and "apt-get" not in hint
+
+
+def hint_of(host):
+    checker = make_checker(Distro, host)
+    return checker.hint(checker.check().updates)
+
+
+def test_pasting_the_hint_starts_no_upgrade(host, monkeypatch):
+    ubuntu(host, eol=-1)
+    without_sudo(monkeypatch)
+    write(host, "usr/bin/do-release-upgrade", f"#!/bin/sh\ntouch {host}/upgraded\n").chmod(0o755)
+    hint = hint_of(host)
+    done = paste(hint, PATH=f"{host}/usr/bin:/usr/bin:/bin")
+    assert (done.returncode, done.stderr, (host / "upgraded").exists()) == (0, "", False)
+    assert "do-release-upgrade" in hint and "sudo" not in hint
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_the_hint_names_what_would_stop_do_release_upgrade(encoding, host):
+    ubuntu(host, eol=-1)
+    settings = "[DEFAULT]\r\n# Prompt=never\r\nPrompt = {}\r\n"
+    write(host, "etc/update-manager/release-upgrades", settings.format("lts").encode(encoding))
+    assert "install ubuntu-release-upgrader-core" in hint_of(host) and "Prompt" not in hint_of(host)
+    write(host, "etc/update-manager/release-upgrades", settings.format("Never").encode(encoding))
+    assert "Prompt=never" in hint_of(host)
+
+
+def test_proxmox_is_sent_to_its_own_guide(host):
+    debian(host, eol=-500, lts=-1)
+    write(host, "usr/bin/pveversion", "")
+    assert "guide of Proxmox VE" in hint_of(host) and not runnable(hint_of(host))
+
+
+def test_lts_on_a_rare_architecture_is_not_vouched_for(host, monkeypatch):
+    debian(host, eol=-10, lts=500)
+    assert not check(host).not_checked
+    monkeypatch.setattr("platform.machine", lambda: "ppc64le")
+    assert "ppc64le" in check(host).not_checked[0]
 
 
 def test_a_release_without_an_announced_end_is_supported(host):
@@ -135,6 +176,7 @@ def test_a_release_without_an_announced_end_is_supported(host):
     write(host, "etc/os-release", "ID=debian\nVERSION_ID=13\n")
     result = check(host, newer_release=True)
     assert (result.updates, result.headline) == ([], "Debian 13 has no announced end of support")
+    assert "distro-info-data" in result.not_checked[0]
 
 
 @pytest.mark.parametrize(
@@ -178,6 +220,7 @@ def test_a_derivative_says_that_the_date_is_its_bases(file, text, host):
         f"Debian 12 (this system's base) has security support until {day(100)}, then LTS until {day(500)}"
     )
     assert check(host).headline == expected
+    assert "own end of support" in check(host).not_checked[0]
 
 
 @pytest.mark.parametrize(("offset", "expected"), [(92, []), (1, ["high"]), (0, ["critical"])])
@@ -192,6 +235,29 @@ def test_a_support_end_that_is_no_date_is_named(host):
     write(host, "etc/os-release", "ID=x\nSUPPORT_END=31.12.2030\n")
     with pytest.raises(CheckError, match=r"31\.12\.2030.*YYYY-MM-DD"):
         check(host)
+    write(host, "etc/os-release", "ID=x\nSUPPORT_END=2030-12-31\n")
+    assert "2030-12-30" in check(host).headline
+
+
+@pytest.mark.only_debian13
+@pytest.mark.parametrize(
+    "damage", ["echo >/usr/share/distro-info/debian.csv", "dpkg -r --force-depends $name"]
+)
+def test_the_remedy_brings_the_dates_back(damage, tmp_path):
+    """The installed package is packed again, into a source that apt has not yet read."""
+    prepare = f"""
+    name=distro-info-data; mkdir -p package/DEBIAN; chmod 755 package/DEBIAN
+    cp -r --parents /usr/share/distro-info package
+    dpkg-query --status $name | grep -v ^Status >package/DEBIAN/control
+    dpkg-deb --build package . && dpkg-scanpackages . >Packages
+    echo "deb [trusted=yes] file:$PWD ./" >/etc/apt/sources.list
+    {damage}
+    """
+    sh("sh", "-ec", prepare, cwd=tmp_path)
+    with pytest.raises(CheckError) as error:
+        check(tmp_path)
+    done = paste(str(error.value).partition("Run: ")[2])
+    assert check(tmp_path).headline.startswith("Debian 13 has"), done
 
 
 def test_a_rolling_release_has_no_end(host):

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from agent.errors import UsageError
+from checkers.toolkit.hints import command
 from checkers.toolkit.trust import distrust
 
 _CODE = (".py", ".pyc", ".so", ".pth", ".php", "entry_points.txt", ".service", ".timer", ".path")
@@ -21,6 +22,13 @@ def program_path() -> Path:
             f"There is no {started}. Install the agent with pip, pipx or uv, and run that command."
         )
     return started.resolve()
+
+
+def agent_command(*arguments: str) -> str:
+    """For a remedy that takes root. By its full path, since a venv's folder is not on root's PATH."""
+    with suppress(UsageError):
+        return command(program_path(), *arguments)
+    return command("update-agent", *arguments)
 
 
 def code_places() -> list[Path]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from agent.checking.runner import run_checkers
 from agent.commands import systemd
 from agent.commands.doctor.verdict import Grade, Verdict
-from agent.commands.installation import distrust_place, distrust_program
+from agent.commands.installation import agent_command, distrust_place, distrust_program
 from agent.config.loading import Config
 from agent.config.token import token_file
 from agent.delivery.outbox import Outbox
@@ -22,7 +22,7 @@ from protocol.text import plural
 def permissions(config: Config) -> Iterator[Verdict]:
     faults = [Verdict(Grade.FAIL, "permissions", fault) for fault in _permission_faults(config)]
     if os.geteuid() != 0:
-        yield Verdict(Grade.WARN, "permissions", "Not root, so some checks see less. Run it with sudo.")
+        yield Verdict(Grade.WARN, "permissions", "Not root, so some checks see less. Run it as root.")
     elif reason := distrust_program():
         faults.append(Verdict(Grade.WARN, "permissions", f"Another user could replace the agent: {reason}."))
     yield from faults or [Verdict(Grade.OK, "permissions", "config, token, state and cache")]
@@ -88,9 +88,8 @@ def schedule() -> Verdict:
     except UsageError as error:
         return Verdict(Grade.WARN, "schedule", str(error))
     if not active:
-        return Verdict(
-            Grade.WARN, "schedule", f"{systemd.TIMER} is not active. Run `sudo update-agent setup`."
-        )
+        remedy = agent_command("setup")
+        return Verdict(Grade.WARN, "schedule", f"{systemd.TIMER} is not active. Run `{remedy}`.")
     if failed:
         text = f"The last run of the service failed. See `systemctl status {systemd.SERVICE}`."
         return Verdict(Grade.WARN, "schedule", text)

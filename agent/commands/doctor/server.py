@@ -7,10 +7,12 @@ from email.utils import parsedate_to_datetime
 from requests.exceptions import SSLError
 
 from agent.commands.doctor.verdict import Grade, Verdict
+from agent.commands.installation import agent_command
 from agent.config.loading import Config
 from agent.config.token import find_token
 from agent.delivery.client import Client, NotDelivered
 from agent.errors import UsageError
+from checkers.toolkit.hints import command
 from checkers.toolkit.http import Response
 from protocol.duration import rough_duration
 
@@ -21,7 +23,8 @@ _NOT_A_REPORT = 422
 
 def receiver(config: Config) -> Iterator[Verdict]:
     if not (url := config.core.server.url):
-        text = "No [server] url, so reports are only printed. `sudo update-agent setup --url URL` sets one."
+        remedy = agent_command("setup", "--url", "URL")
+        text = f"No [server] url, so reports are only printed. `{remedy}` sets one."
         yield Verdict(Grade.SKIP, "server", text)
         return
     found = {}
@@ -79,5 +82,5 @@ def _clock(answer: Response) -> Verdict:
         Grade.FAIL,
         "clock",
         f"It is {rough_duration(abs(ahead))} {side} the receiver's. "
-        "Run `sudo timedatectl set-ntp true` on the machine that is wrong.",
+        f"Run `{command('timedatectl', 'set-ntp', 'true')}` on the machine that is wrong.",
     )

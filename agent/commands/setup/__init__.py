@@ -63,9 +63,7 @@ def take_down(named: Path | None, *, dry_run: bool) -> None:
 
 def _need_root(dry_run: bool) -> None:
     if os.geteuid() != 0 and not dry_run:
-        raise UsageError(
-            "setup writes to /etc, which takes root. Run it with sudo, or look first: --dry-run."
-        )
+        raise UsageError("setup writes to /etc, which takes root. Run it as root, or look first: --dry-run.")
 
 
 def _system_config(named: Path | None) -> Path:

@@ -57,6 +57,7 @@ class Container:
             log = stack.enter_context(tempfile.TemporaryFile("w+"))
             options = ["--boot", "--register=no", "--keep-unit", "--private-network", "--console=passive"]
             options += ["--link-journal=no", "--resolv-conf=off", f"--machine={folder.name.replace('_', '')}"]
+            options.append("--capability=CAP_CHECKPOINT_RESTORE")  # which a real host's root has
             self._process = subprocess.Popen(
                 [
                     "unshare",

@@ -2,11 +2,16 @@
 
 import contextlib
 import json
+import sys
 import tempfile
+from importlib.metadata import requires
 from pathlib import Path
 
 from tests.lab.apt import DEBIAN, SECURITY, AptRoot, package
+from tests.lab.debian13 import Debian13
+from tests.lab.debian_root import built_once
 from tests.lab.systemd import Container
+from tests.lab.systemd_software import CONSTRAINTS
 from tests.lab.systems import serving, sh
 from tests.lab.tools import need
 
@@ -20,11 +25,10 @@ dpkg-deb --build p /root/{0}_{1}.deb
 """
 
 
-class Server(Container):
-    """Has version 1 of lab-plain, lab-phased and lab-fix, and is offered version 2. The agent is at DEB."""
+class _WithUpdates(Container):
+    """Has version 1 of lab-plain, lab-phased and lab-fix, and is offered version 2."""
 
-    def __init__(self, deb, binds=None, **options):
-        super().__init__({"/mnt/dist": deb.parent, **(binds or {})}, **options)
+    release = "bookworm"
 
     def __enter__(self):
         super().__enter__()
@@ -57,13 +61,47 @@ class Server(Container):
         folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
         apt = AptRoot(folder)
         phased = package("lab-phased", "2", "all", Phased_Update_Percentage=0)
-        suites = [apt.publish("main", DEBIAN, package("lab-plain", "2", "all"), phased)]
-        suites.append(apt.publish("security", SECURITY, package("lab-fix", "2", "all")))
+        main, security = {"Codename": self.release}, {"Codename": f"{self.release}-security"}
+        suites = [apt.publish("main", DEBIAN | main, package("lab-plain", "2", "all"), phased)]
+        suites.append(apt.publish("security", SECURITY | security, package("lab-fix", "2", "all")))
         self.write("/etc/apt/keyrings/lab.asc", _sign(suites, folder / "gpg"))
         mirror = self._stack.enter_context(serving(apt.repos))
         self.lend(mirror.server_port)
         source = f"deb [arch=amd64 signed-by=/etc/apt/keyrings/lab.asc] {mirror.url}"
         self.write("/etc/apt/sources.list", f"{source}/main main main\n{source}/security main main\n")
+
+
+class Server(_WithUpdates):
+    """Debian 12, with the agent's package at DEB."""
+
+    def __init__(self, deb, binds=None, **options):
+        super().__init__({"/mnt/dist": deb.parent, **(binds or {})}, **options)
+
+
+class Server13(_WithUpdates, Debian13):
+    """Debian 13, where the package does not fit. `install_commands` puts both commands on the PATH."""
+
+    release = "trixie"
+
+    def __init__(self):
+        super().__init__()
+        self._binds.append(f"--bind-ro={_receiver_libraries()}:/mnt/receiver")
+
+    def install_commands(self):
+        self.sh("echo /mnt/receiver >$(echo /opt/venv/lib/python3*/site-packages)/receiver.pth")
+        self.sh("ln -s /opt/venv/bin/update-agent /usr/local/bin/")
+        program = "#!/opt/venv/bin/python\nfrom server_stub.__main__ import main\nmain()\n"
+        self.write("/usr/local/bin/update-receiver", program, "755")
+
+
+def _receiver_libraries():
+    wanted = [line.partition(";")[0] for line in requires("update-agent") if "'receiver'" in line]
+
+    def install(draft):
+        command = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--native-tls", "--target", draft]
+        sh(*command, "--python", sys.executable, "--python-version=3.13", "-c", CONSTRAINTS, *wanted)
+
+    return built_once("python3.13-receiver", " ".join(wanted) + CONSTRAINTS.read_text(), install)
 
 
 def _sign(suites, home):

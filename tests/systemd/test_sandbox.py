@@ -40,8 +40,9 @@ done
 setpriv --reuid nobody sleep 30 >/dev/null 2>&1 &
 sleep 1
 kill $! && kills=yes
-printf '{"summary": "writable:%s; modules: %s; kills: %s; %s"}' \\
-    "$writable" "$(ls /usr/lib/modules)" "$kills" "$(env | grep -c 'NOTIFY_SOCKET\\|TOKEN') secrets"
+stat -L /proc/1/map_files/* >/dev/null && sees=yes
+printf '{"summary": "writable:%s; modules: %s; kills: %s; sees loaded files: %s; %s"}' \\
+    "$writable" "$(ls /usr/lib/modules)" "$kills" "$sees" "$(env | grep -c 'NOTIFY_SOCKET\\|TOKEN') secrets"
 """
 
 
@@ -119,10 +120,11 @@ def service_report(server):
 
 
 def comparable(report):
+    """Without what the receiver does not keep."""
     entries = json.loads(
         json.dumps(report["checkers"]), object_hook=lambda o: {k: v for k, v in o.items() if v}
     )
-    return {entry["name"]: {**entry, "duration_ms": None} for entry in entries}
+    return {entry["name"]: {**entry, "duration_ms": None, "update_command": None} for entry in entries}
 
 
 def test_the_service_finds_what_a_shell_finds(server):
@@ -157,15 +159,20 @@ def test_apt_downloads_as_its_own_user_in_the_sandbox(server):
 
 
 def test_it_can_write_only_to_its_own_folders(server):
+    assert_confined(server, service_report)
+
+
+def assert_confined(server, report_of):
     server.sh("mkdir -p /usr/lib/modules/6.1.0-lab")
     server.write("/etc/update-agent/checkers.d/probe", LOOKS_AROUND, "755")
     try:
-        summary = comparable(service_report(server))["probe"]["summary"]
+        summary = comparable(report_of(server))["probe"]["summary"]
     finally:
         server.sh("rm /etc/update-agent/checkers.d/probe /var/lib/update-agent/applied-*")
     assert summary.split("; ") == [
         "writable: /var/cache/update-agent /var/lib/update-agent",
         "modules: 6.1.0-lab",
         "kills: yes",
+        "sees loaded files: yes",
         "0 secrets",
     ]

@@ -13,7 +13,7 @@ _RPM_VERSION = re.compile(r"(?<![\w.@])(\d[\w.:+~^-]*)\]?\s*$")
 _DEBIAN_HEAD = re.compile(r"\n(?=\S+ \((\d\S*)\) [^;\n]+;)")
 _SECURITY_SUITE = re.compile(r"\S+ \(\S+\) [^;\n]*-security\b")
 _CVE = re.compile(r"\bCVE-\d{4}-\d+")
-_REBUILDER = re.compile(r"binary-only=yes|brand|rocky|almalinux|centos|oracle|orabug", re.I)
+_REBUILDER = re.compile(r"binary-only=yes|\b[dr]ebrand|\bbranding|\brocky|almalinux|@centos\.|orabug", re.I)
 # A package's version has these, and its changelog often lacks them: an epoch, a binNMU, a dist tag.
 _BUILD_MARKS = re.compile(r"^\d+:|\+b\d+$|\.(?:el|fc|amzn|module)[\w+]*")
 _DAY = 86400

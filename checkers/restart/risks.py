@@ -2,11 +2,12 @@
 
 import os
 import re
+from functools import cached_property
 from pathlib import Path
 
 from checkers.restart import processes
 from checkers.restart.needrestart import Needrestart
-from checkers.restart.units import Unit
+from checkers.restart.units import ACTIONS, Unit
 
 _GUESTS, _SESSIONS, _JOB = "could stop guests or containers", "could end logins", "would run a job again"
 # How the units' names start. This holds all that needrestart defers, for hosts that do not have it.
@@ -34,7 +35,11 @@ _GUEST_PROGRAM = re.compile(r"qemu-(system|kvm)|kvm$|firecracker|cloud-hyperv|VB
 class Risks:
     def __init__(self, root: Path) -> None:
         self._needrestart = Needrestart(root)
-        self._members = processes.by_unit(root / "proc")
+        self._proc = root / "proc"
+
+    @cached_property
+    def _members(self) -> dict[str, list[processes.Process]]:
+        return processes.by_unit(self._proc)
 
     def of(self, unit: Unit) -> str | None:
         """Words that follow "a restart"."""
@@ -93,6 +98,8 @@ def _by_kind(unit: Unit) -> str | None:
         return "is refused by its unit"
     if is_gone(unit):
         return "would stop it for good"
+    if {unit.get(action) for action in ACTIONS} - {"", "none"}:
+        return "could reboot or stop this host"
     # Managers of containers get cgroups of their own. So does udev, but only to count its workers.
     if unit.get("Delegate") == "yes" and unit.get("DelegateControllers") != "pids":
         return _GUESTS

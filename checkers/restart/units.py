@@ -8,11 +8,12 @@ from typing import NamedTuple
 from checkers import CheckError, Deadline, run
 from checkers.restart.processes import Process
 
+ACTIONS = ("SuccessAction", "FailureAction", "StartLimitAction")
 _SPREADS_TO = ("RequiredBy", "RequisiteOf", "BoundBy", "ConsistsOf", "PropagatesStopTo")
 _PROPERTIES = (
     *("Names", "LoadState", "ActiveState", "Type", "Transient", "TriggeredBy", "ExecStart", "MainPID"),
     *("KillMode", "RefuseManualStop", "RefuseManualStart", "Delegate", "DelegateControllers"),
-    *("InactiveEnterTimestampMonotonic", *_SPREADS_TO),
+    *("InactiveEnterTimestampMonotonic", *ACTIONS, *_SPREADS_TO),
 )
 _CLOCK_TICK = 0.01
 

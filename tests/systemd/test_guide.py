@@ -109,9 +109,11 @@ def test_the_receiver_sends_alerts_from_its_sandbox(server):
 
 
 def test_the_units_verify_and_score_well(server):
-    verified = server.run(
-        "systemd-analyze verify /lib/systemd/system/update-* /etc/systemd/system/update-*.service"
-    )
+    assert_sound(server, "/lib/systemd/system/update-* /etc/systemd/system/update-*.service")
+
+
+def assert_sound(server, unit_files):
+    verified = server.run(f"systemd-analyze verify {unit_files}")
     assert (verified.returncode, verified.stdout + verified.stderr) == (0, "")
     for unit, most in {"update-agent": 4.0, "update-agent-settle": 4.0, "update-receiver": 2.0}.items():
         score = re.search(r"exposure level for \S+ (\d+\.\d)", server.sh(f"systemd-analyze security {unit}"))

@@ -1,12 +1,10 @@
 """The agent's and the receiver's units on Debian 13: systemd 257, apt 3 and Python 3.13."""
 
-import re
-
 import pytest
 
 from tests.lab.systemd_server import PATH, SERVICE, TIMER, Server13, updates_of
 from tests.lab.tools import wait_for
-from tests.systemd.test_guide import SETUP, URL, machine_named, report_count, wait_until_serving
+from tests.systemd.test_guide import SETUP, URL, assert_sound, machine_named, report_count, wait_until_serving
 from tests.systemd.test_sandbox import add_outdated_service, assert_confined, comparable
 
 
@@ -39,11 +37,7 @@ def test_setup_delivers_what_a_shell_finds(server):
 
 
 def test_the_units_verify_and_score_well(server):
-    verified = server.run("systemd-analyze verify /etc/systemd/system/update-*.*")
-    assert (verified.returncode, verified.stdout + verified.stderr) == (0, "")
-    for unit, most in {"update-agent": 4.0, "update-agent-settle": 4.0, "update-receiver": 2.0}.items():
-        score = re.search(r"exposure level for \S+ (\d+\.\d)", server.sh(f"systemd-analyze security {unit}"))
-        assert float(score[1]) <= most
+    assert_sound(server, "/etc/systemd/system/update-*.*")
 
 
 def test_the_sandbox_holds(server):

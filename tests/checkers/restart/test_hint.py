@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import socket
 import subprocess
 from pathlib import Path
 
@@ -68,7 +69,7 @@ def host(tmp_path):
     shutil.copytree(NEEDRESTART, tmp_path / "needrestart")
     host = Host()
     yield host
-    for action in (["kill", "--signal=KILL"], ["stop"]):
+    for action in (["stop"], ["kill", "--signal=KILL"]):
         subprocess.run(["systemctl", *action, *host.units], capture_output=True)
     for unit in host.units:
         (UNITS / unit).unlink(missing_ok=True)
@@ -237,10 +238,11 @@ def test_a_restart_does_not_reach_an_ignored_service(host):
     assert not host.paste(hint) and "app.service, which is ignored" in hint
 
 
-def test_guests_logins_and_jobs_are_known_under_any_name(host):
+def test_guests_logins_jobs_and_reboots_are_known_under_any_name(host):
     qemu = shutil.copy(DAEMON, "/usr/bin/qemu-system-x86_64")
     units = {
         "my-vm": f"ExecStart=sh -c '{qemu} 1d & exec {DAEMON} 1d'",
+        "my-guard": f"{RUNS}\n[Unit]\nFailureAction=reboot",
         "my-engine": f"{RUNS}\nDelegate=yes",
         "my-shell": f'ExecStart=python3 -c \'import pty; pty.spawn(["{DAEMON}", "1d"])\'',
         "my-setup": f"Type=oneshot\nRemainAfterExit=yes\nExecStart=sh -c '{DAEMON} 1d &'",
@@ -256,6 +258,25 @@ def test_guests_logins_and_jobs_are_known_under_any_name(host):
     assert host.paste(hint) == {"web"}
     assert all(f"-- {name}.service" in comments(hint) for name in [*units, "my-once"])
     assert re.search(rf"from a login.* PID {login}", hint)
+
+
+def test_a_timers_job_and_the_server_of_one_connection_are_left(host, tmp_path):
+    write(UNITS, "nightly.timer", "[Timer]\nOnCalendar=2099-01-01\n")
+    write(UNITS, "login.socket", f"[Socket]\nListenStream={tmp_path}/socket\nAccept=yes\n")
+    write(UNITS, "login@.service", f"[Service]\n{RUNS}\n")
+    host.start({"nightly": RUNS, "web": RUNS})
+    sh("systemctl", "start", "nightly.timer", "login.socket")
+    with socket.socket(socket.AF_UNIX) as client:
+        client.connect(f"{tmp_path}/socket")
+        instance = wait_for(
+            lambda: sh("systemctl", "show", "--value", "-pId", "login@*").strip(), "the server"
+        )
+        host.units += [instance, "nightly.timer", "login.socket"]
+        wait_for(lambda: host.pids(instance), "its process")
+        replace(DAEMON)
+        hint = host.check()[1]
+        assert host.paste(hint) == {"web"}
+    assert "-- nightly.service" in comments(hint) and f"{instance} ends with" in hint
 
 
 def test_a_new_libc_under_the_systems_own_services(host):

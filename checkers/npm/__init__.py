@@ -44,14 +44,14 @@ class Npm(HintFromCheck):
             return Applies(True, "projects are configured")
         if not self.settings.global_:
             return Applies(False, "global packages are turned off and no project is configured")
-        from checkers.npm.inventory.locations import find_prefixes
+        from checkers.npm.inventory.locations import find_prefixes, of_other_managers
 
         errors: list[str] = []
         if prefixes := find_prefixes(errors):
             return Applies(True, f"global packages in {plural(len(prefixes), 'folder')}")
-        return Applies(
-            bool(errors), errors[0] if errors else "no global packages, and no project is configured"
-        )
+        if unseen := [*errors, *of_other_managers()]:
+            return Applies(True, unseen[0])
+        return Applies(False, "no global packages, and no project is configured")
 
     def check(self) -> Result:
         from checkers.npm.check import check

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from checkers import CheckError, Deadline
 from checkers.npm.inventory import npmrc
 from checkers.npm.inventory.owned_files import OwnedFiles, exists, find, table
-from checkers.toolkit.files import homes
+from checkers.toolkit.files import homes, names_in
 
 _YAML_PACKAGES = re.compile(r"^packages:(.*(?:\n(?:[ \t#-].*)?)*)", re.M)
 _YAML_ITEM = re.compile(r"""#.*|'([^'\n]*)'|"([^"\n]*)"|^[ \t]*-[ \t]+([^\s'"#]+)""", re.M)
@@ -23,7 +23,14 @@ _MANAGERS = {
     "bun.lock": "Bun",
     "bun.lockb": "Bun",
 }
-_SYSTEM = ("usr/local", "usr", "opt/node*", "usr/local/lib/nodejs/*", "{usr/local,opt}/nvm/versions/node/*")
+_SYSTEM = (
+    "{usr/local,usr}",
+    "{opt,usr/local,opt/bitnami}/node*",
+    "{usr/local/lib/nodejs,opt/plesk/node}/*",
+    "{opt/cpanel/ea-nodejs*,opt/rh/rh-nodejs*/root/usr}",
+    "{usr/local,usr/local/share,opt}/{nvm,.nvm}/versions/node/*",
+    "{usr/local,opt}/fnm/node-versions/*/installation",
+)
 _IN_HOME = (
     ".nvm/versions/node/*",
     ".fnm/node-versions/*/installation",
@@ -35,29 +42,52 @@ _IN_COMMON_FOLDERS = (
     ".config/nvm/versions/node/*",
     ".local/share/fnm/node-versions/*/installation",
     ".local/share/mise/installs/node/*",
-    "{.local,n}",
+    "{.local,.local/share/npm,n}",
 )
+_ANY_NAME = (".", "*", ".*")
+_VARIABLES = {
+    "NPM_CONFIG_PREFIX": ".",
+    "N_PREFIX": ".",
+    "NVM_DIR": "versions/node/*",
+    "FNM_DIR": "node-versions/*/installation",
+    "ASDF_DATA_DIR": "installs/nodejs/*",
+    "MISE_DATA_DIR": "installs/node/*",
+    "NODENV_ROOT": "versions/*",
+}
+_ASSIGNMENT = re.compile(
+    rf"""^[ \t]*(?:export[ \t]+)?({"|".join(_VARIABLES)})=["']?([~$/][^\s"';]*)""", re.M | re.I
+)
+_PROFILES = (".profile", ".bash_profile", ".bashrc", ".zshrc")
 _OTHER_MANAGERS = {
     ".local/share/pnpm/global": "pnpm",
     ".config/yarn/global/node_modules": "Yarn",
+    ".yarn/global/node_modules": "Yarn",
     ".bun/install/global": "Bun",
     ".volta/tools/image/packages": "Volta",
 }
+ROOT = Path("/")
+YARN_HOME_OF_ROOT = "usr/local/share"
 
 
 class Location(NamedTuple):
     folder: Path
     files: OwnedFiles
     is_global: bool
+    listed: frozenset[str] = frozenset()
+    """The real folders of all configured projects."""
+
+    @property
+    def mark(self) -> str | None:
+        """The file left by what last installed the tree."""
+        marks = []
+        for mark in () if self.is_global else _MANAGERS:
+            with contextlib.suppress(OSError):
+                marks.append(((self.folder / mark).lstat().st_mtime, _MANAGERS[mark], mark))
+        return max(marks)[-1] if marks else None
 
     @property
     def manager(self) -> str:
-        """What last installed the tree."""
-        marks = [(0.0, "npm")]
-        for mark, manager in _MANAGERS.items():
-            with contextlib.suppress(OSError):
-                marks.append(((self.folder / mark).lstat().st_mtime, manager))
-        return "npm" if self.is_global else max(marks)[1]
+        return _MANAGERS.get(self.mark or "", "npm")
 
 
 def prefix_location(prefix: Path) -> Location:
@@ -88,7 +118,7 @@ def project_locations(patterns: list[str], errors: list[str], deadline: Deadline
                 Location(folder, OwnedFiles.of(folder), is_global=False), deadline.part(0.1)
             )
             places.setdefault(place.files.root, place)
-    return list(places.values())
+    return [place._replace(listed=frozenset(places)) for place in places.values()]
 
 
 def workspaces(
@@ -100,7 +130,12 @@ def workspaces(
     for pattern in _workspace_patterns(place, manifest):
         bare = pattern.lstrip("!").lstrip("/")
         if ".." in bare:
-            errors.append(f"{place.folder} has a workspace outside it. List that one in [npm] projects.")
+            outside = [] if pattern.startswith("!") else find(root, bare, errors, deadline)
+            errors += [
+                f"{place.folder} has the workspace {real} outside it. List that one in [npm] projects."
+                for real in map(os.path.realpath, outside)
+                if real not in place.listed and exists(Path(real, "package.json"), [])
+            ]
             continue
         found = {
             folder
@@ -138,18 +173,21 @@ def _with_workspace_root(place: Location, deadline: Deadline) -> Location:
 
 def find_prefixes(errors: list[str]) -> list[Path]:
     """Every prefix that has a folder of global packages, once."""
-    # A closed folder such as ~/.config is no sign of Node.js, so what goes wrong there is not kept.
-    if chosen := npmrc.environment().values.get("prefix"):
+    environment = npmrc.environment().values
+    if chosen := environment.get("prefix"):
         found = _prefixes(Path(os.path.expanduser(chosen)).absolute(), ["."], errors)
     else:
-        found = _prefixes(node.parent.parent, ["."], errors) if (node := on_path("node")) else []
-        found += _prefixes(Path("/"), _SYSTEM, [])
-    if nvm := os.environ.get("NVM_DIR"):
-        found += _prefixes(Path(nvm).absolute(), ["versions/node/*"], errors)
+        found = _of_the_system(environment, errors)
+    found += _named_by(os.environ.items(), own_home(), errors)
+    if named := environment.get("userconfig"):
+        found += _configured(npmrc.path_setting(named, own_home()), own_home(), errors)
     for home in _homes():
         if os.access(home, os.X_OK):
+            # A closed folder such as ~/.config is no sign of Node.js, so what goes wrong there is not kept.
             found += _prefixes(home, _IN_HOME, errors) + _prefixes(home, _IN_COMMON_FOLDERS, [])
-            found += _configured(home, errors)
+            found += _configured(home / ".npmrc", home, errors)
+            found += _in_profiles([home / name for name in _PROFILES], home, errors)
+            found += [prefix for prefix in _prefixes(home, _ANY_NAME, []) if os.path.isdir(prefix / "bin")]
     unique: dict[str, Path] = {}
     for prefix in sorted(found, key=os.path.islink):
         unique.setdefault(os.path.realpath(prefix), prefix)
@@ -161,6 +199,17 @@ def out_of_sight() -> Iterator[str]:
     for home in _homes():
         if os.path.isdir(home) and not os.access(home, os.X_OK):  # as for root on NFS
             yield f"{home} (closed to the agent)"
+        with contextlib.suppress(CheckError):  # the search has said so
+            prefix = npmrc.load(home / ".npmrc", OwnedFiles.of(home)).values.get("prefix", "")
+            if "${" in str(npmrc.path_setting(prefix, home)):
+                yield f"{home / '.npmrc'} (its prefix uses a variable)"
+    if os.geteuid() and _searches_the_system():
+        yield "other users' homes (only root searches them)"
+    yield from of_other_managers()
+
+
+def of_other_managers() -> Iterator[str]:
+    for home in _homes() + [ROOT / YARN_HOME_OF_ROOT] * _searches_the_system():
         for folder, manager in _OTHER_MANAGERS.items():
             if os.path.isdir(home / folder):
                 yield f"{home / folder} (global packages of {manager})"
@@ -185,10 +234,47 @@ def _prefixes(base: Path, patterns: Iterable[str], errors: list[str]) -> list[Pa
     return [folder.parent.parent for folder in folders]
 
 
-def _configured(home: Path, errors: list[str]) -> list[Path]:
+def _searches_the_system() -> bool:
+    return "prefix" not in npmrc.environment().values
+
+
+def _of_the_system(environment: dict[str, str], errors: list[str]) -> list[Path]:
+    bases = [node.parent.parent] if (node := on_path("node")) else []
+    bases += [Path(named).absolute()] if (named := os.environ.get("PREFIX")) else []
+    found = [prefix for base in bases for prefix in _prefixes(base, ["."], errors)]
+    found += _prefixes(ROOT, _SYSTEM, [])
+    npmrcs = [base / "etc/npmrc" for base in (*bases, ROOT, ROOT / "usr/local")]
+    npmrcs += [npm.parent.parent / "npmrc"] if (npm := on_path("npm")) else []
+    npmrcs += [npmrc.path_setting(named, own_home())] if (named := environment.get("globalconfig")) else []
+    for path in dict.fromkeys(npmrcs):
+        found += _configured(path, own_home(), errors if found else [])
+    scripts = [ROOT / "etc/profile.d" / name for name in names_in(ROOT / "etc/profile.d")]
+    return found + _in_profiles([ROOT / "etc/environment", *scripts], own_home(), errors)
+
+
+def _configured(path: Path, home: Path, errors: list[str]) -> list[Path]:
     try:
-        prefix = npmrc.load(home / ".npmrc", OwnedFiles.of(home)).values.get("prefix")
+        prefix = npmrc.load(path, OwnedFiles.of(path.parent)).values.get("prefix")
     except CheckError as error:
         errors.append(str(error))
         return []
     return _prefixes(npmrc.path_setting(prefix, home), ["."], errors) if prefix else []
+
+
+def _in_profiles(paths: list[Path], home: Path, errors: list[str]) -> list[Path]:
+    """A login shell's variables never reach a service, so plain assignments are read from its files."""
+    assigned = []
+    for path in filter(os.path.isfile, paths):
+        with contextlib.suppress(CheckError):  # as above
+            if file := OwnedFiles.of(path.parent).read(path):
+                assigned += _ASSIGNMENT.findall(file.text)
+    return _named_by(assigned, home, errors)
+
+
+def _named_by(variables: Iterable[tuple[str, str]], home: Path, errors: list[str]) -> list[Path]:
+    return [
+        prefix
+        for name, value in variables
+        if value and (pattern := _VARIABLES.get(name.upper()))
+        for prefix in _prefixes(npmrc.path_setting(value, home), [pattern], errors)
+    ]

@@ -3,134 +3,212 @@
 import base64
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
-from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
+
+import requests
 
 from checkers import CheckError
-from checkers.npm.inventory.locations import own_home
-from checkers.npm.inventory.npmrc import Layer
+from checkers.npm.inventory.npmrc import Layer, find, get
 from checkers.npm.inventory.owned_files import OwnedFiles
-from checkers.npm.registry.config import Config, find, get
-from checkers.toolkit.http import host_of, origin_of
+from checkers.npm.registry.config import Config, unfilled
+from checkers.toolkit.http import host_of, origin_of, trusted_cas
 
 _LOGINS = (("_authToken",), ("_auth",), ("username", "_password"), ("certfile", "keyfile"))
+_ROUTE = ("proxy", "https-proxy", "httpProxy", "noproxy", "ca", "cafile", "strict-ssl")
 _LOOPBACK = re.compile(r"localhost|::1|127(\.\d+){3}")
+
+_Login = dict[str, tuple[Layer, str]]
+"""For each field, its layer and its key there."""
 
 
 @dataclass(frozen=True)
 class Access:
     """Trees with equal access share their requests."""
 
-    url: str = field(repr=False)
-    authorization: str | None = field(repr=False)
-    proxy: str | None = field(repr=False)
-    verify: bool | str
-    cert: tuple[str, str] | None
-    is_default: bool
+    url: str = ""
+    authorization: str | None = field(default=None, repr=False)
+    proxy: str | None = field(default=None, repr=False)
+    verify: bool | str = True
+    cert: tuple[str, str] | None = None
+    is_default: bool = False
+    login_place: str = field(default="", compare=False)
+    unfollowed: str = field(default="", compare=False)
+    """A file whose proxy or certificate settings may not be used with this login."""
+    fault: str | None = None
+    """Why the settings cannot be followed. Then nobody is asked."""
 
 
 def access_to(config: Config, scope: str | None) -> Access:
-    """Raises CheckError."""
-    url = config.registry_url(scope)
-    login = _login(url, config.layers)
+    try:
+        return _access(config, scope)
+    except CheckError as error:
+        return Access(fault=str(error))
+
+
+def _access(config: Config, scope: str | None) -> Access:
+    written, chooser = config.registry(scope)
+    parts = urlsplit(written)
+    url = parts._replace(netloc=host_of(written)).geturl()
+    is_default = _is_default(config, written)
+    login = _login(config, url, scope, chooser, is_default)
     # Whoever sets the proxy or the CAs could read the login.
     route = [
         layer for layer in config.layers if all(_may_route(layer, source) for source, _ in login.values())
     ]
-    cert = None
-    if "certfile" in login and "keyfile" in login:
-        cert = _pem(*login["certfile"], config, secret=True), _pem(*login["keyfile"], config, secret=True)
+    others = [layer for layer in config.layers if layer not in route]
+    authorization, source = _authorization(login), next((layer for layer, _ in login.values()), None)
+    if not authorization and parts.username:
+        authorization, source = _basic(unquote(f"{parts.username}:{parts.password or ''}").encode()), chooser
     return Access(
         url=url,
-        authorization=_authorization({key: value for key, (_, value) in login.items()}, url),
+        authorization=authorization,
         proxy=_proxy(url, route),
         verify=_verify(route, config),
-        cert=cert,
-        is_default=not (scope and find(config.layers, f"{scope}:registry"))
-        or url == config.registry_url(None),
+        cert=_cert(login, route, config),
+        is_default=is_default,
+        login_place=source.place if source else "",
+        unfollowed=next((layer.place for layer in others if any(map(layer.values.get, _ROUTE))), ""),
     )
+
+
+def _is_default(config: Config, url: str) -> bool:
+    try:
+        return url == config.default_registry()[0]
+    except CheckError:
+        return False
 
 
 def _may_route(layer: Layer, source: Layer) -> bool:
     return layer.trusted or (not source.trusted and layer.uid == source.uid)
 
 
-def _login(url: str, layers: list[Layer]) -> dict[str, tuple[Layer, str]]:
-    """The fields under the longest part of `url` that has a whole login."""
-    origin = origin_of(url)
-    parts = urlsplit(url)
+def _login(config: Config, url: str, scope: str | None, chooser: Layer | None, is_default: bool) -> _Login:
+    """The fields under the nearest key that has a whole login."""
+    layers, parts = config.layers, urlsplit(url)
     if parts.scheme == "http" and not _LOOPBACK.fullmatch(parts.hostname or ""):
-        choosers = [layer for layer in layers if _names_origin(layer, origin)]
-        layers = [layer for layer in layers if any(_may_route(chooser, layer) for chooser in choosers)]
-    host = host_of(url).lower().removesuffix(":443" if parts.scheme == "https" else ":80")
-    stem = f"//{host}{parts.path}"
-    while len(stem) > len("//"):
+        choosers = [layer for layer in layers if _names_origin(layer, origin_of(url))]
+        layers = [layer for layer in layers if any(_may_route(each, layer) for each in choosers)]
+    # A login without an address follows only its own user's choice, and never a registry set by another file
+    # in place of the one that its file names.
+    loose = [layer for layer in layers if not chooser or _may_route(chooser, layer)]
+    unnamed = [layer for layer in loose if layer is chooser or "registry" not in layer.values]
+    keys = [(f"{scope}:", loose)] if scope else []
+    keys += [(f"{stem}:{end}", layers) for stem in _stems(url) for end in (f"{scope}:", "")]
+    keys += [("@:", loose)] if scope or get(layers, "always-auth") == "true" else []
+    keys += [("", unnamed)] if is_default else []
+    for start, sources in keys:
         fields = {
-            name: (layer, value)
-            for layer in reversed(layers)
+            name: (layer, start + name)
+            for layer in reversed(sources)
             for names in _LOGINS
             for name in names
-            if (value := layer.values.get(f"{stem}:{name}")) and "${" not in value
+            if (value := layer.values.get(start + name)) and "${" not in value.removeprefix("${HOME}/")
         }
         if any(set(names) <= set(fields) for names in _LOGINS):
             return fields
-        stem = stem[:-1] if stem.endswith("/") else stem[: stem.rindex("/") + 1]
     return {}
+
+
+def _stems(url: str) -> Iterator[str]:
+    parts = urlsplit(url)
+    stem = f"//{parts.netloc.lower().removesuffix(':443' if parts.scheme == 'https' else ':80')}{parts.path}"
+    while len(stem) > len("//"):
+        yield stem
+        stem = stem[:-1] if stem.endswith("/") else stem[: stem.rindex("/") + 1]
 
 
 def _names_origin(layer: Layer, origin: str) -> bool:
     urls = (value for key, value in layer.values.items() if key.rpartition(":")[2] == "registry")
-    return any(origin_of(url) == origin for url in urls if url.lower().startswith("http://"))
+    return any(
+        origin_of(url) == origin for url in urls if url.lower().startswith("http://") and "${" not in url
+    )
 
 
-def _authorization(login: dict[str, str], url: str) -> str | None:
-    if "_authToken" in login:
-        return f"Bearer {login['_authToken']}"
-    if "_auth" in login:
-        return f"Basic {login['_auth']}"
-    if "username" not in login or "_password" not in login:
+def _authorization(login: _Login) -> str | None:
+    values = {name: layer.values[key] for name, (layer, key) in login.items()}
+    if token := values.get("_authToken"):
+        return f"Bearer {token}"
+    if pair := values.get("_auth"):  # Yarn and Bun keep it unencoded
+        return _basic(pair.encode(errors="replace")) if ":" in pair else f"Basic {pair}"
+    if "username" not in values or "_password" not in values:
         return None
     try:
-        pair = login["username"].encode() + b":" + base64.b64decode(login["_password"] + "==")
+        password = base64.urlsafe_b64decode(values["_password"] + "==")
+        return _basic(values["username"].encode() + b":" + password)
     except ValueError:
-        raise CheckError(f"npm's _password for {host_of(url)} is not base64. Log in again.") from None
+        raise CheckError(f"In {login['_password'][0].place}, _password is not base64. Encode it.") from None
+
+
+def _basic(pair: bytes) -> str:
     return f"Basic {base64.b64encode(pair).decode()}"
 
 
 def _proxy(url: str, route: list[Layer]) -> str | None:
     """None leaves the choice to the environment."""
-    host = f".{urlsplit(url).hostname}"
-    direct = get(route, "noproxy") or os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or ""
-    if any(host.endswith(f".{name.lstrip('.')}") for name in re.findall(r"[^,\s]+", direct.lower())):
+    variables = {name.lower(): value for name, value in os.environ.items() if name.lower().endswith("proxy")}
+    parts = urlsplit(url)
+    direct = re.findall(r"[^,\s]+", (get(route, "noproxy") or variables.get("no_proxy", "")).lower())
+    if "*" in direct or any(f".{parts.hostname}".endswith(f".{name.strip('.')}") for name in direct):
         return ""
-    proxies = (get(route, "https-proxy"), get(route, "proxy"))
-    return next((proxy for proxy in proxies if proxy and proxy != "false"), None)
+    is_plain = parts.scheme == "http"
+    for key in ["httpProxy"] * is_plain + ["https-proxy", "proxy"]:
+        if (layer := find(route, key)) and (proxy := layer.values[key]) != "false":
+            if "${" in proxy:
+                raise unfilled(layer, key)
+            if proxy.lower().startswith("socks"):
+                raise CheckError(f"In {layer.place}, {key} is a SOCKS proxy. The agent needs an HTTP one.")
+            return proxy
+    # Unlike other programs, npm prefers https_proxy for plain HTTP too.
+    names = ("https_proxy", "http_proxy", "proxy") if is_plain else ()
+    return next(filter(None, map(variables.get, names)), None)
 
 
 def _verify(route: list[Layer], config: Config) -> bool | str:
-    if get(route, "strict-ssl") == "false":
+    if get(route, "strict-ssl") in ("false", "0"):
         return False
-    if layer := find(route, "cafile"):
-        return _pem(layer, layer.values["cafile"], config, secret=False)
-    return _in_memory(inline.replace("\\n", "\n")) if (inline := get(route, "ca")) else True
+    for layer in route:
+        if get([layer], "cafile") and (text := _pem(layer, "cafile", config, secret=False)):
+            return _in_memory(text)
+        if inline := layer.values.get("ca"):
+            if inline == "null":
+                break
+            return _in_memory(inline)
+    return _with_system_cas(extra) if (extra := os.environ.get("NODE_EXTRA_CA_CERTS")) else True
 
 
-def _pem(layer: Layer, value: str, config: Config, *, secret: bool) -> str:
-    """A path to a copy, since OpenSSL would wait on a FIFO, and would open any key that root can."""
-    base = own_home() if layer.trusted and value.startswith("~/") else Path(layer.place).parent
-    path = base / value.removeprefix("~/")
+@cache
+def _with_system_cas(extra: str) -> bool | str:
+    system = trusted_cas(os.environ.get("REQUESTS_CA_BUNDLE") or True)
+    paths = extra, system if isinstance(system, str) else requests.utils.DEFAULT_CA_BUNDLE_PATH
+    files = [OwnedFiles("/", 0).read(path) for path in paths if os.path.isfile(path)]
+    return _in_memory("\n".join(file.text for file in files if file)) if os.path.isfile(extra) else True
+
+
+def _cert(login: _Login, route: list[Layer], config: Config) -> tuple[str, str] | None:
+    if "certfile" in login and "keyfile" in login:
+        cert, key = (_pem(*login[name], config, secret=True) for name in ("certfile", "keyfile"))
+    elif (cert_layer := find(route, "certfile")) and (key_layer := find(route, "keyfile")):
+        cert = _pem(cert_layer, "certfile", config, secret=True)
+        key = _pem(key_layer, "keyfile", config, secret=True)
+    else:
+        cert, key = get(route, "cert"), get(route, "key")
+    return (_in_memory(cert), _in_memory(key)) if cert and key else None
+
+
+def _pem(layer: Layer, key: str, config: Config, *, secret: bool) -> str | None:
+    """None for a file that is absent, which npm passes over too."""
     files = (
         OwnedFiles(config.place.files.root, layer.uid) if secret and not layer.trusted else OwnedFiles("/", 0)
     )
-    if not (file := files.read(path)):
-        raise CheckError(f"{layer.place} names {path}, which does not exist. Correct it.")
-    return _in_memory(file.text)
+    return file.text if (file := files.read(config.sources.path(layer, key))) else None
 
 
 @cache
 def _in_memory(text: str) -> str:
+    """A path to a copy, since OpenSSL would wait on a FIFO, and would open any key that root can."""
     descriptor = os.memfd_create("pem")
-    os.write(descriptor, text.encode("ascii", "replace"))
+    os.write(descriptor, text.replace("\\n", "\n").encode("ascii", "replace"))
     return f"/proc/self/fd/{descriptor}"

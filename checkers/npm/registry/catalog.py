@@ -12,7 +12,6 @@ from checkers.npm.registry.access import Access, access_to
 from checkers.npm.registry.advisories import Advisory
 from checkers.npm.registry.config import Config
 from checkers.npm.registry.packument import Packument
-from checkers.toolkit.http import Http
 from protocol.text import some_of
 
 _PARALLEL = 24  # each costs about a third of a megabyte
@@ -49,7 +48,7 @@ class Catalog:
         asked: dict[Access, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
         for entry, text in versions:
             asked[entry.access][entry.name].add(text)
-        http = Http(self._deadline.part(0.4))  # a stalled call must leave time for the updates
+        http = client.connect(self._deadline.part(0.4))  # a stalled call must leave time for the updates
 
         def ask(access: Access) -> dict[str, set[Advisory]] | CheckError:
             try:
@@ -68,7 +67,7 @@ class Catalog:
 
     def ask_packuments(self, entries: Iterable[Entry]) -> None:
         wanted = list(dict.fromkeys(entries))
-        http = Http(self._deadline.part(0.9), parallel=_PARALLEL)
+        http = client.connect(self._deadline.part(0.9), _PARALLEL)
 
         def ask(entry: Entry) -> CheckError | None:
             packument = Packument(sorted(entry.follow), dated=entry.dated)
@@ -96,7 +95,7 @@ class Catalog:
 
 
 class View:
-    """The catalog as one tree's settings show it. Raises CheckError when those are unusable."""
+    """The catalog as one tree's settings show it."""
 
     def __init__(self, catalog: Catalog, tree: Tree, config: Config) -> None:
         self.tree, self.config, self._catalog = tree, config, catalog

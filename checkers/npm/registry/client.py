@@ -3,15 +3,17 @@
 import gzip
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 from urllib.parse import quote
 
-from checkers import CheckError
+from checkers import CheckError, Deadline
+from checkers.npm.inventory.locations import own_home
 from checkers.npm.registry import advisories
 from checkers.npm.registry.access import Access
 from checkers.npm.registry.advisories import Advisory
 from checkers.npm.registry.packument import Packument
-from checkers.toolkit.http import Http, Response, host_of
+from checkers.toolkit.http import Http, Redirected, Response, TlsError, Unreachable, host_of
 
 _SHORT = "application/vnd.npm.install-v1+json; q=1.0, application/json; q=0.8, */*"
 _FULL = "application/json"
@@ -25,6 +27,11 @@ class NotFound(CheckError):
 
 class NoAdvisories(CheckError):
     """The registry refuses the advisory call."""
+
+
+def connect(deadline: Deadline, parallel: int = 8) -> Http:
+    """Like npm, it waits long for a mirror that first fetches what it was asked for."""
+    return Http(deadline, parallel=parallel, silence=max(30, deadline.remaining / 2), common_name=True)
 
 
 def fill_packument(http: Http, access: Access, name: str, packument: Packument, *, full: bool) -> None:
@@ -65,14 +72,22 @@ def fetch_advisories(http: Http, access: Access, versions: dict[str, set[str]]) 
     body = json.dumps({name: sorted(texts) for name, texts in sorted(versions.items())})
     headers = {"Content-Type": "application/json", "Content-Encoding": "gzip", "Accept": "application/json"}
     path = "-/npm/v1/security/advisories/bulk"
-    response = _ask(http, access, "POST", path, headers=headers, data=gzip.compress(body.encode()))
+    post = {"headers": headers, "data": gzip.compress(body.encode())}
+    try:
+        response = _ask(http, access, "POST", path, **post)
+    except Redirected as redirect:
+        # GitLab passes the call on to the public registry, which must not hear a scope's private names.
+        if not access.is_default:
+            raise NoAdvisories from None
+        elsewhere = replace(access, url=redirect.target, authorization=None, cert=None)
+        response = _ask(http, elsewhere, "POST", "", **post)
     refusal = f"Advisories are unavailable: {host} answered HTTP {response.status}."
     if response.status in (401, 403):
         raise NoAdvisories(f"{refusal} {_remedy(response.status, access)}, {_TURN_OFF}.")
-    if response.status in (400, 404, 405, 410, 501):
-        raise NoAdvisories(f"{refusal} Use a registry that has the advisory call, {_TURN_OFF}.")
-    if response.status != 200:
+    if response.status in (408, 429, 502, 503, 504):
         raise CheckError(f"{refusal} Try again later, {_TURN_OFF}.")
+    if response.status != 200:
+        raise NoAdvisories(f"{refusal} Use a registry that has the advisory call, {_TURN_OFF}.")
     try:
         return advisories.parse(json.loads(response.body))
     except (ValueError, RecursionError):
@@ -83,20 +98,33 @@ def fetch_advisories(http: Http, access: Access, versions: dict[str, set[str]]) 
 
 
 def _ask(http: Http, access: Access, method: str, path: str, **options: Any) -> Response:
-    return http.request(
-        method,
-        access.url + path,
-        authorization=access.authorization,
-        verify=access.verify,
-        cert=access.cert,
-        proxy=access.proxy,
-        **options,
-    )
+    if access.fault:
+        raise CheckError(access.fault)
+    try:
+        return http.request(
+            method,
+            access.url + path,
+            authorization=access.authorization,
+            verify=access.verify,
+            cert=access.cert,
+            proxy=access.proxy,
+            **options,
+        )
+    except (TlsError, Unreachable) as error:
+        own = own_home() / ".npmrc"
+        if access.unfollowed:
+            raise CheckError(
+                f"{error} The proxy and CA settings in {access.unfollowed} are not trusted with "
+                f"a login from elsewhere. If they are right, copy them to {own}."
+            ) from None
+        if isinstance(error, TlsError):
+            raise CheckError(f"{error} For a CA of your own, set cafile in {own}.") from None
+        raise
 
 
 def _remedy(status: int, access: Access) -> str:
     if status not in (401, 403):
         return "Try again later, or check that registry"
     if access.authorization:
-        return "Renew npm's login for it"
+        return f"Renew the login for it in {access.login_place}"
     return "Write a login for it, without variables, into the owner's or the agent's ~/.npmrc"

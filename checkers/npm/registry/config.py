@@ -1,21 +1,16 @@
-"""Which npm settings hold for a tree: npm's own order, with the agent's settings as the last resort."""
+"""What npm's settings say for a tree: its registries, and which versions count."""
 
-import contextlib
-import os
-import pwd
 import re
 from datetime import datetime, timedelta, timezone
 from fnmatch import fnmatchcase
-from pathlib import Path
 
 from pydantic import TypeAdapter
 
 from checkers import CheckError
-from checkers.npm.inventory import npmrc
 from checkers.npm.inventory.locations import Location, own_home
-from checkers.npm.inventory.node import Node, Nodes
-from checkers.npm.inventory.npmrc import Layer
-from checkers.npm.inventory.owned_files import OwnedFiles
+from checkers.npm.inventory.node import Nodes
+from checkers.npm.inventory.npmrc import Layer, find, get
+from checkers.npm.inventory.sources import Sources
 from checkers.npm.registry.packument import Policy
 
 _ADDRESS = re.compile(r"https?://([^\s/]*@)?([\w.-]+|\[[\da-f:.]+\])(:\d{1,5})?(/\S*)?", re.I)
@@ -28,7 +23,8 @@ class Config:
         self.place = place
         self.node = nodes.for_tree(place.folder, place.files.uid)
         self._nodes = nodes
-        self.layers = _layers(place, self.node, nodes.system)
+        self.sources = Sources(place)
+        self.layers = self.sources.layers(self.node, nodes.system)
         self._exempt = re.findall(r"[^,\s]+", get(self.layers, "min-release-age-exclude") or "")
         self._policy = Policy(
             tag=get(self.layers, "tag") or "latest",
@@ -37,12 +33,23 @@ class Config:
             before=self._before(),
         )
 
-    def registry_url(self, scope: str | None) -> str:
-        for key in (f"{scope}:registry", "registry") if scope else ("registry",):
+    def registry(self, scope: str | None) -> tuple[str, Layer | None]:
+        """Its address, and the layer that chose it. Raises CheckError."""
+        # npm takes the registry of the `scope` setting for every name that has none of its own.
+        usual = f"@{name.removeprefix('@')}" if (name := get(self.layers, "scope")) else None
+        for key in (f"{scope}:registry", f"{usual}:registry"):
             if layer := find(self.layers, key):
-                return _checked_url(layer, key)
+                return _checked_url(layer, key), layer
+            for layer in self.layers if scope else ():
+                if any("${" in each and each.endswith(":registry") for each in layer.values):
+                    raise unfilled(layer, "the name of a scope")
+        return self.default_registry()
+
+    def default_registry(self) -> tuple[str, Layer | None]:
+        if layer := find(self.layers, "registry"):
+            return _checked_url(layer, "registry"), layer
         if url := self._nodes.default_registry(self.node):
-            return url
+            return url, None
         raise CheckError(
             f"No npm was found to name the default registry. Set registry= in {own_home() / '.npmrc'}."
         )
@@ -54,6 +61,8 @@ class Config:
     def _before(self) -> datetime | None:
         for layer in self.layers:
             try:
+                if layer.values.get("before") == "null":
+                    return None
                 if date := get([layer], "before"):
                     before = TypeAdapter(datetime).validate_python(date)
                     return before.replace(tzinfo=before.tzinfo or timezone.utc)
@@ -67,65 +76,16 @@ class Config:
         return None
 
 
-def find(layers: list[Layer], key: str) -> Layer | None:
-    """The strongest layer that gives `key` a value."""
-    return next((layer for layer in layers if layer.values.get(key, "") not in ("", "null")), None)
-
-
-def get(layers: list[Layer], key: str) -> str | None:
-    return layer.values[key] if (layer := find(layers, key)) else None
+def unfilled(layer: Layer, what: str) -> CheckError:
+    return CheckError(
+        f"In {layer.place}, {what} uses a variable that the agent cannot fill in. Write it out."
+    )
 
 
 def _checked_url(layer: Layer, key: str) -> str:
     url = layer.values[key]
     if "${" in url:
-        raise CheckError(
-            f"In {layer.place}, {key} uses a variable that the agent cannot fill in. Write it out."
-        )
+        raise unfilled(layer, key)
     if not _ADDRESS.fullmatch(url):
         raise CheckError(f"In {layer.place}, {key} is not an http or https address. Correct it.")
     return url.rstrip("/") + "/"
-
-
-def _layers(place: Location, node: Node | None, system: Node | None) -> list[Layer]:
-    uid, as_root = place.files.uid, os.geteuid() == 0
-    environment = npmrc.environment()
-    own_file = npmrc.path_setting(environment.values.get("userconfig", ".npmrc"), own_home())
-    own = (
-        npmrc.load(own_file, OwnedFiles.of(own_file.parent)) if os.access(own_file.parent, os.X_OK) else None
-    )
-    own_layers = [own] if own else []
-    # Even root's project is usually someone else's repository.
-    project = (
-        [] if place.is_global else [npmrc.load(place.folder / ".npmrc", place.files, may_trust=not as_root)]
-    )
-    user = _owners_file(uid) if as_root and uid else own_layers
-    prefix = place.folder if place.is_global else None
-    return [
-        environment,
-        *project,
-        *user,
-        *_installed(node, prefix, [environment, *user]),
-        *own_layers,
-        *_installed(system, None, [environment]),
-    ]
-
-
-def _owners_file(uid: int) -> list[Layer]:
-    with contextlib.suppress(KeyError):
-        home = pwd.getpwuid(uid).pw_dir
-        return [npmrc.load(Path(home, ".npmrc"), OwnedFiles(os.path.realpath(home), uid))]
-    return []
-
-
-def _installed(node: Node | None, prefix: Path | None, stronger: list[Layer]) -> list[Layer]:
-    """The global npmrc, and the one built into npm."""
-    builtin = [npmrc.load(node.npm / "npmrc", node.files)] if node and node.npm else []
-    trusted = [layer for layer in (*stronger, *builtin) if layer.trusted]
-    if named := get(trusted, "globalconfig"):
-        path = npmrc.path_setting(named, own_home())
-        return [npmrc.load(path, OwnedFiles.of(path.parent)), *builtin]
-    if not prefix and (named := get(trusted, "prefix")):
-        prefix = npmrc.path_setting(named, own_home())
-    folders = dict.fromkeys(filter(None, (prefix, node.prefix if node else None)))
-    return [*(npmrc.load(folder / "etc/npmrc", OwnedFiles.of(folder)) for folder in folders), *builtin]

@@ -28,7 +28,6 @@ MAX_BYTES = 32 * 1024 * 1024
 _ATTEMPTS = 3
 _REDIRECTS = 20
 _CONNECT_SECONDS = 10.0
-_READ_SECONDS = 30.0
 _LONGEST_PAUSE = 3.0
 _BUSY_SECONDS = 15.0
 _RETRY_AFTER_SECONDS = 60.0
@@ -38,9 +37,16 @@ _LOGINS = ("authorization", "cookie")
 
 
 class Http:
-    """One checker's connections. Safe to use from several threads."""
+    """One checker's connections. Safe to use from several threads.
 
-    def __init__(self, deadline: Deadline, *, parallel: int = 8) -> None:
+    `silence` is how many seconds a server may send nothing before it is asked anew.
+    With `common_name`, a certificate that lists no host names is for the one in its subject, as in Node.js.
+    """
+
+    def __init__(
+        self, deadline: Deadline, *, parallel: int = 8, silence: float = 30, common_name: bool = False
+    ) -> None:
+        self._silence, self._common_name = silence, common_name
         self._deadline = deadline
         self._parallel = parallel
         self._slots = threading.BoundedSemaphore(parallel)
@@ -105,7 +111,8 @@ class Http:
         environment = self._environment[origin]
         trust = trusted_cas(environment["verify"]) if verify is True else verify, cert
         if trust not in self._adapters:
-            self._adapters.setdefault(trust, TlsAdapter(*trust, connections=self._parallel))
+            adapter = TlsAdapter(*trust, connections=self._parallel, common_name=self._common_name)
+            self._adapters.setdefault(trust, adapter)
         proxies = environment["proxies"] if proxy is None else {"all": proxy} if proxy else {}
         return partial(self._adapters[trust].send, stream=True, proxies=proxies)
 
@@ -170,7 +177,7 @@ class Http:
         consume: Consumer | None,
     ) -> Response:
         url, left = str(request.url), self._deadline.remaining + 0.1
-        timeout = (min(_CONNECT_SECONDS, left), min(_READ_SECONDS, left))
+        timeout = (min(_CONNECT_SECONDS, left), min(self._silence, left))
         try:
             with send(request, timeout=timeout) as answer:
                 if consume and answer.status_code == 200:

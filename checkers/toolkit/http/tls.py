@@ -30,10 +30,15 @@ class TlsAdapter(HTTPAdapter):
     """
 
     def __init__(
-        self, verify: bool | str, cert: tuple[str, str] | None = None, *, connections: int = 1
+        self,
+        verify: bool | str,
+        cert: tuple[str, str] | None = None,
+        *,
+        connections: int = 1,
+        common_name: bool = False,
     ) -> None:
         super().__init__(pool_maxsize=connections)
-        self._verify, self._cert = verify, cert
+        self._verify, self._cert, self._common_name = verify, cert, common_name
         self._shared: ssl.SSLContext | None = None
         self._loading = threading.Lock()
 
@@ -43,25 +48,26 @@ class TlsAdapter(HTTPAdapter):
         host, pool = super().build_connection_pool_key_attributes(request, bool(self._verify), None)
         if host["scheme"] == "https":
             with self._loading:
-                self._shared = self._shared or _context(self._verify, self._cert)
+                self._shared = self._shared or _context(self._verify, self._cert, self._common_name)
             pool["ssl_context"] = self._shared
         return host, pool
 
     def proxy_manager_for(self, proxy: str, **options: Any) -> Any:
         with self._loading:
             if proxy.lower().startswith("https:") and proxy not in self.proxy_manager:
-                options["proxy_ssl_context"] = _context(self._verify, None)
+                options["proxy_ssl_context"] = _context(self._verify, None, self._common_name)
             return super().proxy_manager_for(proxy, **options)
 
     def cert_verify(self, conn: Any, url: str, verify: Any, cert: Any) -> None:
         """The contexts hold all of this already."""
 
 
-def _context(verify: bool | str, cert: tuple[str, str] | None) -> ssl.SSLContext:
+def _context(verify: bool | str, cert: tuple[str, str] | None, common_name: bool) -> ssl.SSLContext:
     context = urllib3.util.create_urllib3_context(cert_reqs=ssl.CERT_REQUIRED if verify else ssl.CERT_NONE)
     # The same rules on every Python, and those of curl and Go. From 3.13 on, the default refuses a
     # certificate for its form alone, such as a CA without key usage. Before, only a root could be trusted.
     context.verify_flags = context.verify_flags & ~ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
+    context.hostname_checks_common_name = common_name
     cas = verify if isinstance(verify, str) else requests.utils.DEFAULT_CA_BUNDLE_PATH
     try:
         if verify:

@@ -69,6 +69,8 @@ class Config:
                 if days := get([layer], "min-release-age"):
                     return datetime.now(timezone.utc) - timedelta(float(days)) if float(days) else None
             except (ValueError, OverflowError):
+                if "${" in (get([layer], "before") or get([layer], "min-release-age") or ""):
+                    raise unfilled(layer, "before or min-release-age") from None
                 raise CheckError(
                     f"In {layer.place}, before must be a date such as 2026-01-31, "
                     "and min-release-age a number of days. Correct it."

@@ -287,6 +287,7 @@ def test_a_client_certificate_may_be_written_inline(host):
             "{key}:username=me\n{key}:_password=cHc=",
         ),
         ("registry=example", "Correct it", "app", "registry={address}\n{key}:_authToken=t"),
+        ("before=${{UNSET}}", "Write it out", "app", "before=2026-01-31\n{key}:_authToken=t"),
         ("before=soon", "such as 2026-01-31", "app", "before=2026-01-31\n{key}:_authToken=t"),
         ("proxy=socks5://127.0.0.1:{port}", "needs an HTTP one", "app", "proxy=false\n{key}:_authToken=t"),
         ("proxy=http://127.0.0.1:{port}", "Check the proxy", "app", "{key}:_authToken=t"),

@@ -75,7 +75,7 @@ def guard(settings, server):
 
 def trust(settings, host):
     lot, ca, context = settings.lot, trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    ca.issue_cert("127.0.0.1").configure_cert(context)
+    ca.issue_cert("127.0.0.1", "localhost").configure_cert(context)  # the name that npm checks via a proxy
     ca.cert_pem.write_to_path(host.home / "ca.pem")
     kind = lot.choice(["cafile", "home", "extra", "off"])
     if kind == "extra":

@@ -36,17 +36,20 @@ _IN_HOME = (
     ".fnm/node-versions/*/installation",
     ".asdf/installs/nodejs/*",
     ".nodenv/versions/*",
-    "{.npm-global,.npm-packages}",
+    ".npm-global",
+    ".npm-packages",
 )
 _IN_COMMON_FOLDERS = (
     ".config/nvm/versions/node/*",
     ".local/share/fnm/node-versions/*/installation",
     ".local/share/mise/installs/node/*",
-    "{.local,.local/share/npm,n}",
+    ".local/share/npm",
+    ".local",
+    "n",
 )
-_ANY_NAME = (".", "*", ".*")
 _VARIABLES = {
     "NPM_CONFIG_PREFIX": ".",
+    "npm_config_prefix": ".",
     "N_PREFIX": ".",
     "NVM_DIR": "versions/node/*",
     "FNM_DIR": "node-versions/*/installation",
@@ -54,9 +57,7 @@ _VARIABLES = {
     "MISE_DATA_DIR": "installs/node/*",
     "NODENV_ROOT": "versions/*",
 }
-_ASSIGNMENT = re.compile(
-    rf"""^[ \t]*(?:export[ \t]+)?({"|".join(_VARIABLES)})=["']?([~$/][^\s"';]*)""", re.M | re.I
-)
+_ASSIGNMENT = re.compile(rf"""^[ \t]*(?:export[ \t]+)?({"|".join(_VARIABLES)})=["']?([~$/][^\s"';]*)""", re.M)
 _PROFILES = (".profile", ".bash_profile", ".bashrc", ".zshrc")
 _OTHER_MANAGERS = {
     ".local/share/pnpm/global": "pnpm",
@@ -183,11 +184,7 @@ def find_prefixes(errors: list[str]) -> list[Path]:
         found += _configured(npmrc.path_setting(named, own_home()), own_home(), errors)
     for home in _homes():
         if os.access(home, os.X_OK):
-            # A closed folder such as ~/.config is no sign of Node.js, so what goes wrong there is not kept.
-            found += _prefixes(home, _IN_HOME, errors) + _prefixes(home, _IN_COMMON_FOLDERS, [])
-            found += _configured(home / ".npmrc", home, errors)
-            found += _in_profiles([home / name for name in _PROFILES], home, errors)
-            found += [prefix for prefix in _prefixes(home, _ANY_NAME, []) if os.path.isdir(prefix / "bin")]
+            found += _in_home(home, errors)
     unique: dict[str, Path] = {}
     for prefix in sorted(found, key=os.path.islink):
         unique.setdefault(os.path.realpath(prefix), prefix)
@@ -234,6 +231,25 @@ def _prefixes(base: Path, patterns: Iterable[str], errors: list[str]) -> list[Pa
     return [folder.parent.parent for folder in folders]
 
 
+def _in_home(home: Path, errors: list[str]) -> list[Path]:
+    """A host may have hundreds of homes, so only what a home's listing shows is looked into."""
+    names = names_in(home)
+
+    def present(patterns: Iterable[str]) -> list[str]:
+        return [each for each in patterns if not names or each.partition("/")[0] in names]
+
+    # A closed folder such as ~/.config is no sign of Node.js, so what goes wrong there is not kept.
+    found = _prefixes(home, present(_IN_HOME), errors) + _prefixes(home, present(_IN_COMMON_FOLDERS), [])
+    found += _configured(home / ".npmrc", home, errors) if present([".npmrc"]) else []
+    found += _in_profiles([home / name for name in present(_PROFILES)], home, errors)
+    return found + [
+        Path(folder)
+        for name in (".", *names)
+        if not os.path.islink(folder := f"{home}/{name}")
+        and all(os.path.isdir(f"{folder}/{part}") for part in ("lib/node_modules", "bin"))
+    ]
+
+
 def _searches_the_system() -> bool:
     return "prefix" not in npmrc.environment().values
 
@@ -265,7 +281,7 @@ def _in_profiles(paths: list[Path], home: Path, errors: list[str]) -> list[Path]
     """A login shell's variables never reach a service, so plain assignments are read from its files."""
     assigned = []
     for path in filter(os.path.isfile, paths):
-        with contextlib.suppress(CheckError):  # as above
+        with contextlib.suppress(CheckError):  # a file that cannot be read is no sign of Node.js
             if file := OwnedFiles.of(path.parent).read(path):
                 assigned += _ASSIGNMENT.findall(file.text)
     return _named_by(assigned, home, errors)
@@ -275,6 +291,6 @@ def _named_by(variables: Iterable[tuple[str, str]], home: Path, errors: list[str
     return [
         prefix
         for name, value in variables
-        if value and (pattern := _VARIABLES.get(name.upper()))
+        if value and (pattern := _VARIABLES.get(name))
         for prefix in _prefixes(npmrc.path_setting(value, home), [pattern], errors)
     ]

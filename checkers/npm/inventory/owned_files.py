@@ -120,10 +120,9 @@ def table(data: dict[str, Any], key: str) -> dict[str, Any]:
 def find(base: Path, pattern: str, errors: list[str], deadline: Deadline | None = None) -> list[Path]:
     """The folders that match `*`, `?`, `[a-z]`, `{a,b}` and `**`. Unlike glob, it names unreadable ones."""
     found: set[Path] = set()
-    for choice in sorted(_choices(pattern), key=lambda choice: "{" in choice):
-        if _CHOICE.search(choice):
-            errors.append(f"{base / pattern} has more than {_MAX_CHOICES} choices. Split it into several.")
-            break
+    if any(map(_CHOICE.search, choices := _choices(pattern))):
+        errors.append(f"{base / pattern} has more than {_MAX_CHOICES} choices. Split it into several.")
+    for choice in choices:
         folders = {base}
         for part in Path(choice).parts:
             ahead, folders = sorted(folders), set()
@@ -148,7 +147,7 @@ def exists(path: Path, errors: list[str]) -> bool:
 
 def _choices(pattern: str) -> list[str]:
     choices = [pattern]
-    while len(choices) <= _MAX_CHOICES and (first := next(filter(None, map(_CHOICE.search, choices)), None)):
+    while len(choices) < _MAX_CHOICES and (first := next(filter(None, map(_CHOICE.search, choices)), None)):
         choices.remove(text := first.string)
         choices += [text[: first.start()] + word + text[first.end() :] for word in first[1].split(",")]
     return choices
@@ -163,25 +162,20 @@ def _step(folder: Path, part: str, errors: list[str]) -> Iterator[Path]:
     elif _WILDCARD.search(part):
         yield from (
             child
-            for child in _children(folder, errors, hidden=part.startswith("."))
+            for child in _children(folder, errors)
             if fnmatchcase(child.name, part) or child.name == part
         )
     elif exists(folder / part, errors):
         yield folder / part
 
 
-def _children(folder: Path, errors: list[str], *, hidden: bool = False) -> list[Path]:
+def _children(folder: Path, errors: list[str]) -> list[Path]:
     try:
-        with os.scandir(folder) as entries:
-            return [
-                folder / entry.name
-                for entry in entries
-                if entry.name.startswith(".") == hidden
-                and entry.name != "node_modules"
-                and (os.path.isdir(entry) if entry.is_symlink() else entry.is_dir())
-            ]
+        names = os.listdir(folder)
     except ABSENT:
         return []
     except OSError as error:
         errors.append(str(unreadable(folder, error)))
         return []
+    visible = (folder / name for name in names if not name.startswith(".") and name != "node_modules")
+    return [child for child in visible if os.path.isdir(child)]

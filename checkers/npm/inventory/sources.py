@@ -6,6 +6,7 @@ import stat
 from collections.abc import Iterable
 from pathlib import Path
 
+from checkers import CheckError
 from checkers.npm.inventory import managers, npmrc
 from checkers.npm.inventory.locations import ROOT, YARN_HOME_OF_ROOT, Location, own_home
 from checkers.npm.inventory.node import Node
@@ -72,6 +73,8 @@ class Sources:
     def path(self, layer: Layer, key: str) -> Path:
         """The file that a setting names. npm starts a relative path in the project, Yarn beside its file."""
         value, place = layer.values[key], self._place
+        if not value.isprintable():
+            raise CheckError(f"In {layer.place}, {key} holds a control character. Correct it.")
         if value.startswith(("~", "$")):
             return npmrc.path_setting(value, (None if layer.trusted else self._home) or own_home())
         if layer.uid == place.files.uid and os.path.lexists(place.folder / value):

@@ -13,7 +13,7 @@ from checkers.npm.inventory.npmrc import Layer, find, get
 from checkers.npm.inventory.sources import Sources
 from checkers.npm.registry.packument import Policy
 
-_ADDRESS = re.compile(r"https?://([^\s/]*@)?([\w.-]+|\[[\da-f:.]+\])(:\d{1,5})?(/\S*)?", re.I)
+_ADDRESS = re.compile(r"https?://([\w!$%&'()*+,.:;=@^~-]*@)?([\w.-]+|\[[\da-f:.]+\])(:\d{1,5})?(/\S*)?", re.I)
 
 
 class Config:

@@ -178,6 +178,8 @@ def test_npms_certificate_settings_are_followed(host, trust):
         "registry=https://${WHERE}/",
         "before=soon",
         "proxy=http://${WHERE}",
+        "userconfig=\0",
+        "registry=http://[a@127.0.0.1/",
     ],
 )
 def test_a_bad_setting_is_named_and_hides_no_other_project(host, registry, line):

@@ -43,6 +43,7 @@ _IN_COMMON_FOLDERS = (
     ".config/nvm/versions/node/*",
     ".local/share/fnm/node-versions/*/installation",
     ".local/share/mise/installs/node/*",
+    ".local/share/nvm/*",
     ".local/share/npm",
     ".local",
     "n",
@@ -196,10 +197,13 @@ def out_of_sight() -> Iterator[str]:
     for home in _homes():
         if os.path.isdir(home) and not os.access(home, os.X_OK):  # as for root on NFS
             yield f"{home} (closed to the agent)"
+        named = [(home / name, value) for name in _PROFILES for _, value in _assignments([home / name])]
         with contextlib.suppress(CheckError):  # the search has said so
-            prefix = npmrc.load(home / ".npmrc", OwnedFiles.of(home)).values.get("prefix", "")
-            if "${" in str(npmrc.path_setting(prefix, home)):
-                yield f"{home / '.npmrc'} (its prefix uses a variable)"
+            settings = npmrc.load(home / ".npmrc", OwnedFiles.of(home)).values
+            named.append((home / ".npmrc", settings.get("prefix", "")))
+        for path, value in named:
+            if re.search(r"\$[\w{]", str(npmrc.path_setting(value, home))):
+                yield f"{path} (its prefix uses a variable)"
     if os.geteuid() and _searches_the_system():
         yield "other users' homes (only root searches them)"
     yield from of_other_managers()
@@ -241,7 +245,7 @@ def _in_home(home: Path, errors: list[str]) -> list[Path]:
     # A closed folder such as ~/.config is no sign of Node.js, so what goes wrong there is not kept.
     found = _prefixes(home, present(_IN_HOME), errors) + _prefixes(home, present(_IN_COMMON_FOLDERS), [])
     found += _configured(home / ".npmrc", home, errors) if present([".npmrc"]) else []
-    found += _in_profiles([home / name for name in present(_PROFILES)], home, errors)
+    found += _named_by(_assignments([home / name for name in present(_PROFILES)]), home, errors)
     return found + [
         Path(folder)
         for name in (".", *names)
@@ -265,7 +269,7 @@ def _of_the_system(environment: dict[str, str], errors: list[str]) -> list[Path]
     for path in dict.fromkeys(npmrcs):
         found += _configured(path, own_home(), errors if found else [])
     scripts = [ROOT / "etc/profile.d" / name for name in names_in(ROOT / "etc/profile.d")]
-    return found + _in_profiles([ROOT / "etc/environment", *scripts], own_home(), errors)
+    return found + _named_by(_assignments([ROOT / "etc/environment", *scripts]), own_home(), errors)
 
 
 def _configured(path: Path, home: Path, errors: list[str]) -> list[Path]:
@@ -277,14 +281,14 @@ def _configured(path: Path, home: Path, errors: list[str]) -> list[Path]:
     return _prefixes(npmrc.path_setting(prefix, home), ["."], errors) if prefix else []
 
 
-def _in_profiles(paths: list[Path], home: Path, errors: list[str]) -> list[Path]:
+def _assignments(paths: list[Path]) -> list[tuple[str, str]]:
     """A login shell's variables never reach a service, so plain assignments are read from its files."""
     assigned = []
     for path in filter(os.path.isfile, paths):
         with contextlib.suppress(CheckError):  # a file that cannot be read is no sign of Node.js
             if file := OwnedFiles.of(path.parent).read(path):
                 assigned += _ASSIGNMENT.findall(file.text)
-    return _named_by(assigned, home, errors)
+    return assigned
 
 
 def _named_by(variables: Iterable[tuple[str, str]], home: Path, errors: list[str]) -> list[Path]:

@@ -112,10 +112,12 @@ def test_the_prefix_that_npm_itself_names_is_found(host, system, monkeypatch, se
 
 def test_what_the_search_passes_over_is_said(host, system, monkeypatch):
     write(host.home / ".npmrc", "prefix=${UNSET}/npm")
+    write(host.home / ".bashrc", 'export NVM_DIR="$TOOLS/nvm"')
     (yarn := system / "usr/local/share/.config/yarn/global/node_modules").mkdir(parents=True)
     monkeypatch.setattr(os, "geteuid", lambda: 1000)
     assert host.checker().applies().value
     assert host.check().not_checked == [
+        f"{host.home}/.bashrc (its prefix uses a variable)",
         f"{host.home}/.npmrc (its prefix uses a variable)",
         "other users' homes (only root searches them)",
         f"{yarn} (global packages of Yarn)",

@@ -1,6 +1,5 @@
 """What waits for a restart or a reboot, and how urgently."""
 
-import os
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection
@@ -84,13 +83,17 @@ class Findings:
     def _add_group(
         self, name: str, is_service: bool, group: list[Process], owner: dict[str, Package]
     ) -> Update:
-        held = dict.fromkeys(pair for process in group for pair in sorted(process.replaced.items()))
-        verdicts = [self._judge(os.path.basename(path), owner.get(path), file) for path, file in held]
+        held: dict[tuple[str, float | None], OldFile] = {}
+        # Of a server's many workers, the oldest speaks for all that hold the same file.
+        for process in sorted(group, key=lambda process: process.started or 0):
+            for path, file in sorted(process.replaced.items()):
+                held.setdefault((path, file.replaced), file)
+        verdicts = [self._judge(Path(path).name, owner.get(path), file) for (path, _), file in held.items()]
         paths = sorted({path for path, _ in held})
         fixed = {verdict.subject for verdict in verdicts if verdict.security}
         versions = {owner[path].name: owner[path].version for path in paths if path in owner}
         packages = sorted(versions, key=lambda package: (package not in fixed, package))
-        files = some_of(dict.fromkeys(os.path.basename(path) for path in paths), 2)
+        files = some_of(dict.fromkeys(Path(path).name for path in paths), 2)
         new = some_of((f"{package} {versions[package]}" for package in packages), 2) or "on disk"
         source = f"{'service, ' if is_service else ''}PID {some_of(str(process.pid) for process in group)}"
         phasing = REBOOT if is_service and _ONLY_BY_REBOOT.fullmatch(name) else _RESTART
@@ -124,8 +127,8 @@ class Findings:
             if since is None:  # what was written after the process started is surely new, too
                 later = [entry for entry in entries if file.loaded and entry.time > file.loaded]
                 since = changelog.newest(entries) + later
-            else:
-                doubt = ""
+            else:  # Ubuntu keeps only the last ten entries
+                doubt = "" if len(since) < len(entries) else "the changelog ends before the running version"
             if any(entry.is_security for entry in since):
                 return _Verdict(package.name, security=True)
         return _Verdict(package.name, doubt=doubt)

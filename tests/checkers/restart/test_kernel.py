@@ -297,6 +297,14 @@ def test_what_cannot_be_known_of_security_is_said(host):
     assert host.check().not_checked == ["kernel (for security fixes: pacman keeps no record of them)"]
 
 
+def test_a_changelog_that_was_cut_short_is_said(host):
+    host.runs(OLD)
+    host.install(NEW)
+    entries = [("6.1.99-1", "stable", "Tidy up.")]
+    host.package_with(f"linux-image-{NEW}", "6.1.99-1", entries, f"/boot/vmlinuz-{NEW}")
+    assert "ends before the running version" in host.check().not_checked[0]
+
+
 def test_a_reboot_that_did_not_start_the_kernel_is_not_just_asked_for_again(host):
     host.runs(OLD)
     installed = int(host.install(NEW).stat().st_ctime)

@@ -3,10 +3,11 @@
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 from checkers import CheckError, run
-from checkers.dnf.job import Job, skipped
-from checkers.toolkit.rpm.findings import Findings, Fix, Pending
+from checkers.dnf.job import Job
+from checkers.toolkit.rpm.findings import Findings, Fix, Obstacle, Pending
 from protocol.text import redact
 
 _PROBE = Path(__file__).with_name("probe.py")
@@ -19,7 +20,8 @@ def survey(job: Job) -> Findings:
         "cache": str(job.metadata),
         "scratch": str(job.scratch),
         "release": job.release,
-        "patience": job.patience,
+        "base": sorted(job.base),
+        "patience": max(1, int(job.deadline.remaining * 0.7)),
     }
     command = [_interpreter(job.program), "-I", "-B", str(_PROBE)]
     done = run(command, job.deadline, env=job.env, stdin=json.dumps(request))
@@ -29,15 +31,22 @@ def survey(job: Job) -> Findings:
     errors = [
         f"dnf skipped part of its configuration: {redact(text)} Repair it." for text in answer["skipped"]
     ]
-    errors += [skipped(repository, cause) for repository, cause in answer["failed"].items()]
+    errors += [job.skipped(repository, cause) for repository, cause in answer["failed"].items()]
     if not answer["loaded"] and not errors:
         raise job.no_repository()
+    if not answer["offers_base"] and not errors:
+        errors.append(job.no_base(answer["loaded"]))
     return Findings(
-        [Pending(*row) for row in answer["pending"]],
+        [_pending(row) for row in answer["pending"]],
+        [_pending(row) for row in answer["hidden"]],
         [Fix(*row) for row in answer["fixes"]],
         [repository for repository, has_advisories in answer["loaded"].items() if has_advisories],
         errors,
     )
+
+
+def _pending(row: dict[str, Any]) -> Pending:
+    return Pending(**{**row, "obstacle": row["obstacle"] and Obstacle[row["obstacle"]]})
 
 
 def _interpreter(program: str) -> str:

@@ -6,8 +6,8 @@ from operator import itemgetter
 from typing import Any
 
 from checkers import CheckError, Output, run
-from checkers.dnf.job import Job, skipped
-from checkers.toolkit.rpm.findings import Findings, Fix, Pending
+from checkers.dnf.job import Job
+from checkers.toolkit.rpm.findings import Findings, Fix, Obstacle, Pending
 from checkers.toolkit.rpm.system import has_advisories
 from checkers.toolkit.rpm.version import evr_key
 from protocol.text import redact
@@ -32,11 +32,20 @@ def survey(job: Job) -> Findings:
         if done.code == 0:
             loaded.append(repository)
         else:
-            findings.errors.append(skipped(repository, done.complaint))
+            findings.errors.append(job.skipped(repository, done.complaint))
     if loaded:
         cached = ["--cacheonly", f"--repo={','.join(loaded)}"]
-        findings.pending = _pending(job, cached)
+        installed = _installed(job, cached)
+        findings.pending = _pending(job, cached, installed)
         findings.fixes = _fixes(job, cached)
+        # No listing shows what a repository's excludes or priority hide, but its advisories do.
+        findings.hidden = [
+            Pending(fix.name, fix.arch, old, fix.version, "", Obstacle.LOCK)
+            for fix in sorted(findings.fixes, key=lambda fix: evr_key(fix.version))
+            if (old := installed.get(fix.name, {}).get(fix.arch))
+        ]
+        if not findings.errors and not _offers_base(job, cached, findings.pending):
+            findings.errors.append(job.no_base(loaded))
         findings.with_advisories = [
             repository
             for repository in loaded
@@ -45,25 +54,35 @@ def survey(job: Job) -> Findings:
     return findings
 
 
-def _pending(job: Job, cached: list[str]) -> list[Pending]:
-    installed = _installed(job, cached)
+def _offers_base(job: Job, cached: list[str], pending: list[Pending]) -> bool:
+    if any(update.name in job.base for update in pending):
+        return True
+    query = ["repoquery", "--available", "--queryformat=%{name}\n", *sorted(job.base)]
+    return not job.base.isdisjoint(_ask(job, *cached, _WITHOUT_EXCLUDES, *query).split())
+
+
+def _pending(job: Job, cached: list[str], installed: dict[str, dict[str, str]]) -> list[Pending]:
     free = _listing(job, *cached, "check-upgrade")
     successors = _listing(job, *cached, "list", "--obsoletes")
     # No option looks past a version lock. This is only the private root's link to the file.
     (job.private / "etc/dnf/versionlock.toml").unlink(missing_ok=True)
     unrestricted = _listing(job, *cached, _WITHOUT_EXCLUDES, "check-upgrade")
     chosen: dict[tuple[str, str], Pending] = {}
-    for phasing, rows in (("held", unrestricted), (None, free)):
+    for obstacle, rows in ((Obstacle.LOCK, unrestricted), (None, free)):
         for name, arch, new, repository in map(_columns, rows):
             if name in installed:
                 old = installed[name].get(arch) or max(installed[name].values(), key=evr_key)
                 if evr_key(old) < evr_key(new):
-                    chosen[name, arch] = Pending(name, arch, old, new, repository, phasing)
+                    chosen[name, arch] = Pending(name, arch, old, new, repository, obstacle)
     for row in sorted(successors, key=lambda row: evr_key(row["evr"])):
         name, arch, new, repository = _columns(row)
-        if name not in installed and row.get("obsoletes"):
-            retired, _, old, _ = _columns(row["obsoletes"][0])
-            chosen[name, arch] = Pending(name, arch, old, new, repository, replaces=retired)
+        if not (removes := [old["name"] for old in row.get("obsoletes", ())]):
+            continue
+        if name not in installed:
+            old = row["obsoletes"][0]["evr"]
+            chosen[name, arch] = Pending(name, arch, old, new, repository, None, removes[0], removes)
+        elif (name, arch) in chosen:
+            chosen[name, arch] = chosen[name, arch]._replace(removes=removes)
     return list(chosen.values())
 
 
@@ -130,7 +149,8 @@ def _run(job: Job, *arguments: str) -> Output:
         "system_cachedir": job.metadata,
         "logdir": job.scratch,
         "optional_metadata_types": "updateinfo",
-        "timeout": job.patience,
+        # It tries a silent server four times, and the others must get their turn.
+        "timeout": max(1, min(30, int(job.deadline.remaining / 10))),
     }
     if any(argument.startswith("--repo=") for argument in arguments):  # a * that matches nothing is an error
         options |= {"*.countme": "false", "*.skip_if_unavailable": "false"}

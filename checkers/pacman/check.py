@@ -3,13 +3,14 @@
 import os
 import shutil
 
-from checkers import CheckError, Context, Deadline, Result
+from checkers import CheckError, Context, Result
 from checkers.pacman.config import read_config
 from checkers.pacman.database import Database
-from checkers.pacman.findings import add_updates, severities
+from checkers.pacman.findings import add_updates
 from checkers.pacman.hint import hint
+from checkers.pacman.survey import Survey
 from checkers.toolkit.hints import Checked
-from checkers.toolkit.sysroot import RootSettings, unusable
+from checkers.toolkit.sysroot import RootSettings, read_os_release, unusable
 
 
 def check(settings: RootSettings, context: Context) -> Checked:
@@ -23,27 +24,13 @@ def check(settings: RootSettings, context: Context) -> Checked:
         config = read_config(settings.root)
         if not config.repositories:
             raise CheckError(f"No repository is enabled in {file}. Enable or add one.")
-        result = _compare(Database(config, context), list(config.repositories), settings, context.deadline)
+        database = Database(config, context)
+        survey = Survey(database, config, read_os_release(settings.root).get("ID", ""))
+        survey.run()
     except OSError as error:
         raise unusable(error) from error
-    return result, lambda updates: hint(updates, result.updates, settings)
-
-
-def _compare(
-    database: Database, repositories: list[str], settings: RootSettings, deadline: Deadline
-) -> Result:
-    result, installed = Result(), database.installed()
-    for repository in repositories:
-        if cause := database.sync(repository):
-            result.errors.append(f"Repository {repository} was skipped: {cause}. Repair or disable it.")
-    if len(result.errors) == len(repositories):
-        return result
-    repository_of = database.repository_of()
-    replacements = database.replacements(installed)
-    retired = {update.replaces for update in replacements}
-    pending = sorted([*(u for u in database.upgrades() if u.name not in retired), *replacements])
-    if not result.errors:  # else a skipped repository's packages would pass for foreign
-        foreign = installed.keys() - repository_of.keys() - retired
-        result.not_checked += [f"{name} (in no repository)" for name in sorted(foreign)]
-    add_updates(result, pending, repository_of, severities(database, pending, result, deadline), settings)
-    return result
+    result = Result(errors=survey.errors)
+    result.not_checked = [f"{name} (in no repository)" for name in survey.foreign]
+    if len(survey.dead) < len(config.repositories):
+        add_updates(result, survey, database.path, settings, context.deadline)
+    return result, lambda updates: hint(updates, survey, settings.root)

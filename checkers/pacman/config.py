@@ -2,7 +2,7 @@
 
 import glob
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 from checkers import CheckError
@@ -16,10 +16,15 @@ _KEPT_OPTIONS = {"Architecture", "IgnorePkg", "IgnoreGroup", "SigLevel", "Disabl
 
 @dataclass
 class Config:
+    file: Path
     database: Path
     keyring: Path
-    options: list[str] = field(default_factory=list)
-    repositories: dict[str, list[str]] = field(default_factory=dict)
+    options: list[str]
+    repositories: dict[str, list[str]]
+
+    def values(self, repository: str, key: str) -> list[str]:
+        pairs = (line.partition("=") for line in self.repositories[repository])
+        return [word for name, _, value in pairs if name.strip() == key for word in value.split()]
 
     def text(self, repositories: list[str]) -> str:
         sections = {"options": self.options, **{name: self.repositories[name] for name in repositories}}
@@ -28,24 +33,25 @@ class Config:
 
 def read_config(root: Path) -> Config:
     """pacman-conf cannot do this for an image: it takes each Include from the host. Raises OSError."""
-    config = Config(inside(root, "var/lib/pacman"), inside(root, "etc/pacman.d/gnupg"))
+    options: list[str] = []
+    repositories: dict[str, list[str]] = {}
+    places: dict[str, str] = {}
     section = "options"
     for line in _lines(root, "/etc/pacman.conf", _MAX_DEPTH):
         key, _, value = (part.strip() for part in line.partition("="))
         if line.startswith("[") and line.endswith("]"):
             if (section := line[1:-1]) != "options":
-                config.repositories.setdefault(section, [])
+                repositories.setdefault(section, [])
         elif section != "options":
-            config.repositories[section].append(line)
-        elif key == "DBPath":
-            config.database = inside(root, value)
-        elif key == "GPGDir":
-            config.keyring = inside(root, value)
-        elif key in _KEPT_OPTIONS or (
-            key == "XferCommand" and root == HOST
-        ):  # an image must not run commands
-            config.options.append(line)
-    return config
+            repositories[section].append(line)
+        elif key in ("RootDir", "DBPath", "GPGDir"):
+            places.setdefault(key, value)  # the first counts
+        # An image must not run commands.
+        elif key in _KEPT_OPTIONS or (key == "XferCommand" and root == HOST):
+            options.append(line)
+    database = inside(root, places.get("DBPath", f"{places.get('RootDir', '')}/var/lib/pacman"))
+    keyring = inside(root, places.get("GPGDir", "etc/pacman.d/gnupg"))
+    return Config(root / "etc/pacman.conf", database, keyring, options, repositories)
 
 
 def _lines(root: Path, name: str, depth: int) -> Iterator[str]:

@@ -13,15 +13,19 @@ from checkers import CheckError, Context, Deadline, Output, run
 from checkers.pacman.config import Config
 from protocol.text import redact, shorten
 
-_UPGRADE = re.compile(r"^(\S+) (\S+) -> (\S+)( \[ignored\])?$", re.M)
+_HELD = re.compile(r"^(\S+) (\S+) -> (\S+) \[ignored\]$", re.M)
+_PLAN = ("--sync", "--sysupgrade", "--print", "--print-format=%r %n %v")
+_ROW = re.compile(r"^(\S+) (\S+) (\S+)(?: \[.*)?$", re.M)
 
 
 class Pending(NamedTuple):
     name: str
     installed: str
     offered: str
-    held: bool = False
-    replaces: str | None = None
+    repository: str
+    phasing: str | None = None
+    """Why an upgrade leaves it out, if it does."""
+    removes: tuple[str, ...] = ()
 
 
 class Database:
@@ -45,6 +49,9 @@ class Database:
 
     def sync(self, repository: str) -> str | None:
         """Why it failed, if it did. One at a time, so that a dead one does not cost the others."""
+        usage = self._config.values(repository, "Usage")
+        if usage and not {"Sync", "All"} & {*usage}:
+            return self._take_over(repository)
         as_root = [] if os.geteuid() == 0 else ["fakeroot", "--"]
         if as_root and not shutil.which("fakeroot"):
             raise CheckError("pacman syncs only as root. Install fakeroot, or run the agent as root.")
@@ -54,7 +61,7 @@ class Database:
                 [*as_root, "pacman", "--sync", "--refresh"], [repository], self._deadline.part(0.6)
             )
         except CheckError:
-            return "it did not answer in time"
+            return "it did not answer in time. If it is only slow, raise this checker's timeout"
         if done.code == 0:
             done = self._run(["pacman", "--sync", "--list", "--quiet"], [repository], self._deadline)
         if done.code == 0 and not re.search(r"^error: (?!failed retrieving)", done.stderr, re.M):
@@ -69,28 +76,51 @@ class Database:
     def installed(self) -> dict[str, str]:
         return dict(re.findall(r"^(\S+) (\S+)$", self._ask("--query"), re.M))
 
-    def repository_of(self) -> dict[str, str]:
-        """For each package, the first repository that has it."""
-        rows = re.findall(r"^(\S+) (\S+) ", self._ask("--sync", "--list"), re.M)
-        return {name: repository for repository, name in reversed(rows)}
+    def offers(self) -> dict[str, list[tuple[str, str]]]:
+        """For each package, its repositories in their order, each with its version."""
+        offers: dict[str, list[tuple[str, str]]] = {}
+        for repository, name, version in _ROW.findall(self._ask("--sync", "--list")):
+            offers.setdefault(name, []).append((repository, version))
+        return offers
 
-    def upgrades(self) -> list[Pending]:
-        rows = _UPGRADE.findall(self._ask("--query", "--upgrades"))
-        return [Pending(name, old, new, bool(ignored)) for name, old, new, ignored in rows]
-
-    def replacements(self, installed: dict[str, str]) -> list[Pending]:
+    def upgrades(self, installed: dict[str, str], offers: dict[str, list[tuple[str, str]]]) -> list[Pending]:
         # Without dependencies, all that an upgrade adds is the packages that replace others.
-        plan = self._ask("--sync", "--sysupgrade", "--nodeps", "--nodeps", "--print", "--print-format=%r/%n")
-        new = [
-            target for target in re.findall(r"^\S+/\S+$", plan, re.M) if target.split("/")[1] not in installed
-        ]
+        plan = _ROW.findall(self._ask(*_PLAN, "--nodeps", "--nodeps"))
+        replaced = self._replaced([f"{source}/{name}" for source, name, _ in plan if name not in installed])
         found = []
-        for entry in self._ask("--sync", "--info", "--", *new).strip().split("\n\n") if new else []:
+        for repository, name, version in plan:
+            removes = tuple(old for old in replaced.get(name, ()) if old in installed)
+            if name in installed or removes:
+                old = installed.get(name) or installed[removes[0]]
+                found.append(Pending(name, old, version, repository, removes=removes))
+        moving = {name for update in found for name in (update.name, *update.removes)}
+        held = [row for row in _HELD.findall(self._ask("--query", "--upgrades")) if row[0] not in moving]
+        return found + [Pending(name, old, new, offers[name][0][0], "held") for name, old, new in held]
+
+    def unmet_dependencies(self, left_out: list[str]) -> str | None:
+        """What pacman says against an upgrade, if anything."""
+        ignored = [f"--ignore={name}" for name in left_out]
+        done = self._run(["pacman", *_PLAN, *ignored], self._synced, self._deadline)
+        details = re.findall(r"^:: (.*(?:required by|does not have a valid).*)$", done.stdout, re.M)
+        return ("; ".join(details) or _complaint(done)) if done.code else None
+
+    def _replaced(self, targets: list[str]) -> dict[str, list[str]]:
+        replaced = {}
+        for entry in self._ask("--sync", "--info", "--", *targets).strip().split("\n\n") if targets else []:
             fields = dict(re.findall(r"^(\w+) +: (.*)$", re.sub(r"\n +", " ", entry), re.M))
-            names = (re.split("[<>=]", word)[0] for word in fields["Replaces"].split())
-            if retired := next((name for name in names if name in installed), None):
-                found.append(Pending(fields["Name"], installed[retired], fields["Version"], replaces=retired))
-        return found
+            replaced[fields["Name"]] = [re.split("[<>=]", word)[0] for word in fields["Replaces"].split()]
+        return replaced
+
+    def _take_over(self, repository: str) -> str | None:
+        """pacman never syncs this one, and goes by the database that the system has."""
+        files = list((self._config.database / "sync").glob(f"{repository}.db*"))
+        if not files:
+            return "its Usage lacks Sync, and the system has no database of it"
+        (self.path / "sync").mkdir(exist_ok=True)
+        for file in files:
+            shutil.copyfile(file, self.path / "sync" / file.name)
+        self._synced.append(repository)
+        return None
 
     def _ask(self, *arguments: str) -> str:
         done = self._run(["pacman", *arguments], self._synced, self._deadline)

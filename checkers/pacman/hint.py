@@ -1,15 +1,56 @@
-"""The command that installs pacman's updates."""
+"""The command that installs pacman's updates. It is always one full upgrade: Arch supports no other."""
 
+import shlex
 from collections.abc import Sequence
+from pathlib import Path
 
-from checkers.toolkit.sysroot import RootSettings
+from checkers.pacman.survey import Survey
+from checkers.toolkit.hints import Script, command
+from checkers.toolkit.sysroot import HOST, root_option
 from protocol import Update
 
 
-def hint(updates: Sequence[Update], found: Sequence[Update], settings: RootSettings) -> str | None:
-    wanted = {update.name for update in updates}
-    free = [update.name for update in found if update.phasing != "held"]
-    if not wanted.intersection(free):
-        return None
-    left_out = [f"--ignore={name}" for name in free if name not in wanted]
-    return settings.command("pacman", "--sysroot", ["-Syu", *left_out])
+def hint(updates: Sequence[Update], survey: Survey, root: Path) -> str | None:
+    def pacman(*words: str) -> str:
+        return command("pacman", *root_option("--sysroot", root), "-Syu", *words)
+
+    script, names = Script(), {update.name for update in updates}
+    wanted = [update for update in survey.pending if update.name in names]
+    for phasing, reason in (
+        ("held", "Held by pacman.conf: {}. To install them all the same:"),
+        ("kept back", "Kept back by a dependency or an earlier repository: {}. To try them:"),
+    ):
+        if blocked := [update for update in wanted if update.phasing == phasing]:
+            targets = [f"{update.repository}/{update.name}" for update in blocked]
+            script.leave(reason.format(", ".join(update.name for update in blocked)), pacman(*targets))
+    moving = [update for update in wanted if not update.phasing]
+    if not moving:
+        return script.text()
+
+    for update in moving:
+        if update.removes:
+            script.leave(f"Removes {', '.join(update.removes)}, which {update.name} replaces.")
+    ignored = [update.name for update in survey.pending if not update.phasing and update.name not in names]
+    if ignored:
+        script.leave(f"Ignored, so left out as with IgnorePkg, which can break them: {', '.join(ignored)}")
+    options = [f"--ignore={name}" for name in (*ignored, *survey.unresolvable)]
+    if survey.stopped_by:
+        reason = f"Not run, as it could only be a partial upgrade: {survey.stopped_by}. Once that is solved:"
+        script.leave(reason, pacman(*options))
+    elif survey.dead and root != HOST:
+        script.leave(
+            f"pacman stops at {', '.join(survey.dead)}. Repair or disable it, and:", pacman(*options)
+        )
+    elif survey.dead:
+        script.leave(f"Leaves out {', '.join(survey.dead)}, for this run only, as pacman would stop there.")
+        script.run(_without(survey.dead, ["-Syu", *options]))
+    else:
+        script.run(pacman(*options))
+    return script.text()
+
+
+def _without(repositories: list[str], arguments: list[str]) -> str:
+    """pacman has no option for this, so it is given its own configuration without those sections."""
+    others = " && ".join(f'$0 != "[{name}]"' for name in repositories)
+    config = shlex.join(["awk", f"/^\\[/ {{ keep = {others} }} keep"])
+    return command("bash", "-c", f"pacman --config <(pacman-conf | {config}) {shlex.join(arguments)}")

@@ -2,7 +2,6 @@
 
 import os
 import shlex
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -28,10 +27,10 @@ class RootSettings(PackageSettings):
         default=HOST, description="The folder of an image or chroot to check instead of this host."
     )
 
-    def command(self, tool: str, root_option: str, words: Iterable[str]) -> str:
-        """A line for the admin's shell that runs `tool` on this system."""
-        where = [] if self.root == HOST else [root_option, str(self.root)]
-        return shlex.join(["sudo", tool, *where, *words])
+
+def root_option(option: str, root: Path) -> list[str]:
+    """What a tool's command line needs to work on this system."""
+    return [] if root == HOST else [option, str(root)]
 
 
 def inside(root: Path, name: str | Path) -> Path:

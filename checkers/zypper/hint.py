@@ -1,30 +1,89 @@
 """The commands that install zypper's updates."""
 
+import re
 import shutil
 from collections.abc import Sequence
+from pathlib import Path
 
-from checkers.toolkit.rpm.findings import Pending
-from checkers.toolkit.sysroot import HOST, RootSettings
+from checkers.toolkit.hints import Script, command
+from checkers.toolkit.rpm.findings import Obstacle, Pending
+from checkers.toolkit.rpm.selection import Selection
+from checkers.toolkit.sysroot import HOST
+from checkers.zypper.session import zypper_command
+from checkers.zypper.survey import Survey
 from protocol import Update
 
 
-def hint(
-    updates: Sequence[Update], listed: dict[str, Pending], settings: RootSettings, rolling: bool
-) -> str | None:
-    free = {label: update for label, update in listed.items() if not update.phasing}
-    wanted = [free[update.name] for update in updates if update.name in free]
-    # Only install brings in a successor or a patch by name.
-    new = [update.name for update in wanted if update.replaces]
-    patches = [update.name for update in updates if update.name.startswith("patch:")]
-    if not wanted and not patches:
-        return None
-    if rolling:
-        if settings.root == HOST and shutil.which("transactional-update"):
-            return "sudo transactional-update dup"
-        steps = [["dist-upgrade"]]
-    elif len(wanted) == len(free):
-        steps = [["update"], *([["install", *patches]] if patches else [])]
+def hint(updates: Sequence[Update], listed: dict[str, Pending], survey: Survey, root: Path) -> str | None:
+    script, chosen = Script(), Selection.of(updates, listed)
+    snapshots = root == HOST and _is_transactional()
+
+    def changing(verb: str, *words: str) -> str:
+        if not snapshots:
+            return zypper_command(root, verb, *words)
+        action = ["pkg", verb, *words] if words else ["dup" if verb == "dist-upgrade" else "up"]
+        # Without --continue, it discards an earlier snapshot that still waits for its reboot.
+        return command("transactional-update", "--continue", *action)
+
+    for obstacle, blocked in chosen.blocked(survey.elsewhere).items():
+        locks = sorted({lock for update in blocked for lock in survey.locks_on(update)})
+        option = ["--allow-vendor-change"] if obstacle is Obstacle.VENDOR else []
+        script.leave(
+            obstacle.reason(blocked),
+            *([zypper_command(root, "removelock", *locks)] if locks else []),
+            changing("install", *option, *(f"{update.name}={update.offered}" for update in blocked)),
+        )
+    if patches := [update.name for update in updates if update.name not in listed]:
+        reason = f"No update satisfies {', '.join(patches)}. This shows why, and asks:"
+        script.leave(reason, changing("install", *patches))
+    if not chosen.moving:
+        return script.text()
+
+    chosen.explain(script)
+    verb = _verb(script, survey, changing("dist-upgrade"))
+    # zypper has no option to leave a package out, and naming the others would still pull it in.
+    # Unless what a locked successor replaces is locked too, dist-upgrade stops to ask.
+    ignored = sorted({name for update in chosen.ignored.values() for name in (update.name, *update.removes)})
+    lock = [zypper_command(root, "addlock", *ignored)] if ignored else []
+    if snapshots and lock:
+        script.leave("Not run, as the new snapshot would keep their locks:", *lock, changing(verb))
+    elif snapshots:
+        script.leave("The updates take effect with the next reboot.")
+        script.run(changing(verb))
     else:
-        upgrades = [update.name for update in wanted if not update.replaces]
-        steps = [step for step in (["update", *upgrades], ["install", *new, *patches]) if step[1:]]
-    return " && ".join(settings.command("zypper", "--root", step) for step in [["refresh"], *steps])
+        refresh = zypper_command(root, "refresh")
+        if verb == "dist-upgrade":
+            script.run(refresh, *lock, changing(verb))
+        else:
+            script.run(refresh)
+            if first := [update.name for update in chosen.first if not update.replaces]:
+                script.run(*lock, changing(verb, *first))
+            script.run(*lock, changing(verb))
+        if lock:
+            script.run(zypper_command(root, "removelock", *ignored))
+    return script.text()
+
+
+def _verb(script: Script, survey: Survey, dist_upgrade: str) -> str:
+    if not survey.rolling:
+        return "update"
+    # It may remove whatever comes from a repository that it cannot read.
+    if survey.findings.errors:
+        script.leave("Only plain updates are run. Once the error of this check is repaired:", dist_upgrade)
+        return "update"
+    if survey.plan.dropped:
+        script.leave(f"Removes, with nothing in their place: {', '.join(survey.plan.dropped)}")
+    if survey.plan.other_vendor:
+        script.leave(f"Changes the vendor of: {', '.join(survey.plan.other_vendor)}")
+    return "dist-upgrade"
+
+
+def _is_transactional() -> bool:
+    """Asks fstab, because inside the agent's own sandbox every root is read-only."""
+    if not (shutil.which("transactional-update") or (HOST / "usr/sbin/transactional-update").exists()):
+        return False
+    try:
+        mount = re.search(rb"(?m)^\s*[^#\s]\S*\s+/\s+\S+\s+(\S+)", (HOST / "etc/fstab").read_bytes())
+    except OSError:
+        return True
+    return not mount or b"ro" in re.split(rb"[,=]", mount[1])

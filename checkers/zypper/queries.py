@@ -1,7 +1,6 @@
 """The questions that zypper is asked."""
 
 import re
-from fnmatch import fnmatchcase
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -18,6 +17,14 @@ class Repository(NamedTuple):
     alias: str
     title: str
     priority: int
+    is_medium: bool
+
+
+class Plan(NamedTuple):
+    changes: list[Pending]
+    dropped: list[str]
+    """Removed, and replaced by nothing."""
+    other_vendor: list[str]
 
 
 class Patch(NamedTuple):
@@ -28,7 +35,12 @@ class Patch(NamedTuple):
 
 def enabled_repositories(zypper: Session) -> list[Repository]:
     return [
-        Repository(row.attrib["alias"], row.get("name", ""), int(row.get("priority", 99)))
+        Repository(
+            row.attrib["alias"],
+            row.get("name", ""),
+            int(row.get("priority", 99)),
+            row.findtext("url", "").startswith(("cd:", "dvd:", "iso:", "hd:")),
+        )
         for row in zypper.ask("repos").iterfind(".//repo[@enabled='1']")
     ]
 
@@ -48,43 +60,45 @@ def listed_updates(zypper: Session, *options: str) -> dict[tuple[str, str], Pend
     return {(update.name, update.arch): update for update in updates}
 
 
-def planned_changes(zypper: Session, command: str) -> list[Pending]:
-    """The version changes and replacements in a dry run of `update` or `dist-upgrade`."""
-    plan = zypper.ask(command, *_DRY_RUN)
-    rows = {
-        kind: plan.findall(f"install-summary/to-{kind}/solvable[@type='package']")
-        for kind in ("upgrade", "downgrade", "install", "remove")
+def plan(zypper: Session, verb: str) -> Plan:
+    """What a dry run of `update` or `dist-upgrade` would change."""
+    summary = zypper.ask(verb, *_DRY_RUN)
+
+    def rows(kind: str) -> list[Element]:
+        return summary.findall(f"install-summary/to-{kind}/solvable[@type='package']")
+
+    arriving = {_identity(row): _pending(row, row.get("repository", "")) for row in rows("install")}
+    changes = {
+        _identity(row): _pending(row, row.get("repository", ""))
+        for row in rows("upgrade") + rows("downgrade")
     }
-    changes = [_pending(row, row.get("repository", "")) for row in rows["upgrade"] + rows["downgrade"]]
-    arriving = {(row.get("name"), row.get("edition"), row.get("arch")) for row in rows["install"]}
-    for retired in rows["remove"] if arriving else []:
+    dropped = []
+    for retired in rows("remove"):
         name = retired.attrib["name"]
-        for row in zypper.ask("search", "--details", "--obsoletes", "--match-exact", "--", name).iter(
-            "solvable"
-        ):
-            if (row.get("name"), row.get("edition"), row.get("arch")) in arriving:
-                successor = _pending(row, row.get("repository", ""))
-                changes.append(successor._replace(installed=retired.attrib["edition"], replaces=name))
-    return changes
+        found = zypper.ask("search", "--details", "--obsoletes", "--match-exact", "--", name)
+        successors = {_identity(row) for row in found.iter("solvable")} & {*arriving, *changes}
+        for key in successors:
+            change = changes.get(key) or arriving[key]._replace(
+                installed=retired.attrib["edition"], replaces=name
+            )
+            changes[key] = change._replace(removes=[*change.removes, name])
+        if not successors:
+            dropped.append(name)
+    return Plan(list(changes.values()), dropped, [row.attrib["name"] for row in rows("change-vendor")])
 
 
 def vendor_changes(zypper: Session) -> set[str]:
     """The packages whose update waits only for leave to change their vendor."""
     try:
-        plan = zypper.ask("update", "--allow-vendor-change", *_DRY_RUN)
+        summary = zypper.ask("update", "--allow-vendor-change", *_DRY_RUN)
     except Failed:  # then they are all listed as kept back
         return set()
-    return {row.attrib["name"] for row in plan.iterfind("install-summary/to-change-vendor/solvable")}
+    return {row.attrib["name"] for row in summary.iterfind("install-summary/to-change-vendor/solvable")}
 
 
-def why_not_installed(zypper: Session, updates: list[Pending]) -> list[Pending]:
-    locks = [name.text or "" for name in zypper.ask("locks").iterfind(".//lock/name")] if updates else []
-    return [
-        update._replace(
-            phasing="held" if any(fnmatchcase(update.name, lock) for lock in locks) else "kept back"
-        )
-        for update in updates
-    ]
+def locks(zypper: Session) -> list[str]:
+    rows = zypper.ask("locks").iter("lock")
+    return [row.findtext("name", "") for row in rows if row.findtext("type", "package") == "package"]
 
 
 def security_patches(zypper: Session) -> list[Patch]:
@@ -92,16 +106,34 @@ def security_patches(zypper: Session) -> list[Patch]:
     # While a patch for zypper itself waits, the others are in a second list; .// reads both.
     needed = zypper.ask("list-patches").iterfind(".//update[@category='security']")
     patches = {row.attrib["name"]: Patch(row.attrib["name"], row.get("severity", ""), []) for row in needed}
-    if not patches:
-        return []
-    # The XML names a patch's packages nowhere but in this text.
-    for message in zypper.ask("info", "--type", "patch", "--", *patches).iter("message"):
+    return list((patches | _described(zypper, set(patches))).values())
+
+
+def fixes_for(zypper: Session, packages: set[str]) -> list[Fix]:
+    """From every security patch, as zypper calls none "needed" whose package is another vendor's."""
+    found = zypper.ask("search", "--type", "patch", "--conflicts", "--", *packages)
+    patches = _described(zypper, {row.attrib["name"] for row in found.iter("solvable")})
+    return [fix for patch in patches.values() for fix in patch.fixes if fix.name in packages]
+
+
+def _described(zypper: Session, names: set[str]) -> dict[str, Patch]:
+    """The security patches among these. The XML names a patch's packages nowhere but in this text."""
+    if not names:
+        return {}
+    patches = {}
+    for message in zypper.ask("info", "--type", "patch", "--", *sorted(names)).iter("message"):
         head, _, conflicts = (message.text or "").rpartition("\nConflicts ")
-        name = re.search(r"^Name +: (\S+)", head, re.M)
-        if name and (patch := patches.get(name[1])):
-            for package, arch, version in _CONFLICT.findall(conflicts):
-                patch.fixes.append(Fix(package, arch or "noarch", version, patch.severity))
-    return list(patches.values())
+        fields = dict(reversed(re.findall(r"^(\w+) +: (\S+)", head, re.M)))
+        if fields.get("Category") == "security":
+            name, severity = fields["Name"], fields.get("Severity", "")
+            rows = _CONFLICT.findall(conflicts)
+            fixes = [Fix(package, arch or "noarch", version, severity) for package, arch, version in rows]
+            patches[name] = Patch(name, severity, fixes)
+    return patches
+
+
+def _identity(row: Element) -> tuple[str | None, ...]:
+    return row.get("name"), row.get("edition"), row.get("arch")
 
 
 def _pending(row: Element, repository: str) -> Pending:

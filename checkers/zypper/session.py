@@ -1,35 +1,41 @@
 """Running zypper on a private root, and reading its XML."""
 
+import os
 import re
 import shutil
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
 from checkers import CheckError, Context, Deadline, run
+from checkers.toolkit.hints import command
 from checkers.toolkit.rpm.system import has_advisories, private_root
-from checkers.toolkit.sysroot import inside
+from checkers.toolkit.sysroot import inside, root_option
 from protocol.text import redact, shorten
 
-_COPIED = (
-    "repos.d",
-    "vars.d",
-    "vendors.d",
-    "multiversion.d",
-    "zypp.conf.d",
-    "locks",
-    "zypp.conf",
-    "zypper.conf",
-)
-_READ_IN_PLACE = (
-    "etc/zypp/credentials.d",
-    "etc/zypp/credentials.cat",
-    "etc/products.d",
-    "etc/os-release",
-    "usr/etc",
-)
+# Each with the setting of zypp.conf that can move it.
+_COPIED = {
+    "repos.d": "reposdir",
+    "vars.d": "varsdir",
+    "vendors.d": "vendordir",
+    "multiversion.d": "multiversiondir",
+    "locks": "locksfile.path",
+    "systemCheck": "solver.checkSystemFile",
+    "systemCheck.d": "solver.checkSystemFileDir",
+}
+_CREDENTIALS = {"credentials.d": "credentials.global.dir", "credentials.cat": "credentials.global.file"}
+_PLACES = {"configdir", "servicesdir", "cachedir", "metadatadir", "solvfilesdir", "packagesdir"}
+_SETTING = re.compile(rb"(?m)^[ \t]*([\w.]+)[ \t]*=[ \t]*(.*?)\s*?$")
+_READ_IN_PLACE = ("etc/products.d", "etc/os-release", "usr/etc")
 # Done, no repositories, patches exist, a reboot is due, nothing matched. Not 106: a skipped repository.
 _INFORMATIVE = {0, 6, 100, 101, 102, 103, 104}
+# Prompt 11 asks about an unsigned file, which the error after it calls a failed signature.
+_COMPLAINTS = ("prompt[@id='11']/text", ".//message[@type='error']", "prompt/description")
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def zypper_command(root: Path, *words: str) -> str:
+    """A line for the admin's shell."""
+    return command("zypper", *root_option("--root", root), *words)
 
 
 class Failed(CheckError):
@@ -42,8 +48,8 @@ class Failed(CheckError):
 
 class Session:
     def __init__(self, root: Path, context: Context) -> None:
-        self.deadline = context.deadline
-        self.private = private_root(root, context)
+        self.root, self.deadline = root, context.deadline
+        self.private, self.installed = private_root(root, context)
         scratch = context.cache_dir() / "scratch"
         for folder in (scratch, self.private / "etc"):
             shutil.rmtree(folder, ignore_errors=True)
@@ -59,36 +65,69 @@ class Session:
         self._cache = self.private / "var/cache/zypp"
 
     def ask(self, *arguments: str, deadline: Deadline | None = None) -> Element:
-        command = ["zypper", "--non-interactive", "--xmlout", "--root", str(self.private), "--no-refresh"]
-        done = run([*command, *arguments], deadline or self.deadline, env=self._env)
+        start = ["zypper", "--non-interactive", "--xmlout", "--root", str(self.private), "--no-refresh"]
+        done = run([*start, *arguments], deadline or self.deadline, env=self._env)
         try:
             stream = fromstring(_NOT_IN_XML.sub("", done.stdout))
         except ParseError:
             raise Failed(done.complaint) from None
         if done.code not in _INFORMATIVE:
-            said = [*stream.iterfind(".//message[@type='error']"), *stream.iterfind("prompt/description")]
+            said = [element for path in _COMPLAINTS for element in stream.iterfind(path)]
             raise Failed(" ".join(element.text or "" for element in said) or done.complaint)
         return stream
 
     def has_advisories(self, alias: str) -> bool:
         return has_advisories(self._cache / "raw" / alias.replace("/", "_") / "repodata/repomd.xml")
 
+    def offered(self, alias: str) -> list[str]:
+        """The names in a repository, from the index that zypper writes for shell completion."""
+        index = self._cache / "solv" / alias.replace("/", "_") / "solv.idx"
+        return re.findall(r"(?m)^([^\t\n]+)\t", index.read_text(errors="replace"))
+
     def _copy_configuration(self, root: Path) -> None:
+        """Into the usual places, wherever the system's zypp.conf has put it."""
         settings = self.private / "etc/zypp"
         settings.mkdir()
-        for name in _COPIED:
-            source = inside(root, f"etc/zypp/{name}")
-            if source.is_dir():
-                (settings / name).mkdir()
-                for file in source.iterdir():
-                    if (real := inside(root, f"etc/zypp/{name}/{file.name}")).is_file():
-                        shutil.copyfile(real, settings / name / file.name)
-            elif source.exists():
-                shutil.copyfile(source, settings / name)
+        for name in ("zypp.conf", "zypp.conf.d", "zypper.conf"):
+            _copy(root, f"etc/zypp/{name}", settings / name)
+        moved = _take_out_places([*settings.glob("zypp.conf"), *sorted(settings.glob("zypp.conf.d/*.conf"))])
+        folder = moved.get("configdir", "etc/zypp")
+        for name, setting in _COPIED.items():
+            _copy(root, moved.get(setting, f"{folder}/{name}"), settings / name)
         # zypper deletes the repositories of a service that it lacks, and refreshing one runs its plugin.
         for file in settings.glob("repos.d/*"):
             file.write_bytes(re.sub(rb"(?m)^[ \t]*service[ \t]*=.*$", b"", file.read_bytes()))
-        for name in _READ_IN_PLACE:
+        links = {name: name for name in _READ_IN_PLACE}
+        for name, setting in _CREDENTIALS.items():
+            links[f"etc/zypp/{name}"] = moved.get(setting, f"etc/zypp/{name}")
+        for name, place in links.items():
             (self.private / name).unlink(missing_ok=True)
-            if (source := inside(root, name)).exists():
+            if (source := inside(root, place)).exists():
                 (self.private / name).symlink_to(source)
+
+
+def _copy(root: Path, name: str, target: Path) -> None:
+    source = inside(root, name)
+    if source.is_dir():
+        target.mkdir()
+        for file in source.iterdir():
+            if (real := inside(root, f"{name}/{file.name}")).is_file():
+                shutil.copyfile(real, target / file.name)
+    elif source.exists():
+        shutil.copyfile(source, target)
+
+
+def _take_out_places(files: list[Path]) -> dict[str, str]:
+    """Removes from our copies the settings that name a place, and gives their values."""
+    places, moved = {*_PLACES, *_COPIED.values(), *_CREDENTIALS.values()}, {}
+
+    def take(line: re.Match[bytes]) -> bytes:
+        if (key := line[1].decode()) not in places:
+            return line[0]
+        if line[2]:
+            moved[key] = os.fsdecode(line[2])
+        return b""
+
+    for file in files:
+        file.write_bytes(_SETTING.sub(take, file.read_bytes()))
+    return moved

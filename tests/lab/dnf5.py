@@ -40,12 +40,15 @@ def _question(command):
     return " ".join(word for word in command[1:] if not private.match(word))
 
 
-def replay(monkeypatch, folder, *, json_listings=True):
-    """Without `json_listings`, as before dnf 5.4."""
+def replay(monkeypatch, folder, *, json_listings=True, instead=None):
+    """Without `json_listings`, as before dnf 5.4. `instead` has made-up output, by a part of the question."""
     recording = json.loads(RECORDING.read_text())
 
     def answer(command, *_, **__):
         question = _question(command)
+        for part, output in (instead or {}).items():
+            if part in question:
+                return Output(0, output, "")
         if not json_listings and re.search("(check-upgrade|--obsoletes) --json", question):
             return Output(2, "", 'Unknown argument "--json"')
         if question == "--refresh --repo=updates makecache":

@@ -54,6 +54,9 @@ class Root:
         text += "".join(f"[{name}]\nServer = {server}\n" for name, server in repositories.items())
         return write(self.path, "etc/pacman.conf", text)
 
+    def installed(self):
+        return dict(line.split() for line in self.pacman("--query").splitlines())
+
     def options(self):
         places = {"root": ".", "dbpath": "var/lib/pacman", "config": "etc/pacman.conf"}
         places |= {"logfile": "log", "cachedir": "var", "hookdir": "etc", "gpgdir": "var"}

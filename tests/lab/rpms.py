@@ -100,6 +100,19 @@ class Root:
         self.write(f"etc/yum.repos.d/{name}.repo", text)
         self.write(f"etc/zypp/repos.d/{name}.repo", text + "type=rpm-md\n")
 
+    def installed(self):
+        return set(self.rpm("--query", "--all").split())
+
+    def offer(self, files, advisories=(), extra="", name="more"):
+        """A further repository, beside the root."""
+        folder = repository(self.path.parent / name, files, advisories)
+        self.add_repository(name, folder.as_uri(), f"gpgcheck=0\n{extra}")
+        return folder
+
+    def remove_repository(self, name):
+        for file in self.path.glob(f"etc/**/{name}.repo"):
+            file.unlink()
+
     def copy(self, path):
         return Root(Path(shutil.copytree(self.path, path, symlinks=True)))
 
@@ -138,6 +151,14 @@ OTHERS = {
     "kernel-5.14-3.x86_64": INSTALLED["kernel-5.14-1.x86_64"],
     "current-2-1.noarch": "Requires: nothing-provides-this",
     "current-3-1.noarch": "Vendor: Elsewhere",
+    "current-4-1.noarch": "Obsoletes: older-epoch",
+    "current-5-1.noarch": "Requires: python3.11 >= 3.11.10",
+    "current-6-1.noarch": "Conflicts: older-epoch",
+    "current-7-1.noarch": "",
+    "current-1-2.noarch": "ModularityLabel: m:3:1:c",
+    "webserver-1.9-2.x86_64": "",
+    "lab-release-10-1.noarch": "Provides: system-release(releasever) = 10\n"
+    "Provides: system-release(releasever_minor) = 1",
 }
 ADVISORIES = [
     Advisory("RLSA-2026:1", "security", "Moderate", ["glibc-2.34-2.x86_64", "glibc-2.34-2.i686"]),
@@ -147,6 +168,10 @@ ADVISORIES = [
     Advisory("LAB-5", "bugfix", "Critical", ["python3.11-3.11.10-1.el9.x86_64"]),
     Advisory("LAB-6", "security", "Important", ["kernel-5.14-2.x86_64"]),
 ]
+
+
+def fix(package):
+    return Advisory("X-1", "security", "Low", [package])
 
 
 @dataclass

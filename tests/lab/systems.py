@@ -3,12 +3,14 @@
 import json
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
+from tests.lab import hints
 from tests.lab.checking import AGENT, agent_env
 from tests.lab.tools import missing, need, need_root
 from tests.lab.web import Reply, WebServer
@@ -74,10 +76,23 @@ def signer(home):
         sh(need("gpgconf"), "--homedir", home, "--kill", "all")
 
 
-def paste(hint, folder, *, adding=""):
-    """Run a hint in a shell. Its sudo passes each command on, with `adding` after the program's name."""
-    write(folder, "bin/sudo", f'#!/bin/sh\ntool=$1; shift; exec "$tool" {adding} "$@"\n').chmod(0o755)
-    sh("sh", "-c", hint, env={**os.environ, "PATH": f"{folder / 'bin'}:{os.environ['PATH']}"})
+def paste(hint, folder):
+    """Run a hint in a shell, taking each tool's yes to the plan that it shows. Gives what was printed."""
+    write(folder, "agreeing/sudo", '#!/bin/sh\nexec "$@"\n').chmod(0o755)
+    for tool, yes in {"dnf": "--assumeyes", "zypper": "--non-interactive", "pacman": "--noconfirm"}.items():
+        write(folder, f"agreeing/{tool}", f'#!/bin/sh\nexec {shutil.which(tool)} {yes} "$@"\n').chmod(0o755)
+    done = hints.paste(hint, "", PATH=f"{folder / 'agreeing'}:{os.environ['PATH']}", ZYPP_LOGFILE="/dev/null")
+    return done.stdout + done.stderr
+
+
+def left_commands(hint):
+    """The commands in a hint's comments, as a hint of their own."""
+    return "\n".join(re.findall(r"^#   (.*)", hint, re.M))
+
+
+def remedy(error):
+    """The command at the end of an error."""
+    return re.fullmatch(r".*(?:with|try): (.*)", error, re.S)[1]
 
 
 def stand_in(monkeypatch, folder, name, *, code=0, stdout="", stderr=""):
@@ -89,7 +104,7 @@ def stand_in(monkeypatch, folder, name, *, code=0, stdout="", stderr=""):
     monkeypatch.setenv("PATH", f"{folder / 'bin'}:{os.environ['PATH']}")
 
 
-def entry_as_host(name, root, folder):
+def entry_as_host(name, root, folder, code=0):
     """The entry on a read-only host with the /etc and /var/lib of `root`, without any capability."""
     need_root()
     script = """set -e
@@ -104,8 +119,10 @@ def entry_as_host(name, root, folder):
     folder.mkdir()
     agent = [AGENT, "run", "--format=json"]
     env = agent_env(folder, f'checkers = ["{name}"]', HOME=folder)
-    report = sh(need("unshare"), "--mount", "sh", "-c", script, "sh", root, folder, *agent, env=env)
-    return json.loads(report)["checkers"][0]
+    command = [need("unshare"), "--mount", "sh", "-c", script, "sh", root, folder, *agent]
+    done = subprocess.run(command, env=env, capture_output=True, text=True)
+    assert done.returncode == code, done.stdout + done.stderr
+    return json.loads(done.stdout)["checkers"][0]
 
 
 @contextmanager

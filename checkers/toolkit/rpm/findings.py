@@ -2,8 +2,9 @@
 
 import platform
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import NamedTuple
 
 from checkers.base import Result
@@ -12,15 +13,42 @@ from checkers.toolkit.urgency import PackageSettings
 from protocol.text import plural, some_of
 
 
+class Obstacle(Enum):
+    """Why a full upgrade does not install a version."""
+
+    LOCK = "Held by a lock or an exclude: {}. To install them all the same:"
+    PRIORITY = "Newer in a repository of lesser priority: {}. To take them from there:"
+    VENDOR = "Newer from another vendor: {}. To change vendor:"
+    MODULE = "Hidden by a module: {}. To install them all the same:"
+    DEPENDENCIES = "Kept back by dependencies: {}. This shows why, and may offer to remove packages:"
+
+    def reason(self, blocked: Iterable["Pending"]) -> str:
+        return self.value.format(", ".join(dict.fromkeys(update.name for update in blocked)))
+
+
 class Pending(NamedTuple):
     name: str
     arch: str
     installed: str
     offered: str
     repository: str
-    phasing: str | None = None
+    obstacle: Obstacle | None = None
     replaces: str | None = None
     """For a package that is not installed yet: the installed one that it obsoletes."""
+    removes: Sequence[str] = ()
+    """Every installed package that it obsoletes."""
+    part_way: bool = False
+    """Despite the obstacle, a full upgrade installs a version between the two."""
+
+    @property
+    def moves(self) -> bool:
+        return not self.obstacle or self.part_way
+
+    @property
+    def phasing(self) -> str | None:
+        if self.obstacle:
+            return "held" if self.obstacle is Obstacle.LOCK else "kept back"
+        return self.replaces and f"replaces {self.replaces}"
 
 
 class Fix(NamedTuple):
@@ -42,6 +70,8 @@ class Fix(NamedTuple):
 @dataclass
 class Findings:
     pending: list[Pending] = field(default_factory=list)
+    hidden: list[Pending] = field(default_factory=list)
+    """Versions that the admin's rules keep out. They count only for a fix that no pending one brings."""
     fixes: list[Fix] = field(default_factory=list)
     with_advisories: Collection[str] = ()
     """The repositories that publish advisories."""
@@ -54,7 +84,16 @@ def report(findings: Findings, settings: PackageSettings) -> tuple[Result, dict[
     fixes = defaultdict(list)
     for fix in findings.fixes:
         fixes[fix.name].append(fix)
-    listed = _by_label(findings.pending)
+    pending = {(update.name, update.arch): update for update in findings.pending}
+    for update in findings.hidden:
+        known = pending.get((update.name, update.arch))
+        if any(
+            fix.comes_with(update) and not (known and fix.comes_with(known)) for fix in fixes[update.name]
+        ):
+            pending[update.name, update.arch] = (
+                update._replace(part_way=known.moves, removes=known.removes) if known else update
+            )
+    listed = _by_label(pending.values())
     unknown = []
     for label, update in listed.items():
         severities = {fix.severity.lower() for fix in fixes[update.name] if fix.comes_with(update)}
@@ -66,7 +105,7 @@ def report(findings: Findings, settings: PackageSettings) -> tuple[Result, dict[
             type="security" if severities else "regular",
             priority=urgent if severities else "normal",
             source=update.repository,
-            phasing=update.phasing or (update.replaces and f"replaces {update.replaces}"),
+            phasing=update.phasing,
         )
         if not severities and update.repository not in findings.with_advisories:
             unknown.append(update.repository)

@@ -8,8 +8,9 @@ import shutil
 from pathlib import Path
 
 from checkers.base import Applies, CheckError, Context
+from checkers.toolkit.hints import command
 from checkers.toolkit.process import run
-from checkers.toolkit.sysroot import HOST, family, inside, read_os_release
+from checkers.toolkit.sysroot import HOST, family, inside, read_os_release, root_option
 
 _PLACES = ("usr/lib/sysimage/rpm", "var/lib/rpm")
 _MAIN_FILES = ("rpmdb.sqlite", "Packages.db", "Packages")
@@ -31,8 +32,8 @@ def manages(tool: str, root: Path) -> Applies:
     return Applies(tool == native, f"this host's packages are RPMs, managed by {native}")
 
 
-def private_root(root: Path, context: Context) -> Path:
-    """A root in the cache that holds only a copy of the system's RPM database."""
+def private_root(root: Path, context: Context) -> tuple[Path, set[str]]:
+    """A root in the cache that holds only a copy of the system's RPM database, and the names in that."""
     # Debian's rpm keeps its database in the home folder.
     configured = run(["rpm", "--eval", "%_dbpath"], context.deadline).stdout.strip().lstrip("/")
     places = dict.fromkeys([configured, *_PLACES])
@@ -47,17 +48,22 @@ def private_root(root: Path, context: Context) -> Path:
     _mirror(source, copy)
     for place in places:
         link = private / place
+        if link.parent.is_symlink():  # to the system's own folder, from a run with another %_dbpath
+            link.parent.unlink()
         if link != copy and not link.is_symlink():
             shutil.rmtree(link, ignore_errors=True)
             link.parent.mkdir(parents=True, exist_ok=True)
             link.symlink_to(os.path.relpath(copy, link.parent))
     # zypper takes a damaged database for an empty one, and so finds nothing to update.
-    query = ["--query", "--all", "--nodigest", "--nosignature", "--queryformat", "."]
+    query = ["--query", "--all", "--nodigest", "--nosignature", "--queryformat", "%{NAME}\n"]
     done = run(["rpm", "--dbpath", copy, *query], context.deadline)
     if done.code != 0 or not done.stdout or "error:" in done.stderr:
         cause = done.complaint if done.stderr else "it lists no package"
-        raise CheckError(f"Cannot read the RPM database in {source}: {cause}. Try: sudo rpm --rebuilddb")
-    return private
+        rebuild = command("rpm", *root_option("--root", root), "--rebuilddb")
+        raise CheckError(
+            f"Cannot read the RPM database in {source}: {cause}. Restore it from a backup, or try: {rebuild}"
+        )
+    return private, set(done.stdout.split())
 
 
 def has_advisories(repomd: Path) -> bool:

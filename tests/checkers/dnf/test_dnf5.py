@@ -39,3 +39,16 @@ def test_an_answer_of_another_shape_is_an_error(answer, root, monkeypatch, tmp_p
     monkeypatch.setattr("checkers.dnf.dnf5.run", lambda *_, **__: answer)
     with pytest.raises(CheckError):
         make_checker(Dnf, tmp_path / "cache", root=root.path).check()
+
+
+@pytest.mark.parametrize("offered", ["", "glibc\n"])
+def test_fixes_that_no_listing_shows_count_and_the_base_must_be_offered(offered, root, monkeypatch, tmp_path):
+    instead = {
+        "repo list": '[{"id": "updates"}, {"id": "vendor"}]',
+        "check-upgrade": "",
+        "--available": offered,
+    }
+    dnf5.replay(monkeypatch, tmp_path, instead=instead)
+    result = make_checker(Dnf, tmp_path / "cache", root=root.path).check()
+    assert rows(result)["webserver"] == ("1.9-1", "1.10-1", "security", "critical", "held")
+    assert [error[:20] for error in result.errors] == ([] if offered else ["No repository offers"])

@@ -1,4 +1,5 @@
 import os
+import random
 import shlex
 import shutil
 
@@ -6,11 +7,12 @@ import pytest
 
 from checkers import CheckError
 from checkers.pacman import Pacman
-from tests.lab import pacman
+from tests.lab import hints, pacman
 from tests.lab.checking import entry_of, make_checker
 from tests.lab.systems import (
     as_nobody,
     entry_as_host,
+    left_commands,
     open_folder,
     paste,
     rows,
@@ -22,7 +24,7 @@ from tests.lab.systems import (
     stand_in,
     write,
 )
-from tests.lab.tools import need
+from tests.lab.tools import free_port, need
 from tests.lab.web import Reply, WebServer
 
 
@@ -46,6 +48,7 @@ def checker(root, tmp_path):
     return make_checker(Pacman, tmp_path / "cache", root=root.path)
 
 
+@pytest.mark.debian13
 def test_agrees_with_the_listings_of_pacman(checker, root):
     result = checker.check()
     root.pacman("--sync", "--refresh")
@@ -60,6 +63,7 @@ def test_agrees_with_the_listings_of_pacman(checker, root):
     assert (result.notes, result.errors) == (["security unknown (install arch-audit)"], [])
 
 
+@pytest.mark.debian13
 def test_the_real_database_is_neither_synced_nor_locked(checker, root):
     write(root.path, "var/lib/pacman/db.lck", "")
     before = snapshot(root.path)
@@ -106,6 +110,7 @@ def test_a_database_that_lacks_its_required_signature_is_an_error(checker, root,
     assert "Repository multilib was skipped" in checker.check().errors[0]
 
 
+@pytest.mark.debian13
 def test_a_signed_database_is_verified_with_the_images_keyring(checker, root, servers, tmp_path):
     keyring = root.path / "etc/pacman.d/gnupg"
     keyring.parent.mkdir()
@@ -170,7 +175,7 @@ def test_a_wrong_root_is_an_error(tmp_path):
 
 
 def test_advisories_come_from_arch_audit(checker, monkeypatch, tmp_path):
-    lines = "glibc Medium\npython3.11 Critical\npython3.11 Low\nepoch High\ncurrent High\n"
+    lines = "glibc Medium\npython3.11 Critical\npython3.11 Low\nepoch High\nolder-epoch High\n"
     stand_in(monkeypatch, tmp_path, "arch-audit", stdout=lines)
     result = checker.check()
     urgent = {update.name: update.priority for update in result.updates if update.type == "security"}
@@ -200,20 +205,131 @@ def test_an_ordinary_user_gets_the_same_result(checker, root, servers, tmp_path)
         assert as_nobody(make_checker(Pacman, folder / "cache", root=copy.path).check, folder) == expected
 
 
+@pytest.fixture
+def served(root, servers, tmp_path):
+    """Over HTTP, as pacman looks for a file: repository inside its sysroot."""
+    (root.path / "var/log").mkdir()
+    (root.path / "var/cache/pacman/pkg").mkdir(parents=True)
+    with serving(tmp_path) as server:
+        served = {name: f"{server.url}/{name}" for name in servers}
+        root.configure(served)
+        yield served
+
+
+def third_party(served, tmp_path, packages):
+    pacman.repository(tmp_path / "third", packages)
+    return {"third": served["core"].replace("core", "third")}
+
+
+@pytest.mark.debian13
 @pytest.mark.parametrize("ignored", [[], ["c++utilities", "successor"]])
-def test_the_hint_installs_all_but_what_is_ignored(ignored, checker, root, tmp_path):
-    hint = checker.hint([update for update in checker.check().updates if update.name not in ignored])
-    # pacman 6.0 enters a sysroot with chroot, where the lab's file: repositories are out of reach.
-    prefix = f"sudo pacman --sysroot {root.path} "
-    assert hint.startswith(prefix)
-    paste(f"sudo pacman {hint.removeprefix(prefix)}", tmp_path, adding=shlex.join(root.options()))
-    assert list(rows(checker.check())) == ignored
+def test_the_hint_installs_all_but_what_is_ignored(ignored, served, checker, root, tmp_path, monkeypatch):
+    hints.without_sudo(monkeypatch)
+    before = root.installed()
+    wanted = [update for update in checker.check().updates if update.name not in ignored]
+    hint = checker.hint(wanted)
+    assert ("# Removes retired, which successor replaces." in hint) != bool(ignored) and "sudo" not in hint
+    said = paste(hint, tmp_path)
+    assert list(rows(checker.check())) == ignored, said
+    expected = before | {update.name: update.new_version for update in wanted} | {"new-dependency": "1-1"}
+    assert root.installed() == {k: v for k, v in expected.items() if ignored or k != "retired"}
+    root.pacman("--database", "--check")
+
+
+@pytest.mark.debian13
+def test_a_held_package_is_installed_only_by_the_command_in_the_comment(served, checker, root, tmp_path):
+    root.configure(served, "IgnorePkg = epoch")
+    hint = checker.hint(checker.check().updates)
+    paste(hint, tmp_path)
+    assert list(rows(checker.check())) == ["epoch"]
+    paste(left_commands(hint), tmp_path)
+    assert not checker.check().updates
+
+
+@pytest.mark.debian13
+def test_a_third_partys_unresolvable_package_stops_no_other(served, checker, root, tmp_path):
+    root.configure(served | third_party(served, tmp_path, [("from-aur", "2-1", {"depends": "absent"})]))
+    paste(checker.hint(checker.check().updates), tmp_path)
+    assert rows(checker.check()) == {"from-aur": ("1-1", "2-1", "regular", "normal", "kept back")}
+    root.pacman("--database", "--check")
+
+
+@pytest.mark.debian13
+def test_a_package_that_needs_the_old_glibc_is_named_and_nothing_is_run(checker, root, tmp_path):
+    root.pacman("--upgrade", pacman.package(tmp_path / "old", "pinning", "1-1", depends="glibc=2.40-1"))
+    hint = checker.hint(checker.check().updates)
+    assert not hints.runnable(hint) and "required by pinning" in hint
+
+
+@pytest.mark.parametrize("dead", ["core", "multilib"])
+def test_nothing_is_run_without_one_of_the_distributions_repositories(dead, checker, root, servers):
+    root.configure(servers | {dead: f"http://127.0.0.1:{free_port()}"})
+    hint = checker.hint(checker.check().updates)
+    assert not hints.runnable(hint) and "partial upgrade" in hint
+
+
+@pytest.mark.debian13
+def test_a_third_partys_dead_repository_stops_no_other(checker, root, servers, tmp_path):
+    places = {"RootDir": ".", "LogFile": "log", "CacheDir": "var", "HookDir": "etc", "GPGDir": "var"}
+    options = "".join(f"{key} = {root.path / place}\n" for key, place in places.items())
+    file = root.configure(servers | {"dead": f"http://127.0.0.1:{free_port()}"}, options)
+    write(root.path, "etc/os-release", "ID=arch")
+    entry = entry_as_host("pacman", root.path, tmp_path / "agent", code=1)
+    hint = entry["update_hint"]
+    as_host = f'mount -t overlay overlay -o "lowerdir={file.parent}:/etc" /etc || exit\n{hint}'
+    said = paste(shlex.join(["unshare", "--mount", "bash", "-c", as_host]), tmp_path)
+    assert "[dead]" in file.read_text() and "take [dead] out of" in entry["error"]
+    root.configure(servers)
+    result = checker.check()
+    assert (result.updates, result.errors) == ([], []), said
+    root.pacman("--database", "--check")
+
+
+@pytest.mark.debian13
+def test_a_third_party_alone_is_an_error_until_any_mirror_is_added(served, checker, root, tmp_path):
+    third = third_party(served, tmp_path, [("from-aur", "2-1", {})])
+    root.configure(third)
+    result = checker.check()
+    assert result.errors[0].startswith("No repository offers the system's own packages, such as glibc")
+    assert list(rows(result)) == ["from-aur"] and not hints.runnable(checker.hint(result.updates))
+    root.configure({"ours": pacman.repository(tmp_path / "ours", [("glibc", "2.40-1", {})]).as_uri()} | third)
+    assert not checker.check().errors
+
+
+def test_a_fix_that_an_earlier_repository_hides_counts(served, checker, root, monkeypatch, tmp_path):
+    stand_in(monkeypatch, tmp_path, "arch-audit", stdout="current High\n")
+    result = checker.check()
+    assert rows(result)["current"] == ("1-1", "2-1", "security", "high", "kept back")
+    paste(left_commands(checker.hint(result.updates)), tmp_path)
+    assert root.installed()["current"] == "2-1"
+
+
+@pytest.mark.debian13
+@pytest.mark.parametrize("seed", range(8))
+def test_agrees_with_pacman_however_the_host_is_set_up(seed, served, checker, root, tmp_path):
+    chance = random.Random(seed)
+    served |= third_party(served, tmp_path, [("epoch", "2.0-1", {}), ("from-aur", "2-1", {})])
+    root.configure(served)
+    root.pacman("--sync", "--refresh")
+    pacman.repository(tmp_path / "third", [("epoch", "2.0-1", {}), ("from-aur", "3-1", {})])
+    os.utime(tmp_path / "third/third.db", (2**31 - 1, 2**31 - 1))
+    mirrors = f"Server = http://127.0.0.1:{free_port()}\n" * chance.randrange(2)
+    served["core"] += f"\n{mirrors}Server = {served['core']}"
+    served["third"] += "\nUsage = " + ["All", "Sync Search", "Upgrade Install", "Sync Upgrade"][seed % 4]
+    options = ["IgnorePkg = lib32-* retired", "IgnoreGroup = frozen", "ParallelDownloads = 5", "Unknown = 1"]
+    options += ["Color", "VerbosePkgLists", "IgnorePkg = glibc"]
+    root.configure(dict(chance.sample(list(served.items()), 3)), "\n".join(chance.sample(options, 3)))
+    result, before = checker.check(), root.installed()
+    root.pacman("-Syu")
+    native = root.installed().items() - before.items() - {("new-dependency", "1-1")}
+    assert not result.errors
+    assert {(u.name, u.new_version) for u in result.updates if u.phasing != "held"} == native
 
 
 def test_on_its_own_host_in_a_sandbox(root, tmp_path):
     write(root.path, "etc/os-release", "ID=arch")
     entry = entry_as_host("pacman", root.path, tmp_path / "agent")
-    assert (len(entry["updates"]), entry["update_hint"]) == (6, "sudo pacman -Syu")
+    assert len(entry["updates"]) == 6 and entry["update_hint"].endswith("pacman -Syu")
 
 
 def test_through_the_agent(root, tmp_path):

@@ -1,6 +1,7 @@
 """What dnf and zypper must do alike, each against the real tool."""
 
 import shutil
+import sqlite3
 import threading
 
 import pytest
@@ -13,10 +14,23 @@ from checkers.pacman import Pacman
 from checkers.toolkit.rpm import system
 from checkers.toolkit.rpm.version import evr_key
 from checkers.zypper import Zypper
-from tests.lab import rpms
+from tests.lab import hints, rpms
 from tests.lab.checking import entry_of, make_checker
-from tests.lab.systems import as_nobody, entry_as_host, open_folder, rows, serving, sh, snapshot, speak, write
-from tests.lab.tools import need
+from tests.lab.systems import (
+    as_nobody,
+    entry_as_host,
+    left_commands,
+    open_folder,
+    paste,
+    remedy,
+    rows,
+    serving,
+    sh,
+    snapshot,
+    speak,
+    write,
+)
+from tests.lab.tools import free_port, need
 from tests.lab.web import Reply, WebServer
 
 
@@ -41,6 +55,7 @@ def check(tool, root, tmp_path):
     return lambda **settings: make_checker(tool, tmp_path / "cache", root=root.path, **settings).check()
 
 
+@pytest.mark.debian13
 def test_versions_and_advisories(check):
     result = check()
     found = rows(result)
@@ -75,12 +90,14 @@ def test_a_new_kernel_is_compared_with_the_newest_installed(check, root, world, 
     assert rows(check())["kernel"] == ("5.14-2", "5.14-3", "regular", "normal", None)
 
 
+@pytest.mark.debian13
 def test_nothing_under_the_root_is_touched(check, root):
     before = snapshot(root.path)
     assert check().updates
     assert snapshot(root.path) == before
 
 
+@pytest.mark.debian13
 def test_the_next_run_sees_new_installs_and_new_releases(check, root, world, tmp_path):
     repo = rpms.repository(tmp_path / "later", [world.files["current-1-1.noarch"]])
     with serving(repo) as server:
@@ -92,7 +109,7 @@ def test_the_next_run_sees_new_installs_and_new_releases(check, root, world, tmp
 
 
 def test_no_advisories_anywhere_is_security_unknown_even_with_nothing_pending(check, root, world, tmp_path):
-    repo = rpms.repository(tmp_path / "plain", [world.files["current-1-1.noarch"]])
+    repo = rpms.repository(tmp_path / "plain", [world.files["glibc-2.34-1.x86_64"]])
     root.add_repository("updates", repo.as_uri())
     root.add_repository("vendor", repo.as_uri())
     result = check()
@@ -110,6 +127,7 @@ def test_a_dead_repository_is_an_error_without_its_password_and_the_rest_is_kept
     assert "webserver" in rows(result)
 
 
+@pytest.mark.debian13
 def test_a_repository_that_dies_is_an_error_although_it_is_cached(check, root, world, tmp_path):
     repo = shutil.copytree(world.updates, tmp_path / "mirror")
     with serving(repo) as server:
@@ -133,6 +151,7 @@ def test_a_silent_repository_does_not_cost_the_others(check, root):
     assert "webserver" in rows(result)
 
 
+@pytest.mark.debian13
 def test_a_new_key_is_left_to_the_admin_and_used_once_accepted(tool, check, root, world, tmp_path):
     repo = shutil.copytree(world.updates, tmp_path / "signed")
     key = rpms.sign(repo, tmp_path / "gpg")
@@ -141,11 +160,12 @@ def test_a_new_key_is_left_to_the_admin_and_used_once_accepted(tool, check, root
     assert "Repository updates was skipped" in error and "key" in error
     assert "gpg-pubkey" not in root.rpm("--query", "--all")
     if tool is Dnf:
-        sh("dnf", "--installroot", root.path, "--assumeyes", "makecache")
-        for keyring in root.path.glob("var/cache/dnf/*/pubring"):  # dnf leaves a gpg-agent running
+        root.write("etc/dnf/dnf.conf", "[main]\ncachedir=/srv/cache/$basearch/$releasever\n")
+        paste(remedy(error), tmp_path)
+        for keyring in root.path.glob("srv/cache/*/9/*/pubring"):  # dnf leaves a gpg-agent running
             sh("gpgconf", "--homedir", keyring, "--kill", "all")
     else:
-        root.rpm("--import", key)
+        paste(error.split("`")[1].replace(" refresh", " --gpg-auto-import-keys refresh"), tmp_path)
     result = check()
     assert not result.errors
     assert "webserver" in rows(result)
@@ -159,13 +179,17 @@ def test_a_broken_repository_file_is_never_clean(check, root):
     except CheckError as error:
         errors = [str(error)]
     assert "broken.repo" in errors[0]
+    root.remove_repository("broken")
+    assert not check().errors
 
 
-def test_no_repository_is_an_error(check, root):
+def test_no_repository_is_an_error(check, root, world):
     for file in root.path.glob("etc/**/*.repo"):
         file.unlink()
     with pytest.raises(CheckError, match="No repository is enabled"):
         check()
+    root.add_repository("updates", world.updates.as_uri())
+    assert not check().errors
 
 
 def test_a_damaged_database_is_an_error(check, root):
@@ -219,7 +243,7 @@ def test_an_ordinary_user_gets_the_same_result(tool, check, root, world, monkeyp
 def test_through_the_agent(tool, root, tmp_path):
     entry = entry_of(tool.name, tmp_path, f'[{tool.name}]\nroot = "{root.path}"')
     assert "security unknown" in entry["summary"]
-    assert entry["update_hint"].startswith(f"sudo {tool.name} ")
+    assert f"{tool.name} --" in hints.runnable(entry["update_hint"])
     assert "webserver" in [update["name"] for update in entry["updates"]]
 
 
@@ -229,7 +253,134 @@ def test_on_its_own_host_in_a_sandbox(tool, root, tmp_path):
     shutil.copytree(database.parent, root.path / "var/lib/rpm")
     entry = entry_as_host(tool.name, root.path, tmp_path / "agent")
     assert "webserver" in [update["name"] for update in entry["updates"]]
-    assert entry["update_hint"] in ("sudo dnf upgrade --refresh", "sudo zypper refresh && sudo zypper update")
+    assert tool.name in entry["update_hint"] and "root" not in entry["update_hint"]
+
+
+@pytest.mark.debian13
+def test_third_party_repositories_alone_are_an_error_until_any_mirror_is_added(check, root, world):
+    root.remove_repository("updates")
+    result = check()
+    [error] = result.errors
+    assert error.startswith("No repository offers the system's own packages") and "Asked: vendor." in error
+    assert list(rows(result)) == ["vendor-tool"]
+    root.offer([world.files["glibc-2.34-1.x86_64"]], name="our-mirror")
+    assert not check().errors
+
+
+def test_rebuilding_the_database_as_told_ends_its_error(check, root, tmp_path):
+    [file] = root.path.rglob("rpmdb.sqlite")
+    database = sqlite3.connect(file, isolation_level=None)
+    database.execute("UPDATE Packages SET blob = x'00' WHERE hnum = (SELECT max(hnum) FROM Packages)")
+    database.close()
+    with pytest.raises(CheckError, match="Cannot read the RPM database") as raised:
+        check()
+    paste(remedy(str(raised.value)), tmp_path)
+    assert "webserver" in rows(check())
+
+
+@pytest.fixture
+def checker(tool, root, tmp_path):
+    if tool is Zypper:  # which cannot update two architectures of one name
+        root.rpm("--erase", "--justdb", "glibc.i686")
+    root.write("etc/dnf/dnf.conf", "[main]\nbest=True\nskip_if_unavailable=False\n")  # as on RHEL
+    return make_checker(tool, tmp_path / "cache", root=root.path)
+
+
+def assert_sound(tool, root):
+    if tool is Dnf:
+        sh("dnf", "--installroot", root.path, "check")
+    else:
+        sh(
+            "env",
+            "ZYPP_LOGFILE=/dev/null",
+            "zypper",
+            "-n",
+            "--root",
+            root.path,
+            "--disable-repositories",
+            "verify",
+        )
+
+
+def names(packages):
+    return {rpms.nevra(package)[0] for package in packages}
+
+
+@pytest.mark.debian13
+def test_the_hint_gets_past_a_dead_repository_and_an_unresolvable_package(
+    tool, checker, root, world, tmp_path, monkeypatch
+):
+    hints.without_sudo(monkeypatch)
+    root.offer([world.files["current-2-1.noarch"]], [rpms.fix("current-2-1.noarch")])
+    root.add_repository("dead", f"http://127.0.0.1:{free_port()}/")
+    before, updates = root.installed(), checker.check().updates
+    hint = checker.hint(updates)
+    assert "sudo" not in hint
+    assert "# Removes retired, which successor replaces." in hint and "dependencies: current." in hint
+    paste(hint, tmp_path)
+    result = checker.check()
+    assert rows(result) == {"current": ("1-1", "2-1", "security", "high", "kept back")}
+    covered = {update.name.removesuffix(".i686") for update in updates} - {"current"}
+    assert names(before ^ root.installed()) == covered | {"retired"}
+    assert not hints.runnable(checker.hint(result.updates))
+    assert_sound(tool, root)
+
+
+@pytest.mark.debian13
+def test_a_package_that_cannot_be_downloaded_does_not_cost_the_security_fixes(checker, root, world, tmp_path):
+    (root.offer([world.files["current-7-1.noarch"]]) / "current-7-1.noarch.rpm").unlink()
+    paste(checker.hint(checker.check().updates), tmp_path)
+    left = rows(checker.check())
+    assert "current" in left and {row[2] for row in left.values()} == {"regular"}
+
+
+@pytest.mark.debian13
+def test_an_ignored_update_is_not_installed_even_as_a_dependency(tool, checker, root, world, tmp_path):
+    root.offer([world.files["current-5-1.noarch"]])
+    hint = checker.hint([u for u in checker.check().updates if u.name not in ("python3.11", "successor")])
+    assert "needs them: python3.11, successor" in hint and "Removes" not in hint
+    paste(hint, tmp_path)
+    left = {name: row[4] for name, row in rows(checker.check()).items()}
+    assert left == {"current": None, "python3.11": None, "successor": "replaces retired"}
+    assert checker.hint([]) is None
+    assert_sound(tool, root)
+
+
+@pytest.mark.debian13
+def test_what_an_upgrade_obsoletes_is_named(checker, root, world):
+    root.offer([world.files["current-4-1.noarch"]])
+    assert "# Removes older-epoch, which current replaces." in checker.hint(checker.check().updates)
+
+
+@pytest.mark.debian13
+@pytest.mark.parametrize("rule", ["lock", "priority", "vendor"])
+def test_a_fix_that_a_rule_hides_counts_and_is_installed_only_by_the_command_in_the_comment(
+    rule, tool, checker, root, world, tmp_path
+):
+    package = "current-3-1.noarch" if rule == "vendor" else "current-7-1.noarch"
+    extra = {"lock": "excludepkgs=current", "priority": "priority=120", "vendor": ""}[rule]
+    root.offer([world.files[package]], [rpms.fix(package)], extra)
+    if rule == "lock" and tool is Zypper:
+        sh("env", "ZYPP_LOGFILE=/dev/null", "zypper", "--root", root.path, "addlock", "curr*")
+    elif rule == "vendor":
+        root.write("etc/dnf/dnf.conf", "[main]\nallow_vendor_change=False\n")
+    result = checker.check()
+    assert rows(result)["current"][2:] == ("security", "high", "held" if rule == "lock" else "kept back")
+    hint = checker.hint(result.updates)
+    assert rule in hints.comments(hint)
+    paste(hint, tmp_path)
+    assert "current-1-1.noarch" in root.installed()
+    paste(left_commands(hint), tmp_path)
+    assert not checker.check().updates
+
+
+@pytest.mark.debian13
+def test_a_fix_counts_although_a_lesser_update_is_free(checker, root, world, tmp_path):
+    root.offer([world.files["webserver-1.9-2.x86_64"]], extra="priority=10")
+    result = checker.check()
+    assert rows(result)["webserver"] == ("1.9-1", "1.10-1", "security", "critical", "kept back")
+    paste(checker.hint(result.updates), tmp_path)
+    assert rows(checker.check()) == {"webserver": ("1.9-2", "1.10-1", "security", "critical", "kept back")}
 
 
 @pytest.mark.parametrize(

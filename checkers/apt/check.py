@@ -1,18 +1,23 @@
 """One check: bring the lists up to date, ask apt, and turn its answer into updates."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from checkers import CheckError, Context, Result
 from checkers.apt import AptSettings, host_lists, lists
+from checkers.apt.archives import Archive
 from checkers.apt.commands import Commands, private_options
 from checkers.apt.findings import Findings
-from checkers.apt.hint import hint
+from checkers.apt.hint import PROXMOX, Situation, hint
 from checkers.apt.host import Host, stamp
 from checkers.apt.inventory import Installed, read_database
-from checkers.apt.plan import Plan, make_plan
-from checkers.apt.versions import Versions, read_versions
-from checkers.toolkit.hints import Checked
+from checkers.apt.plan import Broken, Simulator, make_plan
+from checkers.apt.release_files import ReleaseFiles
+from checkers.apt.system import System
+from checkers.apt.versions import Versions, narrowed, read_versions
+from checkers.toolkit.hints import Checked, command
+from checkers.toolkit.sysroot import read_os_release
 from protocol.text import some_of
 
 # Where Ubuntu's Pro client keeps the ESM lists of a host that is not attached, out of apt's sight.
@@ -25,7 +30,7 @@ def check(settings: AptSettings, context: Context, host: Host) -> Checked:
         one.fill()
     except CheckError as error:
         one.result.errors.append(str(error))
-    return one.result, lambda updates: hint(updates, one.result.updates, one.plan)
+    return one.result, lambda updates: hint(updates, one.situation) if one.situation else None
 
 
 class _Check:
@@ -36,7 +41,7 @@ class _Check:
         self._folder = context.cache_dir()
         self.result = Result()
         self._findings = Findings(settings, self.result)
-        self.plan = Plan()
+        self.situation: Situation | None = None
 
     def fill(self) -> None:
         host, result = self._host, self.result
@@ -49,6 +54,7 @@ class _Check:
             lists.refresh(host, commands, result, always=self._settings.refresh == "always")
         else:
             host_lists.judge(host, commands, result)
+        source_failed = bool(result.errors)
         installed, fault = read_database(host, self._deadline.part(0.6))
         if fault:
             result.errors.append(fault)
@@ -56,19 +62,41 @@ class _Check:
         if not versions.archives:
             raise CheckError(
                 "apt has no package lists, so it can see no update. "
-                "Check that a source is enabled, and run `sudo apt update`."
+                f"Check that a source is enabled, and run `{command('apt', 'update')}`."
             )
+        system = System(read_os_release(host.root), versions, self._settings.security_archives)
+        # The source that failed may be the very one.
+        if not source_failed and (
+            missing := system.missing_source(installed, self._empty_archives(commands))
+        ):
+            result.errors.append(missing)
         pending = [package for package in versions.packages if package.pending and package.name in installed]
+        free = [p for p in versions.packages if p.name in installed and not installed[p.name].held]
+        self.situation = situation = Situation(
+            simulator=Simulator(narrowed(commands) if versions.simple else commands),
+            options=host.hint_options,
+            found=result.updates,
+            candidates={package.name: package.candidate for package in free if package.pending},
+            downgrades=[package.name for package in free if package.pinned_lower],
+            simple=versions.simple,
+            is_proxmox=not PROXMOX.isdisjoint(installed),
+            source_failed=source_failed,
+            interrupted=bool(fault),
+            next_release=system.next_release(),
+        )
         if not versions.simple:
             try:
-                self.plan = make_plan(
-                    commands, {p.name: p.candidate for p in pending if not installed[p.name].held}
-                )
+                situation.plan = make_plan(situation.simulator, situation.candidates)
             except CheckError as error:
+                situation.broken = isinstance(error, Broken)
                 result.errors.append(str(error))
-        self._findings.add(pending, installed, self.plan)
+        self._findings.add(versions, installed, situation.plan, system)
         self._findings.note_blind_spots(versions, pending)
         self._note_esm(installed, versions)
+
+    def _empty_archives(self, commands: Commands) -> Iterator[Archive]:
+        files = lists.list_files(Path(commands.options["Dir::State::lists"]))
+        yield from ReleaseFiles(files).empty_archives(self._host.architecture)
 
     def _commands(self, folder: Path, lists_folder: Path) -> Commands:
         return Commands(folder, private_options(self._host, folder, lists_folder), self._deadline)
@@ -84,9 +112,16 @@ class _Check:
         return read_versions(commands, installed)
 
     def _note_esm(self, installed: dict[str, Installed], seen: Versions) -> None:
+        # An older Pro client leaves its archives among the host's own, pinned out of reach.
+        names = {p.name for p in seen.packages if any(a.needs_pro for h in p.blocked.values() for a in h)}
+        if names := names | self._in_esm_lists(installed, seen):
+            listed = some_of(sorted(names))
+            self.result.notes.append(f"a security fix needs Ubuntu Pro for {len(names)}: {listed}")
+
+    def _in_esm_lists(self, installed: dict[str, Installed], seen: Versions) -> set[str]:
         root = self._host.root / _ESM_ROOT
         if not lists.list_files(root / "var/lib/apt/lists"):
-            return
+            return set()
         (folder := self._folder / "esm").mkdir(exist_ok=True)
         commands = self._commands(folder, root / "var/lib/apt/lists")
         sources = {
@@ -96,12 +131,10 @@ class _Check:
         }
         esm = self._read(replace(commands, options={**commands.options, **sources}), installed)
         known = {(package.name, version) for package in seen.packages for version in package.offers}
-        names = sorted(
+        return {
             package.name
             for package in esm.packages
             if self._findings.security(
                 {v: a for v, a in package.above(package.installed).items() if (package.name, v) not in known}
             )
-        )
-        if names:
-            self.result.notes.append(f"a security fix needs Ubuntu Pro for {len(names)}: {some_of(names)}")
+        }

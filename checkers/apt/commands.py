@@ -1,6 +1,7 @@
 """apt's own programs, kept to the agent's folder: no hook of the host runs and no lock of its is taken."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -54,6 +55,7 @@ def private_options(host: Host, folder: Path, lists: Path) -> dict[str, str]:
         "Dir::Log::Solver": "",
         "Acquire::Languages": "none",
         "APT::Color": "false",
+        "quiet": "1",  # 2 would mean -y
     }
     # apt takes a sandboxed unit's mount namespace for a chroot, and turns phasing off in a chroot.
     if "INVOCATION_ID" in os.environ and not host.has_own_ischroot:
@@ -64,7 +66,8 @@ def private_options(host: Host, folder: Path, lists: Path) -> dict[str, str]:
 def messages(output: Output) -> list[str]:
     """apt's errors and warnings, without the mark before each."""
     lines = output.stderr.replace("\n  ", " ").splitlines()
-    return [shorten(line[3:].strip(), 500) for line in lines if line.startswith(("E: ", "W: "))]
+    marked = (re.match(r"(?:E|W|Error|Warning): (.*)", line) for line in lines)
+    return [shorten(match[1].strip(), 500) for match in marked if match]
 
 
 def complaint(output: Output) -> str:

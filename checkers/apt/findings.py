@@ -7,6 +7,7 @@ from checkers.apt import AptSettings
 from checkers.apt.archives import Archive
 from checkers.apt.inventory import Installed
 from checkers.apt.plan import Plan
+from checkers.apt.system import System
 from checkers.apt.versions import Offers, Package, Versions
 from protocol import Priority
 from protocol.text import some_of
@@ -16,10 +17,17 @@ class Findings:
     def __init__(self, settings: AptSettings, result: Result) -> None:
         self._settings, self._result = settings, result
 
-    def add(self, pending: list[Package], installed: dict[str, Installed], plan: Plan) -> None:
+    def add(self, versions: Versions, installed: dict[str, Installed], plan: Plan, system: System) -> None:
         hidden = 0
-        for package in pending:
-            fix = self._fix(package)
+        for package in versions.packages:
+            if package.name not in installed:
+                continue
+            version, fix = package.candidate, self._fix(package) if package.pending else None
+            obstacle = _obstacle(package.name, plan)
+            if not fix and (blocked := _blocked_fix(package, system)):
+                (version, fix), obstacle = blocked, "pinned"
+            elif not package.pending:
+                continue
             deferred = package.name in plan.deferred
             if deferred and not fix and self._settings.phased == "hide":
                 hidden += 1
@@ -27,25 +35,18 @@ class Findings:
             priority: Priority = "low" if deferred else "normal"
             if fix:
                 priority = self._settings.security_priority([package.name.partition(":")[0]])
-            archive = fix or next(iter(package.offers[package.candidate]), None)
+            archive = fix or next(iter(package.offers[version]), None)
             self._result.add(
                 package.name,
                 package.installed,
-                package.candidate,
+                version,
                 type="security" if fix else "regular",
                 priority=priority,
                 source=archive.title if archive else None,
-                phasing=self._obstacle(package.name, installed[package.name], plan),
+                phasing="held" if installed[package.name].held else obstacle,
             )
         if hidden:
             self._result.notes.append(f"{hidden} deferred by phasing and hidden")
-
-    def _obstacle(self, name: str, installed: Installed, plan: Plan) -> str | None:
-        if installed.held:
-            return "held"
-        if name in plan.deferred:
-            return f"deferred {plan.deferred[name]}%"
-        return "kept back" if name in plan.kept_back else None
 
     def _fix(self, package: Package) -> Archive | None:
         """A security archive with a version above the installed one, up to and with the candidate."""
@@ -60,13 +61,6 @@ class Findings:
 
     def note_blind_spots(self, versions: Versions, pending: list[Package]) -> None:
         result = self._result
-        pinned = [
-            package.name
-            for package in versions.packages
-            if self.security(package.above(package.candidate if package.pending else package.installed))
-        ]
-        if pinned:
-            result.notes.append(f"a pin blocks a security fix for {len(pinned)}: {some_of(sorted(pinned))}")
         marking = {a.publisher for a in versions.archives if a.is_security(self._settings.security_archives)}
         unmarked = Counter(
             archives[0].publisher
@@ -84,3 +78,15 @@ class Findings:
                 package.name for package in versions.packages if not any(package.offers.values())
             )
             result.not_checked += [f"{name} (no update source)" for name in orphans]
+
+
+def _obstacle(name: str, plan: Plan) -> str | None:
+    if name in plan.deferred:
+        return "deferred" if plan.deferred[name] is None else f"deferred {plan.deferred[name]}%"
+    return "kept back" if name in plan.kept_back else None
+
+
+def _blocked_fix(package: Package, system: System) -> tuple[str, Archive] | None:
+    """The highest version in the system's own security archive that apt would not choose."""
+    offers = ((version, archive) for version, holding in package.blocked.items() for archive in holding)
+    return next((offer for offer in offers if offer[1] in system.security_archives), None)

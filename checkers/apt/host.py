@@ -10,7 +10,19 @@ from pathlib import Path
 
 from checkers import CheckError, Deadline, run
 
+HINT_OPTIONS = {
+    "APT::Get::AutomaticRemove": "false",
+    "APT::Get::AutomaticRemove::Kernels": "false",
+    "APT::Get::Fix-Broken": "false",
+    "APT::Get::ReInstall": "false",
+    "APT::Get::Download-Only": "false",
+    "APT::Get::Upgrade-Allow-New": "true",
+    "APT::Ignore-Hold": "false",
+}
+"""apt's defaults, without which an upgrade does more or less than the hint says."""
+
 _ASKED = {
+    **{scope + key: f"{scope}{key}/b" for key in HINT_OPTIONS for scope in ("", "Binary::apt::")},
     "root": "Dir/d",
     "lists": "Dir::State::lists/d",
     "status": "Dir::State::status/f",
@@ -36,13 +48,18 @@ class Host:
     architecture: str
     sources: list[Path]
     preferences: list[Path]
+    settings: list[Path]
     other_config: list[Path]
     has_own_ischroot: bool
     checks_expiry: bool
+    hint_options: list[str]
+    """Arguments that undo where the host departs from `HINT_OPTIONS`."""
 
     def unreadable(self) -> list[Path]:
         """apt only warns of these and goes on without them, which changes its answer."""
-        return [path for path in self.sources + self.preferences if not os.access(path, os.R_OK)]
+        return [
+            path for path in self.sources + self.preferences + self.settings if not os.access(path, os.R_OK)
+        ]
 
 
 def read_host(deadline: Deadline) -> Host:
@@ -64,14 +81,19 @@ def read_host(deadline: Deadline) -> Host:
         architecture=values["architecture"],
         sources=files("sourcelist", "sourceparts", (".list", ".sources")),
         preferences=files("preferences", "preferencesparts", ("", ".pref")),
+        settings=files("main", "parts", ("", ".conf")),
         other_config=[
-            *files("main", "parts"),
             *files("trusted", "trustedparts"),
             *_config_files(os.environ.get("APT_CONFIG"), None, None),
             status.with_name("arch"),
         ],
         has_own_ischroot="ischroot" in values,
         checks_expiry=values.get("check_valid_until") != "false",
+        hint_options=[
+            f"-o{key}={usual}"
+            for key, usual in HINT_OPTIONS.items()
+            if values.get(f"Binary::apt::{key}", values.get(key, usual)) != usual
+        ],
     )
 
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -10,15 +9,17 @@ from typing import NamedTuple
 from checkers import Deadline
 from checkers.apt.host import Host
 from checkers.toolkit.files import is_locked
+from checkers.toolkit.hints import Script, command
 from protocol.text import some_of
 
-_FIELD = re.compile(r"^(Package|Status|Architecture): *(.*)", re.M)
+_FIELD = re.compile(r"^(Package|Status|Architecture|Essential): *(.*)", re.M)
 
 
 class Installed(NamedTuple):
     held: bool
     finished: bool
     needs_reinstall: bool
+    essential: bool
 
 
 class Database(NamedTuple):
@@ -45,11 +46,12 @@ def read_database(host: Host, deadline: Deadline) -> Database:
 def _interruption(packages: dict[str, Installed], unfinished: list[str]) -> str:
     which = f" (unfinished: {some_of(unfinished, 5)})" if unfinished else ""
     doubt = ", or is still at work, which only root can tell" if os.geteuid() else ""
-    command = "sudo dpkg --configure -a"
+    remedy = Script()
+    remedy.run(command("dpkg", "--configure", "-a"))
     # dpkg passes over a package whose files are only partly there.
     if partial := [name for name in unfinished if packages[name].needs_reinstall]:
-        command += f"; sudo apt install --reinstall {shlex.join(partial)}"
-    return f"A dpkg run was interrupted{which}{doubt}. Run `{command}`."
+        remedy.run(command("apt", "install", "--reinstall", *partial))
+    return f"A dpkg run was interrupted{which}{doubt}. Run `{remedy.text()}`."
 
 
 def _read_status(host: Host) -> dict[str, Installed]:
@@ -65,6 +67,7 @@ def _read_status(host: Host) -> dict[str, Installed]:
             held=status[0] == "hold",
             finished=status[1:] == ["ok", "installed"],
             needs_reinstall=status[1] == "reinstreq" or status[2] == "half-installed",
+            essential=fields.get("Essential") == "yes" or name in ("base-files", "libc6"),
         )
     return packages
 

@@ -9,9 +9,11 @@ from dataclasses import asdict, dataclass
 from datetime import datetime, timezone
 from pathlib import Path
 
-from checkers import CheckError, Result
+from checkers import CheckError, Deadline, Result
 from checkers.apt.commands import Commands, complaint, messages
 from checkers.apt.host import Host, stamp
+from checkers.apt.release_files import ReleaseFiles
+from checkers.toolkit.hints import command
 
 _FRESH_SECONDS = 3600
 _LIST = re.compile(r"_(InRelease|Release|Release\.gpg|Packages(\.(lz4|gz|xz|zst|bz2|lzma))?)$")
@@ -46,7 +48,7 @@ def refresh(host: Host, commands: Commands, result: Result, *, always: bool) -> 
     state = _State()
     with suppress(OSError, ValueError, TypeError):
         state = _State(**json.loads(record.read_text()))
-    theirs, config = stamp(list_files(host.lists)), stamp(host.sources + host.other_config)
+    theirs, config = stamp(list_files(host.lists)), stamp(host.sources + host.settings + host.other_config)
     fresh = 0 <= time.time() - state.clean_at < _FRESH_SECONDS and theirs == state.host_lists
     intact = state.own_lists == stamp(list_files(lists))
     if always or not (fresh and intact and state.fresh_for == config):
@@ -55,7 +57,7 @@ def refresh(host: Host, commands: Commands, result: Result, *, always: bool) -> 
             shutil.rmtree(lists, ignore_errors=True)
         if theirs != state.host_lists or not list_files(lists):
             _copy_lists(host.lists, lists)
-        failures = _update(commands)
+        failures = _update(commands, any_release=not list_files(host.lists))
         ours = stamp(list_files(lists))
         if failures:
             state = _State(theirs, ours, "", state.clean_at)
@@ -76,8 +78,9 @@ def _copy_lists(theirs: Path, ours: Path) -> None:
     if files := list_files(theirs):
         shutil.rmtree(ours, ignore_errors=True)
     (ours / "partial").mkdir(parents=True, exist_ok=True)
+    damaged = ReleaseFiles(files).damaged()
     try:
-        for file in files:
+        for file in (file for file in files if file not in damaged):
             with suppress(FileNotFoundError, PermissionError):  # apt fetches what we lack
                 shutil.copy2(file, ours / file.name)
     except OSError:  # apt would take a list that is cut short for a whole one
@@ -85,24 +88,34 @@ def _copy_lists(theirs: Path, ours: Path) -> None:
         raise
 
 
-def _update(commands: Commands) -> list[str]:
-    deadline = commands.deadline.part(0.8)
+def _update(commands: Commands, *, any_release: bool) -> list[str]:
     configured = commands.run("apt-config", "dump", "--format", "%f%n").stdout.lower().split()
-    unless_configured = {
-        "Acquire::Retries": "1",
-        # Short enough that apt itself gives up on a silent source, and names it, before our deadline.
-        "Acquire::http::Timeout": str(max(1, min(30, int(deadline.remaining / 5)))),
-    }
     options = {
         "APT::Update::Error-Mode": "any",  # or apt exits 0 when a source is unreachable
+        "APT::Get::Download": "true",  # or it exits 0 without asking any
+        "APT::Get::Print-URIs": "false",
         "pkgCacheFile::Generate": "false",
         **{f"{target}::DefaultEnabled": "false" for target in configured if _is_other_target(target)},
-        **{key: value for key, value in unless_configured.items() if key.lower() not in configured},
     }
+    if any_release:  # the host's apt has no older Release file to miss a name from
+        options["Acquire::AllowReleaseInfoChange"] = "true"
     try:
-        output = commands.run("apt-get", "update", "-q", options=options, deadline=deadline)
+        return _attempt(commands, options, commands.deadline.part(0.65))
     except CheckError as error:
-        return [f"Refreshing the package lists failed: {error}"]
+        late = f"Refreshing the package lists failed: {error}"
+    # apt has had its own patience. With little, it resumes a slow download or names the silent source.
+    deadline = commands.deadline.part(0.6)
+    seconds = str(max(1, int(deadline.remaining / 4)))
+    hasty = {"Acquire::Retries": "0", "Acquire::http::Timeout": seconds, "Acquire::https::Timeout": seconds}
+    try:
+        failures = _attempt(commands, {**options, **hasty}, deadline)
+    except CheckError:
+        return [late]
+    return [late, *failures] if failures else []
+
+
+def _attempt(commands: Commands, options: dict[str, str], deadline: Deadline) -> list[str]:
+    output = commands.run("apt-get", "update", options=options, deadline=deadline)
     said = messages(output)
     if not output.code and not any(map(_FAILURE.search, said)):
         return []
@@ -119,6 +132,6 @@ def _remedy(clean_at: float) -> str:
     day = datetime.fromtimestamp(clean_at, timezone.utc).date()
     since = f"The last clean refresh was on {day}" if clean_at else "No refresh has been clean yet"
     return (
-        f"{since}, so updates may be missing. Run `sudo apt update`, and repair, accept or remove the source "
-        "that it names. A source with a login needs the agent to run as root."
+        f"{since}, so updates may be missing. Run `{command('apt', 'update')}`, and repair, accept or remove "
+        "the source that it names. A source with a login needs the agent to run as root."
     )

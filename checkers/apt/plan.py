@@ -10,43 +10,79 @@ from typing import NamedTuple
 
 from checkers import CheckError
 from checkers.apt.commands import Commands, complaint
+from checkers.apt.host import HINT_OPTIONS
+from checkers.toolkit.hints import command
 
-# With -y in its configuration, apt refuses even to simulate a downgrade that a pin asks for.
-_NO_QUESTIONS = {"APT::Get::Assume-Yes": "false"}
-_NO_PHASING = {"APT::Get::Always-Include-Phased-Updates": "true"}
+# With these the other way round, apt refuses even to simulate a downgrade or a removal.
+_UNGUARDED = {"APT::Get::Assume-Yes": "false", "APT::Get::Remove": "true"}
+
+
+class Broken(CheckError):
+    """The installed packages do not satisfy each other, so apt upgrades nothing."""
+
+
+class Outcome(NamedTuple):
+    moved: frozenset[str] = frozenset()
+    removed: tuple[str, ...] = ()
+
+    @property
+    def moved_harmlessly(self) -> frozenset[str]:
+        return frozenset() if self.removed else self.moved
+
+
+class Simulator:
+    """Runs `apt`, as the hint does: apt-get has other defaults, and from 3.1 another solver."""
+
+    def __init__(self, commands: Commands) -> None:
+        self.commands = commands
+        self._known: dict[tuple[str, ...], Outcome] = {}
+
+    def attempt(self, *words: str) -> Outcome:
+        """Nothing moves where apt refuses, as it may a full upgrade even on a sound system."""
+        try:
+            return self.outcome(*words)
+        except CheckError:
+            self._known[words] = Outcome()
+            return Outcome()
+
+    def outcome(self, *words: str) -> Outcome:
+        if words not in self._known:
+            self._known[words] = self._simulate(words)
+        return self._known[words]
+
+    def _simulate(self, words: tuple[str, ...]) -> Outcome:
+        output = self.commands.run("apt", "--simulate", *words, options={**HINT_OPTIONS, **_UNGUARDED})
+        if output.code and "--fix-broken" in output.stdout + output.stderr:
+            raise Broken(
+                f"Installed packages are broken: {complaint(output)}. "
+                f"Run `{command('apt', '--fix-broken', 'install')}`."
+            )
+        if output.code:
+            raise CheckError(
+                f"apt cannot plan the upgrade: {complaint(output)}. "
+                f"Run `{command('apt', '--simulate', *words)}` to see why."
+            )
+        return Outcome(
+            frozenset(re.findall(r"^Inst (\S+) \[", output.stdout, re.M)),
+            tuple(sorted(set(re.findall(r"^(?:Remv|Purg) (\S+)", output.stdout, re.M)))),
+        )
 
 
 class Plan(NamedTuple):
-    deferred: Mapping[str, int] = {}
-    """Each with its phasing percentage."""
+    deferred: Mapping[str, int | None] = {}
+    """Each with its phasing percentage, or with none where it only waits for another."""
     kept_back: frozenset[str] = frozenset()
-    need_full_upgrade: frozenset[str] = frozenset()
-    """Those kept back that install once something else may be removed."""
 
 
-def make_plan(commands: Commands, candidates: Mapping[str, str]) -> Plan:
-    """For the pending packages that are not held. Raises CheckError when dependencies are broken."""
-    left = frozenset(candidates) - _moved(commands, "upgrade", {"APT::Get::Upgrade-Allow-New": "true"})
-    if not left:
-        return Plan()
-    by_removal = left & _moved(commands, "dist-upgrade", {})
-    phased = _percentages(commands, {name: candidates[name] for name in left - by_removal})
-    unphased = _moved(commands, "dist-upgrade", _NO_PHASING) if phased else set()
-    deferred = {name: percentage for name, percentage in phased.items() if name in unphased}
-    return Plan(deferred, left.difference(deferred), by_removal)
-
-
-def _moved(commands: Commands, action: str, options: Mapping[str, str]) -> set[str]:
-    output = commands.run("apt-get", "--simulate", "-q", action, options={**_NO_QUESTIONS, **options})
-    if output.code and re.search(r"(?i)unmet dependencies|broken", output.stderr):
-        raise CheckError(
-            f"Installed packages are broken: {complaint(output)}. Run `sudo apt --fix-broken install`."
-        )
-    if output.code:
-        raise CheckError(
-            f"apt cannot plan the upgrade: {complaint(output)}. Run `sudo apt {action}` to see why."
-        )
-    return set(re.findall(r"^Inst (\S+) \[", output.stdout, re.M))
+def make_plan(simulator: Simulator, candidates: Mapping[str, str]) -> Plan:
+    """For the pending packages that are not held."""
+    left = frozenset(candidates) - simulator.outcome("upgrade").moved
+    phased = _percentages(simulator.commands, {name: candidates[name] for name in left})
+    if not phased:
+        return Plan(kept_back=left)
+    unphased = simulator.attempt("upgrade", "-oAPT::Get::Always-Include-Phased-Updates=true")
+    deferred = {name: phased.get(name) for name in left & unphased.moved}
+    return Plan(deferred, left.difference(deferred))
 
 
 def _percentages(commands: Commands, candidates: Mapping[str, str]) -> dict[str, int]:

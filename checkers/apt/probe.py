@@ -11,6 +11,7 @@ import sys
 from typing import Any
 
 NO_PYTHON_APT = 69
+_ARCHIVE_FIELDS = ("origin", "label", "archive", "codename", "site", "component")
 
 
 def narrow(apt_pkg: Any, lists: list[str], folder: str, names: list[str]) -> None:
@@ -65,7 +66,7 @@ def describe(apt_pkg: Any) -> dict[str, Any]:
     cache = apt_pkg.Cache(None)
     state = apt_pkg.DepCache(cache)
     archives = {
-        file.id: [text or "" for text in (file.origin, file.label, file.archive, file.codename, file.site)]
+        file.id: [getattr(file, field) or "" for field in _ARCHIVE_FIELDS]
         for file in cache.file_list
         if not file.not_source
     }

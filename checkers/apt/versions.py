@@ -4,6 +4,7 @@ import json
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 from urllib.parse import urlsplit
@@ -13,6 +14,7 @@ from checkers.apt import probe
 from checkers.apt.archives import Archive
 from checkers.apt.commands import Commands, complaint
 from checkers.apt.lists import list_files
+from checkers.toolkit.hints import command
 from checkers.toolkit.trust import distrust
 
 # python-apt is not on PyPI and is built for this interpreter, whichever one runs the agent.
@@ -38,6 +40,15 @@ class Package(NamedTuple):
     def pending(self) -> bool:
         return self.candidate in self.above(self.installed)
 
+    @property
+    def blocked(self) -> Offers:
+        """The versions above the one that an upgrade would leave installed."""
+        return self.above(self.candidate if self.pending else self.installed)
+
+    @property
+    def pinned_lower(self) -> bool:
+        return self.candidate not in self.offers
+
 
 class Versions(NamedTuple):
     archives: list[Archive]
@@ -50,17 +61,22 @@ def read_versions(commands: Commands, names: Collection[str]) -> Versions:
     return _from_probe(commands, names) or _from_policy(commands, names)
 
 
+def narrowed(commands: Commands) -> Commands:
+    """On the probe's copy of the lists, which has only the installed packages and so is read quickly."""
+    places = {
+        "Dir::State::lists": str(commands.folder / "narrowed"),
+        "Dir::Cache::pkgcache": str(commands.folder / "narrowed.bin"),
+    }
+    return replace(commands, options={**commands.options, **places})
+
+
 def _from_probe(commands: Commands, names: Collection[str]) -> Versions | None:
     if not os.access(SYSTEM_PYTHON, os.X_OK) or (os.geteuid() == 0 and distrust(SYSTEM_PYTHON)):
         return None
     request = {
         "lists": [str(file) for file in list_files(Path(commands.options["Dir::State::lists"]))],
         "names": sorted({name.partition(":")[0] for name in names}),
-        "options": {
-            **commands.options,
-            "Dir::State::lists": str(commands.folder / "narrowed"),
-            "Dir::Cache::pkgcache": str(commands.folder / "narrowed.bin"),
-        },
+        "options": narrowed(commands).options,
     }
     output = run([SYSTEM_PYTHON, "-IB", probe.__file__], commands.deadline, stdin=json.dumps(request))
     if output.code == probe.NO_PYTHON_APT:
@@ -85,15 +101,13 @@ def _archives(policy: str) -> Iterable[tuple[str, Archive]]:
     for place, release in re.findall(r"^ *-?\d+ (\S+ .*Packages)\n(?: +release (.*))?", policy, re.M):
         fields = dict(field.partition("=")[::2] for field in re.split(r",(?=[voanlcb]=)", release))
         site = urlsplit(place.split()[0]).hostname or ""
-        yield (
-            place,
-            Archive(fields.get("o", ""), fields.get("l", ""), fields.get("a", ""), fields.get("n", ""), site),
-        )
+        yield place, Archive._make([*(fields.get(key, "") for key in "olan"), site, fields.get("c", "")])
 
 
 def _package(block: str, archives: Mapping[str, Archive]) -> Package:
     """From one package's part of `apt-cache policy`, whose table runs from the highest version down."""
     name, installed, candidate = (line.split()[-1] for line in block.splitlines()[:3])
+    candidate = installed if candidate == "(none)" else candidate
     rows = re.findall(r"^ (?:\*\*\*|   ) (\S+) -?\d+.*((?:\n {6,}.*)*)", block, re.M)
     last = max(index for index, (version, _) in enumerate(rows) if version == installed)
     table = [(version, re.findall(r"^ +-?\d+ (.*)", places, re.M)) for version, places in rows[: last + 1]]
@@ -112,6 +126,6 @@ def _checked(output: Output) -> str:
     if output.code:
         raise CheckError(
             f"apt cannot read its sources, preferences or lists: {complaint(output)}. "
-            "Run `sudo apt update` and correct what it names."
+            f"Run `{command('apt', 'update')}` and correct what it names."
         )
     return output.stdout

@@ -5,6 +5,7 @@ import pytest
 from checkers.apt import Apt, versions
 from tests.lab.apt import AptRoot
 from tests.lab.checking import make_checker
+from tests.lab.hints import without_sudo
 from tests.lab.tools import missing
 
 
@@ -13,6 +14,7 @@ def apt(tmp_path, monkeypatch):
     root = AptRoot(tmp_path)
     monkeypatch.setenv("APT_CONFIG", str(root.config))
     monkeypatch.delenv("INVOCATION_ID", raising=False)
+    without_sudo(monkeypatch)
     return root
 
 
@@ -31,15 +33,19 @@ def backend(request, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def check(apt, backend, tmp_path):
+def check(backend, check_once):
+    return check_once
+
+
+@pytest.fixture
+def check_once(apt, tmp_path):
     """Runs the checker. The result also has `by_name`, `hint`, and its notes and errors as one text each."""
 
-    def run(**settings):
+    def run(ignore=(), **settings):
         checker = make_checker(Apt, tmp_path / "cache", **settings)
         result = checker.check()
         result.by_name = {update.name: update for update in result.updates}
-        result.hint = checker.hint(result.updates)
-        result.checker = checker
+        result.hint = checker.hint([update for update in result.updates if update.name not in ignore])
         result.said, result.error = "; ".join(result.notes), "\n".join(result.errors)
         return result
 

@@ -7,8 +7,9 @@ import pytest
 from checkers.apt import Apt
 from tests.lab.apt import DEBIAN, SECURITY, package
 from tests.lab.checking import make_checker
+from tests.lab.hints import runnable
 
-UPGRADE = "sudo apt update && sudo apt upgrade"
+pytestmark = pytest.mark.debian13
 
 
 def versions(result):
@@ -53,7 +54,6 @@ def test_the_list_is_apts_own(apt, check):
     assert obstacles(result) == dict.fromkeys(
         ["epoch", "tilde", "docs", "libz", "libz:i386", "only32:i386", "backported"]
     )
-    assert result.hint == UPGRADE
 
 
 def test_a_new_dependency_is_no_update_and_keeps_nothing_back(apt, check):
@@ -61,22 +61,20 @@ def test_a_new_dependency_is_no_update_and_keeps_nothing_back(apt, check):
     apt.publish("main", DEBIAN, package("linux-image-amd64", "2", Depends="linux-2"), package("linux-2", "2"))
     result = check()
     assert obstacles(result) == {"linux-image-amd64": None}
-    assert result.hint == UPGRADE
 
 
-def test_an_update_that_removes_something_needs_a_full_upgrade(apt, check):
+def test_an_update_that_removes_something_is_kept_back(apt, check):
     apt.install(package("camera", "1", Priority="required"), package("old", "1"))
     apt.publish("main", DEBIAN, package("camera", "2", Conflicts="old", Replaces="old", Priority="required"))
     result = check()
     assert obstacles(result) == {"camera": "kept back"}
-    assert result.hint == "sudo apt update && sudo apt full-upgrade"
 
 
-def test_an_update_that_cannot_install_is_kept_back_with_no_hint(apt, check):
+def test_an_update_that_cannot_install_is_kept_back_with_nothing_to_run(apt, check):
     apt.install(package("stuck", "1"))
     apt.publish("main", DEBIAN, package("stuck", "2", Depends="nowhere"))
     result = check()
-    assert (obstacles(result), result.hint) == ({"stuck": "kept back"}, None)
+    assert (obstacles(result), runnable(result.hint)) == ({"stuck": "kept back"}, "")
 
 
 def test_a_held_package_is_listed_once_and_stays_security(apt, check):
@@ -111,18 +109,6 @@ def test_a_package_with_no_update_source_is_not_checked(apt, check):
     result = check()
     assert result.not_checked == ["ahead (no update source)", "local (no update source)"]
     assert result.updates == []
-
-
-def test_the_hint_spares_what_is_ignored(apt, check):
-    names = ["g++", "postgresql-15", "curl"]
-    apt.install(*(package(name, "1") for name in names))
-    apt.publish("main", DEBIAN, *(package(name, "2") for name in names))
-    result = check()
-    hint = result.checker.hint([result.by_name["g++"], result.by_name["curl"]])
-    assert hint == "sudo apt update && sudo apt install --only-upgrade curl g++"
-    apt.run("apt-get", "update")
-    simulated = apt.run("apt", "-s", *hint.split("sudo apt ")[2].split()).stdout
-    assert re.findall(r"^Inst (\S+)", simulated, re.M) == ["curl", "g++"]
 
 
 def test_a_change_of_the_installed_packages_shows_at_once(apt, check):
@@ -183,12 +169,21 @@ def test_the_hosts_phasing_options_hold(apt, check, phased, option, phasing):
     assert set(obstacles(check()).values()) == {phasing}
 
 
-def test_phasing_hides_no_security_fix_and_keeps_back_what_waits(apt, check):
+def test_phasing_hides_no_security_fix_and_defers_what_waits(apt, check):
     apt.configure('APT::Get::Never-Include-Phased-Updates "true";')
     apt.install(*(package(name, "1") for name in ("fixed", "lib", "app")))
     slow = [package(name, "3", Phased_Update_Percentage=10) for name in ("fixed", "lib")]
     apt.publish("main", DEBIAN, *slow, package("app", "3", Depends="lib (>= 3)"))
     apt.publish("security", SECURITY, package("fixed", "2"))
+    assert obstacles(check()) == {"fixed": None, "lib": "deferred 10%", "app": "deferred"}
     result = check(phased="hide")
-    assert obstacles(result) == {"fixed": None, "app": "kept back"}
+    assert obstacles(result) == {"fixed": None}
     assert result.by_name["fixed"].priority == "high"
+
+
+def test_what_waits_for_more_than_phasing_is_kept_back(apt, check):
+    apt.configure('APT::Get::Never-Include-Phased-Updates "true";')
+    apt.install(package("lib", "1"), package("app", "1"))
+    slow = package("lib", "2", Phased_Update_Percentage=10)
+    apt.publish("main", DEBIAN, slow, package("app", "2", Depends="lib (>= 2), nowhere"))
+    assert obstacles(check(phased="hide")) == {"app": "kept back"}

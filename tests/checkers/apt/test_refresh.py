@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import re
 import subprocess
 import threading
 import time
@@ -12,8 +13,11 @@ import pytest
 from checkers import CheckError
 from checkers.apt import lists
 from tests.lab.apt import DEBIAN, SECURITY, package
+from tests.lab.hints import runnable
 from tests.lab.tools import free_port, need
 from tests.lab.web import Reply, WebServer
+
+pytestmark = pytest.mark.debian13
 
 
 @pytest.fixture(autouse=True)
@@ -24,6 +28,12 @@ def one_update(apt):
 
 def offered(result):
     return result.by_name["curl"].new_version
+
+
+def follow(apt, error):
+    """Runs the commands that an error names."""
+    done = apt.paste("; ".join(re.findall("`(.*?)`", error)))
+    print(done.stdout, done.stderr)
 
 
 def snapshot(folder):
@@ -121,9 +131,12 @@ def test_a_failing_source_is_named_beside_what_was_found(apt, check, status):
             result = check()
             assert offered(result) == "2"
             assert f"127.0.0.1:{port}/dead" in result.error
-            assert "sudo apt update" in result.error
+            assert "apt update" in result.error
             assert "hunter2" not in result.error
             assert "refreshed" not in result.said
+        assert f"127.0.0.1:{port}/dead" in apt.run("apt", "update").stderr
+    (apt.sources / "dead.list").unlink()
+    assert check().errors == []
 
 
 def test_a_silent_source_ends_in_time_with_the_hosts_lists(apt, check):
@@ -141,6 +154,9 @@ def test_a_silent_source_ends_in_time_with_the_hosts_lists(apt, check):
 def test_a_misspelt_component_is_an_error(apt, check):
     apt.add_source("main", f"deb [trusted=yes] copy:{apt.repos}/main main main mian")
     assert "mian" in check().error
+    assert "mian" in apt.run("apt", "update").stderr
+    apt.add_source("main", f"deb [trusted=yes] copy:{apt.repos}/main main main")
+    assert check().errors == []
 
 
 def test_a_lost_signing_key_is_an_error_although_old_lists_exist(apt, check, tmp_path):
@@ -158,11 +174,15 @@ def test_a_lost_signing_key_is_an_error_although_old_lists_exist(apt, check, tmp
         key.write_bytes(subprocess.check_output([*gpg, "--export", "first"]))
         assert check().errors == []
         publish("3", "second")
+        new_key = subprocess.check_output([*gpg, "--export", "second"])
     finally:
         subprocess.run(["gpgconf", "--homedir", tmp_path, "--kill", "gpg-agent"])
     result = check(refresh="always")
     assert offered(result) == "2"
-    assert "NO_PUBKEY" in result.error
+    assert re.search("NO_PUBKEY|Missing key", result.error)  # gpgv's words, and sqv's
+    key.write_bytes(new_key)
+    result = check()
+    assert (offered(result), result.errors) == ("3", [])
 
 
 def test_a_release_change_passes_once_the_admin_has_accepted_it(apt, check):
@@ -177,6 +197,28 @@ def test_a_release_change_passes_once_the_admin_has_accepted_it(apt, check):
     assert (offered(result), result.errors) == ("3", [])
 
 
+def test_a_release_change_passes_where_the_host_keeps_no_lists(apt, check):
+    check()
+    apt.publish("main", {**DEBIAN, "Origin": "Renamed"}, package("curl", "3"))
+    result = check(refresh="always")
+    assert (offered(result), result.errors) == ("3", [])
+
+
+@pytest.mark.parametrize("compressed", ["true", "false"])
+def test_an_emptied_list_of_the_host_hides_nothing(apt, check, compressed):
+    apt.configure(f'Acquire::GzipIndexes "{compressed}";')
+    apt.run("apt-get", "update")
+    [file] = apt.lists.glob("*amd64_Packages*")
+    file.write_bytes(b"")
+    result = check()
+    assert (offered(result), result.errors) == ("2", [])
+    error = check(refresh="never").error
+    assert "cut short" in error
+    follow(apt, error)
+    result = check(refresh="never")
+    assert (offered(result), result.errors) == ("2", [])
+
+
 def test_never_reads_the_hosts_lists_and_tells_their_age(apt, check):
     apt.run("apt-get", "update")
     apt.publish("main", DEBIAN, package("curl", "3"))
@@ -187,10 +229,12 @@ def test_never_reads_the_hosts_lists_and_tells_their_age(apt, check):
     assert "the host's newest list is 40 days old" in result.said
 
 
-def test_never_with_no_lists_is_an_error(check):
+def test_never_with_no_lists_is_an_error(apt, check):
     result = check(refresh="never")
     assert "no package lists" in result.error
     assert result.not_checked == []
+    follow(apt, result.error)
+    assert check(refresh="never").errors == []
 
 
 def test_never_with_one_list_missing_is_an_error(apt, check):
@@ -200,6 +244,8 @@ def test_never_with_one_list_missing_is_an_error(apt, check):
     assert offered(result) == "2"
     assert "no package list for" in result.error
     assert "/security/" in result.error
+    follow(apt, result.error)
+    assert check(refresh="never").errors == []
 
 
 def test_an_expired_list_is_an_error(apt, check):
@@ -209,22 +255,40 @@ def test_an_expired_list_is_an_error(apt, check):
     apt.run("apt-get", "update", "-oAcquire::Check-Valid-Until=false")
     assert "expired" in check(refresh="never").error
     assert "expired" in check().error
+    apt.publish("main", DEBIAN, package("curl", "2"))
+    follow(apt, check(refresh="never").error)
+    assert check(refresh="never").errors == check().errors == []
 
 
 def test_no_sources_is_an_error(apt, check):
     (apt.sources / "main.list").unlink()
     assert "no sources" in check().error
+    apt.publish("main", DEBIAN, package("curl", "2"))
+    assert check().errors == []
 
 
 def test_a_malformed_source_is_named(apt, check):
     apt.add_source("typo", "dbe http://127.0.0.1/ main main")
     assert "typo.list" in check().error
+    (apt.sources / "typo.list").unlink()
+    assert check().errors == []
 
 
 def test_a_malformed_configuration_is_named(apt, check):
     apt.configure("Acquire::Retries 3")
     with pytest.raises(CheckError, match="50test"):
         check()
+    (apt.root / "etc/apt/apt.conf.d/50test").write_text("Acquire::Retries 3;")
+    assert check().errors == []
+
+
+@pytest.mark.parametrize("name", ["sources.list.d/main.list", "preferences.d/test", "apt.conf.d/50test"])
+def test_a_file_that_only_root_can_read_is_an_error(apt, check_once, monkeypatch, name):
+    (file := apt.root / "etc/apt" / name).touch()
+    with monkeypatch.context() as as_a_user:
+        as_a_user.setattr(os, "access", lambda path, _, real=os.access: path != file and real(path, os.F_OK))
+        assert f"Cannot read {file}. Run the agent as root." in check_once().errors
+    assert check_once().errors == []
 
 
 @pytest.mark.parametrize("trace", ["status", "journal"])
@@ -235,7 +299,15 @@ def test_an_interrupted_dpkg_run_is_an_error_beside_the_updates(apt, check, trac
         (apt.status.parent / "updates/0001").touch()
     result = check()
     assert offered(result) == "2"
-    assert "sudo dpkg --configure -a" in result.error
+    follow(apt, result.error)
+    assert check().errors == []
+
+
+def test_the_hint_finishes_an_interrupted_run_first(apt, check_once):
+    (apt.status.parent / "updates/0001").touch()
+    apt.paste(check_once().hint)
+    result = check_once()
+    assert (result.updates, result.errors) == ([], [])
 
 
 def test_a_half_installed_package_needs_more_than_configuring(apt, check):
@@ -243,7 +315,9 @@ def test_a_half_installed_package_needs_more_than_configuring(apt, check):
         package("curl", "1", Status="install reinstreq half-installed"),
         package("vim", "1", Status="install ok unpacked"),
     )
-    assert "`sudo dpkg --configure -a; sudo apt install --reinstall curl`" in check().error
+    apt.run("apt-get", "update")
+    follow(apt, check().error)
+    assert check().errors == []
 
 
 def test_an_ordinary_user_is_told_that_dpkg_may_still_be_at_work(apt, check, monkeypatch):
@@ -271,4 +345,6 @@ def test_broken_dependencies_are_an_error_beside_the_updates(apt, check):
     apt.install(package("curl", "1"), package("needy", "1", Depends="nowhere"))
     result = check()
     assert offered(result) == "2"
-    assert "sudo apt --fix-broken install" in result.error
+    assert runnable(result.hint) == ""
+    follow(apt, result.error)
+    assert check().errors == []

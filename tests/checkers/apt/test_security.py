@@ -4,7 +4,9 @@ import shutil
 
 import pytest
 
-from tests.lab.apt import DEBIAN, SECURITY, AptRoot, package
+from tests.lab.apt import DEBIAN, DEBIAN_12, SECURITY, AptRoot, package
+
+pytestmark = pytest.mark.debian13
 
 
 def release(origin, label, suite, codename):
@@ -50,14 +52,35 @@ def test_a_fix_counts_between_the_installed_version_and_the_candidate(apt, check
     assert (update.new_version, update.type) == ("7.2", kind)
 
 
-def test_a_fix_above_a_pinned_candidate_is_named_apart(apt, check):
-    apt.install(package("moving", "1"), package("still", "1"))
-    apt.publish("main", DEBIAN, package("moving", "2"), package("still", "1"))
-    apt.publish("security", SECURITY, package("moving", "3"), package("still", "3"))
-    apt.pin("*", "release l=Debian-Security", -1)
+@pytest.mark.parametrize("identified", [True, False])
+@pytest.mark.parametrize("by", ["pin", "default release"])
+def test_a_blocked_fix_is_a_pinned_security_update(apt, check, by, identified):
+    apt.identify(DEBIAN_12 if identified else {})
+    apt.install(package("moving", "1"), package("openssl", "1"))
+    apt.publish("main", DEBIAN, package("moving", "2"), package("openssl", "1"))
+    apt.publish("security", SECURITY, package("moving", "3"), package("openssl", "3"))
+    if by == "pin":
+        apt.pin("*", "release l=Debian-Security", -1)
+    else:
+        apt.configure('APT::Default-Release "bookworm";')
     result = check()
-    assert [(u.name, u.new_version, u.type) for u in result.updates] == [("moving", "2", "regular")]
-    assert "a pin blocks a security fix for 2: moving, still" in result.said
+    assert {u.name: (u.new_version, u.type, u.priority, u.phasing) for u in result.updates} == {
+        "moving": ("3", "security", "high", "pinned"),
+        "openssl": ("3", "security", "critical", "pinned"),
+    }
+    assert not result.errors
+
+
+@pytest.mark.parametrize("origin", ["Debian", "Mirror"])
+def test_another_releases_archive_at_a_low_priority_is_silent(apt, check, origin):
+    apt.identify(DEBIAN_12)
+    apt.install(package("curl", "1"))
+    apt.publish("main", DEBIAN, package("curl", "1"))
+    apt.publish("security", SECURITY, package("other", "1"))
+    apt.publish("next", {**SECURITY, "Origin": origin, "Codename": "trixie-security"}, package("curl", "9"))
+    apt.pin("*", "release n=trixie-security", 50)
+    result = check()
+    assert (result.updates, result.errors, result.notes) == ([], [], ["lists refreshed within the hour"])
 
 
 def test_priorities(apt, check):
@@ -100,6 +123,26 @@ def test_fixes_that_need_ubuntu_pro_are_counted_and_not_listed(apt, check, tmp_p
     result = check()
     assert (result.updates, result.errors) == ([], [])
     assert "a security fix needs Ubuntu Pro for 1: ffmpeg" in result.said
+
+
+def test_so_are_those_that_an_older_pro_client_pins_out_of_reach(apt, check):
+    apt.install(package("ffmpeg", "1"))
+    apt.publish("apps", ARCHIVES["esm"][0], package("ffmpeg", "1+esm1"))
+    apt.pin("*", "release o=UbuntuESM", -32768)
+    result = check()
+    assert (result.updates, result.errors) == ([], [])
+    assert "a security fix needs Ubuntu Pro for 1: ffmpeg" in result.said
+
+
+def test_debians_archives_are_not_the_own_ones_of_a_derivative_that_only_borrows(apt, check):
+    apt.identify({"ID": "kali", "VERSION_CODENAME": "kali-rolling"})
+    apt.install(package("curl", "1"))
+    apt.publish("kali", release("Kali", "Kali", "kali-rolling", "kali-rolling"), package("curl", "1"))
+    apt.publish("main", DEBIAN, package("other", "1"))
+    apt.publish("security", SECURITY, package("curl", "2"))
+    apt.pin("*", "release o=Debian", 50)
+    result = check()
+    assert (result.updates, result.errors) == ([], [])
 
 
 def test_a_candidate_pinned_below_the_highest_version_is_apts(apt, check):

@@ -11,6 +11,7 @@ from server_stub.badge import page as badge_page
 from server_stub.badge import routes as badge
 from server_stub.exports import page as exports_page
 from server_stub.exports import routes as exports
+from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits
 from server_stub.ingest.ratelimit import PER_MINUTE
 from server_stub.ingest.routes import report_router
 from server_stub.pages.site import add_pages
@@ -22,14 +23,16 @@ from server_stub.web.errors import add_error_handlers
 from server_stub.web.receiver import Receiver
 
 
-def create_app(receiver: Receiver, *, rate_limit: int = PER_MINUTE) -> FastAPI:
+def create_app(
+    receiver: Receiver, *, rate_limit: int = PER_MINUTE, limits: TokenLimits = DEFAULT_LIMITS
+) -> FastAPI:
     app = _App(
         title="update-receiver", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False
     )
     app.state.receiver = receiver
     add_error_handlers(app)
     app.add_middleware(BodyLimit)
-    app.include_router(report_router(receiver, rate_limit))  # first: routes are tried in order
+    app.include_router(report_router(receiver, rate_limit, limits))  # first: routes are tried in order
     api = health, machines, reports, updates, admin, metrics, queries, exports, badge
     for feature in (*api, reports_page, exports_page, badge_page, head):
         app.include_router(feature.router)

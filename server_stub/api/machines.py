@@ -5,13 +5,13 @@ from datetime import datetime
 from typing import get_args
 
 from fastapi import Response
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 from sqlalchemy import ColumnElement
 
 from protocol import Status
 from server_stub.api.reports import StoredReport
-from server_stub.fleet.machines import has_tag, hostname_contains, machine_rows, no_such_machine
-from server_stub.fleet.reports import load_report
+from server_stub.fleet.machines import CLONED, has_tag, hostname_contains, machine_rows, no_such_machine
+from server_stub.fleet.reports import opened_report
 from server_stub.fleet.status import machine_status, trouble_rank
 from server_stub.store.tables import machines
 from server_stub.web.auth import guarded_router
@@ -31,6 +31,8 @@ class Machine(BaseModel):
     check_failed: bool
     tags: list[str]
     last_report_at: datetime
+    checked_at: datetime = Field(description="The timestamp of its current report, by its own clock.")
+    cloned: bool = Field(description="Whether two or more machines report under this hostname.")
 
 
 class MachineWithReport(Machine):
@@ -41,7 +43,7 @@ def machine_list(
     status: ColumnElement[str], statuses: Sequence[str], tags: Sequence[str], searches: Sequence[str]
 ) -> Rows:
     """`status` comes from `machine_status`; the rest are the values of the filters."""
-    plain = ("id", "total_updates", "has_security", "check_failed", "last_report_at")
+    plain = ("id", "total_updates", "has_security", "check_failed", "last_report_at", "checked_at")
     return Rows(
         machine_rows(status).where(
             any_of("status", statuses, lambda wanted: status == wanted, get_args(Status)),
@@ -51,6 +53,7 @@ def machine_list(
         sortable={
             "hostname": machines.c.hostname_key,
             "status": trouble_rank(status),
+            "cloned": CLONED,
             **{name: machines.c[name] for name in plain},
         },
         order=[machines.c.hostname_key],
@@ -76,5 +79,5 @@ def get_machine(receiver: ThisReceiver, id: PathId) -> Response:
         if row is None:
             raise no_such_machine(id)
         machine = row._asdict()
-        machine["report"] = load_report(connection, machine.pop("report_id"))
-    return json_response(machine)
+        with opened_report(connection, machine.pop("report_id")) as report:
+            return json_response({**machine, "report": report})

@@ -29,6 +29,7 @@ _OF_EACH_MACHINE: dict[str, tuple[str, Callable[[Machine], float]]] = {
         "1 if a checker failed, so that counts may be low.",
         lambda machine: machine.check_failed,
     ),
+    "cloned": ("1 if two or more machines report under its hostname.", lambda machine: machine.cloned),
     "last_report_timestamp_seconds": (
         "When its current report arrived.",
         lambda machine: machine.last_report_at.timestamp(),
@@ -53,7 +54,7 @@ def _by_status(shelves: Shelves) -> dict[str, int]:
 
 
 def _exposition(by_status: dict[str, int], machines: Sequence[Machine]) -> Iterator[bytes]:
-    meaning = "Machines by status. One that would be ok but for a failed check is check_failed."
+    meaning = "Machines by status. One that would be ok but for a failed check or a clone counts as that."
     yield generate_latest(_Gauge("machines", meaning, "status", by_status.items()))
     for name, (meaning, value) in _OF_EACH_MACHINE.items():
         for start in range(0, len(machines), _AT_ONCE):

@@ -8,7 +8,7 @@ from sqlalchemy import select
 
 from protocol import Report
 from server_stub.fleet.machines import no_such_machine
-from server_stub.fleet.reports import history_rows, load_report
+from server_stub.fleet.reports import history_rows, opened_report
 from server_stub.store.tables import machines, reports
 from server_stub.web.auth import guarded_router
 from server_stub.web.listing import AskedListing, Envelope, Rows
@@ -49,5 +49,5 @@ def list_reports(receiver: ThisReceiver, listing: AskedListing, id: PathId) -> R
 @router.get("/reports/{id}", response_model=StoredReport)
 def get_report(receiver: ThisReceiver, id: PathId) -> Response:
     """One report, as it was sent."""
-    with receiver.database.read() as connection:
-        return json_response(load_report(connection, id))
+    with receiver.database.read() as connection, opened_report(connection, id) as report:
+        return json_response(report)

@@ -1,22 +1,21 @@
 """Reading pending updates across the fleet."""
 
-import re
-from collections.abc import Callable, Sequence
-from fnmatch import translate
-from operator import itemgetter
+from collections.abc import Iterator
+from itertools import islice
 from typing import Annotated, get_args
 
 from fastapi import Query, Response
 from pydantic import BaseModel, Field
 
 from protocol import Priority, Status, UpdateType
-from protocol.report import MAX_INTEGER, PRIORITIES
+from protocol.report import MAX_INTEGER
+from server_stub.fleet.machines import as_like
 from server_stub.fleet.totals.cache import Snapshot
-from server_stub.fleet.totals.packages import Package, Summary
+from server_stub.fleet.totals.packages import MOST_URGENT_FIRST, SUMMARIES, packages
 from server_stub.problems import Invalid
 from server_stub.web.auth import guarded_router
 from server_stub.web.listing import AskedListing, Envelope, Repeatable
-from server_stub.web.rows import Records, split_filter
+from server_stub.web.rows import Rows, any_of
 from server_stub.web.totals import Totals
 
 _MOST_MACHINES = 50_000
@@ -29,6 +28,7 @@ class WaitingMachine(BaseModel):
     hostname: str
     status: Status
     check_failed: bool
+    cloned: bool
     current_version: str
     new_version: str
 
@@ -43,10 +43,7 @@ class PendingPackage(BaseModel):
 
 
 _FIELDS = list(PendingPackage.model_fields)
-_SORTABLE: dict[str, Callable[[Summary], object]] = {
-    **{name: itemgetter(name) for name in _FIELDS[:-1]},
-    "priority": lambda summary: PRIORITIES.index(summary["priority"]),
-}
+_SORTABLE = {**{name: packages.c[name] for name in _FIELDS[:-1]}, "priority": packages.c.rank}
 
 
 @router.get("/updates", response_model=Envelope[PendingPackage])
@@ -58,43 +55,29 @@ def list_updates(
     machines: Annotated[int, Query(ge=0, le=MAX_INTEGER, description="The most to list for a package.")] = 20,
 ) -> Response:
     """Pending updates by package, the most urgent first. `name` may hold `*` and `?`."""
+    chosen = SUMMARIES.where(
+        any_of("name", name, lambda pattern: packages.c.folded.like(as_like(pattern.lower()), escape="/")),
+        any_of("type", type, packages.c.type.__eq__, get_args(UpdateType)),
+    )
     with cache.snapshot() as snapshot:
-        found = _filtered(snapshot.packages.ranked(), "name", name)
-        found = _filtered(found, "type", type, get_args(UpdateType))
-        envelope = listing.fetch(snapshot.connection, Records(found, _FIELDS, _SORTABLE))
-        if sum(min(item["machine_count"], machines) for item in envelope["items"]) > _MOST_MACHINES:
-            raise Invalid({"machines": [f"would list over {_MOST_MACHINES} in all; lower it, or `size`"]})
-        envelope["items"] = [
-            {**item, "machines": _machines(snapshot, Package.of(item), machines)}
-            for item in envelope["items"]
-        ]
+        envelope = listing.fetch(snapshot.packages().connection, Rows(chosen, _SORTABLE, MOST_URGENT_FIRST))
+        room = _MOST_MACHINES
+        for item in envelope["items"]:
+            item["machines"] = list(islice(_machines(snapshot, item["id"], machines), room + 1))
+            if (room := room - len(item["machines"])) < 0:
+                raise Invalid({"machines": [f"would list over {_MOST_MACHINES} in all; lower it, or `size`"]})
     return listing.answer(envelope, _FIELDS)
 
 
-def _filtered(
-    found: list[Summary], field: str, values: list[str], allowed: Sequence[str] = ()
-) -> list[Summary]:
-    """What `rows.any_of` is to a list in the database. Each value is a pattern."""
-    wanted, unwanted = split_filter(field, values, allowed)
-    for patterns, keep in (wanted, True), (unwanted, False):
-        if patterns:
-            fits = re.compile("|".join(translate(one.replace("[", "[[]")) for one in patterns), re.I).match
-            found = [summary for summary in found if bool(fits(summary[field])) is keep]
-    return found
-
-
-def _machines(snapshot: Snapshot, package: Package, most: int) -> list[dict[str, object]]:
-    listed: list[dict[str, object]] = []
-    for (_, id), current, new in snapshot.packages.versions(package, most):
+def _machines(snapshot: Snapshot, package: int, most: int) -> Iterator[dict[str, object]]:
+    for id, current, new in snapshot.packages().versions(package, most):
         machine = snapshot.index.machines[id]
-        listed.append(
-            {
-                "id": id,
-                "hostname": machine.hostname,
-                "status": machine.status,
-                "check_failed": machine.check_failed,
-                "current_version": current,
-                "new_version": new,
-            }
-        )
-    return listed
+        yield {
+            "id": id,
+            "hostname": machine.hostname,
+            "status": machine.status,
+            "check_failed": machine.check_failed,
+            "cloned": machine.cloned,
+            "current_version": current,
+            "new_version": new,
+        }

@@ -13,6 +13,7 @@ _COLOURS = {  # trouble first; each is dark enough for white text
     "security": "#c62828",
     "stale": "#5f6772",
     "check failed": "#7b46b5",
+    "cloned": "#0b6e87",
     "updates": "#946800",
     "ok": "#23784a",
 }
@@ -20,7 +21,7 @@ _LETTER, _MARGIN = 6.4, 6  # pixels
 
 
 def count_machines(connection: Connection, tag: str | None, now: datetime) -> dict[str, int]:
-    """A machine with a failed check is never counted as ok."""
+    """A machine with a failed check or a clone is never counted as ok."""
     state = machine_counted_as(connection, now)
     states = (
         select(state.label("state"))

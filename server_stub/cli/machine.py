@@ -1,15 +1,26 @@
 """`update-receiver machine`."""
 
+from contextlib import closing
 from typing import Annotated
 
 import typer
+from sqlalchemy import select
 
-from server_stub.cli.options import Db, reading, writing
+from protocol.text import plural, printable
+from server_stub.cli.options import Db, duration, reading, writing
 from server_stub.cli.output import exact_time, note, print_table
 from server_stub.cli.status import status_text
 from server_stub.clock import system_clock
-from server_stub.fleet.machines import delete_machine, machine_named, machine_rows, release_machine
+from server_stub.fleet.machines import (
+    delete_if,
+    machine_named,
+    machine_rows,
+    named_by,
+    release_machine,
+    silent_since,
+)
 from server_stub.fleet.status import machine_status
+from server_stub.store.schema import open_database
 from server_stub.store.tables import machines, tokens
 
 commands = typer.Typer(help="List, release and delete machines.", no_args_is_help=True)
@@ -30,7 +41,7 @@ def list_machines(db: Db = None) -> None:
             [
                 row.id,
                 row.hostname,
-                status_text(row.status, row.check_failed),
+                status_text(row),
                 row.token or "(released)",
                 exact_time(row.last_report_at),
                 ",".join(row.tags),
@@ -41,11 +52,34 @@ def list_machines(db: Db = None) -> None:
 
 
 @commands.command()
-def delete(hostname: Hostname, db: Db = None) -> None:
-    """Delete a machine with all its history. It comes back if its agent reports again."""
-    with writing(db) as connection:
-        delete_machine(connection, machine_named(connection, hostname))
-    note(f"Deleted {hostname} and its history.")
+def delete(
+    hostnames: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[HOSTNAME]...", show_default=False, help="Names, or patterns with * and ?."),
+    ] = None,
+    stale_for: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="Only machines that have been silent for so long.")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="List them and delete nothing.")] = False,
+    db: Db = None,
+) -> None:
+    """Delete machines with all their history. One comes back if its agent reports again."""
+    if not hostnames and stale_for is None:
+        raise typer.BadParameter("name a machine or a pattern, or give --stale-for", param_hint="HOSTNAME")
+    silent = [] if stale_for is None else [silent_since(system_clock() - duration("--stale-for", stale_for))]
+    with closing(open_database(db)) as database:
+        with database.read() as connection:
+            named = set().union(*(named_by(connection, pattern) for pattern in hostnames or ()))
+            listed = (
+                select(machines.c.id, machines.c.hostname).where(*silent).order_by(machines.c.hostname_key)
+            )
+            chosen = [row for row in connection.execute(listed) if not hostnames or row.id in named]
+        count = 0
+        for id, hostname in chosen:
+            if dry_run or delete_if(database, id, *silent):
+                print(printable(hostname))
+                count += 1
+    note(f"{'Would delete' if dry_run else 'Deleted'} {plural(count, 'machine')} with all history.")
 
 
 @commands.command()

@@ -5,6 +5,7 @@ import re
 import signal
 import socket
 from contextlib import closing, suppress
+from dataclasses import replace
 from typing import Annotated
 
 import typer
@@ -12,7 +13,9 @@ import typer
 from server_stub.alerts.digest import Digest
 from server_stub.cli.notify import notify_urls
 from server_stub.cli.options import Db, duration
+from server_stub.clock import system_clock
 from server_stub.fleet.settings import Settings, save_settings
+from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits
 from server_stub.ingest.ratelimit import BURST, PER_MINUTE
 from server_stub.store.schema import open_database
 
@@ -26,6 +29,18 @@ def serve(
         str, typer.Option(metavar="DURATION", help="The silence after which a machine is stale.")
     ] = "25h",
     keep: Annotated[str, typer.Option(metavar="DURATION", help="How long history is kept.")] = "90d",
+    forget_after: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DURATION", help="The silence after which a machine is deleted. Default: never."
+        ),
+    ] = None,
+    token_machines: Annotated[
+        int, typer.Option(min=1, help="The most machines that one token may have.")
+    ] = DEFAULT_LIMITS.machines,
+    token_megabytes: Annotated[
+        int, typer.Option(min=1, help="The most that one token's machines may take in the database.")
+    ] = DEFAULT_LIMITS.megabytes,
     rate_limit: Annotated[
         int,
         typer.Option(
@@ -47,10 +62,16 @@ def serve(
     from server_stub.alerts.job import Alerting
     from server_stub.app import create_app
     from server_stub.serving.server import listen, serve_until_stopped, start_log, url_of
-    from server_stub.upkeep import prune
+    from server_stub.upkeep import job
+    from server_stub.upkeep.clock_errors import check_clock
     from server_stub.web.receiver import Receiver
 
     settings = Settings(duration("--stale-after", stale_after), duration("--keep", keep))
+    if forget_after is not None:
+        settings = replace(settings, forget_after=duration("--forget-after", forget_after))
+        if settings.forget_after < settings.stale_after:
+            rule = f"must be at least --stale-after ({stale_after}), or it would delete machines that report"
+            raise typer.BadParameter(rule, param_hint="--forget-after")
     window, urls = duration("--alert-window", alert_window), notify_urls()
     if digest and not urls:
         raise typer.BadParameter("needs Apprise URLs in UPDATE_RECEIVER_NOTIFY", param_hint="--digest")
@@ -61,8 +82,10 @@ def serve(
     with listen(host, port) as listener, closing(open_database(db, create=True)) as database:
         with database.write() as connection:
             save_settings(connection, settings)
-        app = create_app(Receiver(database), rate_limit=rate_limit)
-        app.include_router(prune.router)
+        check_clock(database, system_clock())  # before the first report is stamped
+        limits = TokenLimits(token_machines, token_megabytes)
+        app = create_app(Receiver(database), rate_limit=rate_limit, limits=limits)
+        app.include_router(job.router(settings))
         if urls:
             own = re.sub(r"(?<=//)(0\.0\.0\.0|\[::\])", socket.gethostname(), url_of(listener))
             base_url = (public_url or own).rstrip("/")

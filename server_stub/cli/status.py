@@ -13,7 +13,8 @@ from protocol.text import plural
 from server_stub.cli.options import Db, reading
 from server_stub.cli.output import print_table
 from server_stub.clock import system_clock
-from server_stub.fleet.machines import machine_rows
+from server_stub.fleet.machines import CLONE_REMEDY, machine_rows
+from server_stub.fleet.reports import LONG_BEFORE, made_long_before
 from server_stub.fleet.status import machine_status, tally, trouble_rank
 from server_stub.store.columns import AnyRow
 from server_stub.store.tables import machines
@@ -39,8 +40,17 @@ def status(
         print("No machine has reported yet. Make a token for an agent: update-receiver token create NAME")
 
 
-def status_text(status: str, check_failed: bool) -> str:
-    return f"{status}, check failed" if check_failed else status
+def status_text(machine: AnyRow) -> str:
+    return ", ".join([machine.status, *["check failed"] * machine.check_failed, *["cloned"] * machine.cloned])
+
+
+def _age(machine: AnyRow, now: datetime) -> str:
+    if machine.last_report_at - now > LONG_BEFORE:
+        return "in the future"
+    age = f"{rough_duration(now - machine.last_report_at)} ago"
+    return (
+        f"{age}, checked {rough_duration(now - machine.checked_at)} ago" if made_long_before(machine) else age
+    )
 
 
 def _print_fleet(found: Sequence[AnyRow], now: datetime) -> None:
@@ -48,12 +58,14 @@ def _print_fleet(found: Sequence[AnyRow], now: datetime) -> None:
         ["STATUS", "HOSTNAME", "UPDATES", "LAST REPORT"],
         (
             [
-                status_text(row.status, row.check_failed),
+                status_text(row),
                 row.hostname,
                 row.total_updates,
-                f"{rough_duration(now - row.last_report_at)} ago",
+                _age(row, now),
             ]
             for row in found
         ),
     )
     print(f"\n{plural(len(found), 'machine')}: {tally(found)}")
+    if any(row.cloned for row in found):
+        print(f"Cloned: two or more machines report under that hostname. {CLONE_REMEDY}")

@@ -10,7 +10,9 @@ from server_stub.cli.options import DB_VARIABLE, Db
 from server_stub.cli.output import note
 from server_stub.clock import system_clock
 from server_stub.store.schema import open_database
+from server_stub.upkeep import prune as pruning
 from server_stub.upkeep.backup import back_up
+from server_stub.upkeep.clock_errors import check_clock, describe_doubt
 from server_stub.upkeep.copy import copy_database
 
 
@@ -23,10 +25,12 @@ def backup(file: Annotated[Path, typer.Argument(metavar="FILE", show_default=Fal
 
 def prune(db: Db = None) -> None:
     """Delete history older than the --keep of `serve`, which also does this by itself."""
-    from server_stub.upkeep import prune as pruning  # brings in the web stack
-
     with closing(open_database(db)) as database:
-        deleted = pruning.prune(database, system_clock())
+        now = system_clock()
+        sure = check_clock(database, now)
+        deleted = pruning.prune(database, sure)
+    if sure < now:
+        note(describe_doubt(sure))
     note("Another process is pruning this database now." if deleted is None else pruning.describe(deleted))
 
 
@@ -38,3 +42,7 @@ def copy_to(url: Annotated[str, typer.Argument(metavar="URL", show_default=False
         rows = copy_database(source, target)
     note(f"Copied to {target.name}. Machines: {rows['machines']}, reports: {rows['reports']}.")
     note(f"Set {DB_VARIABLE} to it. Whatever {source.name} has taken since the copy began is not in it.")
+    note(
+        "If this restores a backup, every token that was revoked or rotated since then works again with its "
+        "old secret, and so do deleted badges. Check `update-receiver token list`, and end them again."
+    )

@@ -1,11 +1,15 @@
 """Finding, listing, releasing and deleting machines."""
 
+from datetime import datetime
+
 from sqlalchemy import ColumnElement, Connection, Executable, select
 
 from server_stub.problems import NotFound
 from server_stub.store.columns import AnySelect, storable
+from server_stub.store.database import Database
 from server_stub.store.tables import machine_tags, machines
 
+CLONED = machines.c.cloned_at.is_not(None)
 CLONE_REMEDY = (
     "Give each a hostname of its own, or set `hostname` in its agent's config. "
     "The flag ends by itself about a day later."
@@ -28,6 +32,8 @@ def machine_rows(status: ColumnElement[str]) -> AnySelect:
         machines.c.check_failed,
         machines.c.tags,
         machines.c.last_report_at,
+        machines.c.checked_at,
+        CLONED.label("cloned"),
     )
 
 
@@ -39,11 +45,37 @@ def hostname_contains(text: str) -> ColumnElement[bool]:
     return machines.c.hostname_key.contains(hostname_key(text), autoescape=True)
 
 
+def hostname_fits(pattern: str) -> ColumnElement[bool]:
+    return machines.c.hostname_key.like(as_like(hostname_key(pattern)), escape="/")
+
+
+def as_like(pattern: str) -> str:
+    """From `*` and `?` to a LIKE with the escape `/`."""
+    return pattern.translate(str.maketrans({"*": "%", "?": "_", "%": "/%", "_": "/_", "/": "//"}))
+
+
 def machine_named(connection: Connection, hostname: str) -> int:
     found = connection.scalar(select(machines.c.id).where(machines.c.hostname_key == hostname_key(hostname)))
     if found is None:
-        raise NotFound(f"no machine is named {hostname!r}; see `update-receiver machine list`")
+        raise _none_named(hostname)
     return int(found)
+
+
+def named_by(connection: Connection, pattern: str) -> set[int]:
+    """A host may call itself `*`, so a machine with exactly that name is the only one meant."""
+    for fits in machines.c.hostname_key == hostname_key(pattern), hostname_fits(pattern):
+        if found := set(connection.scalars(select(machines.c.id).where(fits))):
+            return found
+    raise _none_named(pattern)
+
+
+def _none_named(hostname: str) -> NotFound:
+    return NotFound(f"no machine is named {hostname!r}; see `update-receiver machine list`")
+
+
+def silent_since(moment: datetime) -> ColumnElement[bool]:
+    """A receiver whose clock was behind has stamped an arrival earlier than its date."""
+    return (machines.c.last_report_at <= moment) & (machines.c.dated_at <= moment)
 
 
 def no_such_machine(machine_id: int) -> NotFound:
@@ -60,6 +92,12 @@ def release_machine(connection: Connection, machine_id: int) -> None:
 def delete_machine(connection: Connection, machine_id: int) -> None:
     """Its history goes with it."""
     _change(connection, machine_id, machines.delete().where(machines.c.id == machine_id))
+
+
+def delete_if(database: Database, machine_id: int, *still: ColumnElement[bool]) -> bool:
+    """For one of many. Whether it was deleted: it may have reported since it was chosen."""
+    with database.write_in_passing() as connection:
+        return bool(connection.execute(machines.delete().where(machines.c.id == machine_id, *still)).rowcount)
 
 
 def _change(connection: Connection, machine_id: int, statement: Executable) -> None:

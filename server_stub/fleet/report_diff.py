@@ -8,18 +8,21 @@ from typing import Any, Literal, NamedTuple
 
 from sqlalchemy import Connection, func, select
 
-from server_stub.fleet.reports import load_report
+from server_stub.fleet.reports import is_short, load_report
 from server_stub.fleet.totals.packages import urgency
-from server_stub.store.columns import AnyRow
+from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.tables import reports
 
 _LOOK_BACK = 50  # reports to pass over in search of one in which every check worked
+_MOST_KNOWN = 10_000
 
 Listed = dict[str, Any]  # a checker or an update, as `load_report` gives it
 
 
 class Event(NamedTuple):
-    kind: Literal["failed", "recovered", "added", "dropped", "new", "changed", "resolved"]
+    kind: Literal[
+        "failed", "recovered", "added", "dropped", "new", "changed", "resolved", "ignored", "unignored"
+    ]
     checker: str
     update: Listed | None = None
     error: str = ""
@@ -29,28 +32,41 @@ class Event(NamedTuple):
 class Change:
     report: AnyRow
     first: bool
-    events: list[Event]
+    events: list[Event]  # the weightiest
+    event_count: int | None  # None if it, or the one before it, is too long to compare
 
 
-def changing_reports(connection: Connection, machine_id: int) -> list[AnyRow]:
-    """Those that differ from the one before, the newest first."""
+def count_changes(connection: Connection, machine_id: int) -> int:
+    return connection.execute(select(func.count()).select_from(_changing(machine_id).subquery())).scalar_one()
+
+
+def changes(connection: Connection, machine_id: int, part: slice, most_events: int) -> list[Change]:
+    """For a part of the reports that differ from the one before, the newest first."""
+    changing = connection.execute(_changing(machine_id).slice(part.start, part.stop + _LOOK_BACK)).all()
+    size = part.stop - part.start
+    shown, earlier = list(changing[:size]), list(changing[size:])
+    sound = next((place for place, report in enumerate(earlier) if not report.check_failed), len(earlier))
+    known, found, comparable, shared = _Known(), [], True, False
+    for report in reversed(shown and shown + earlier[: sound + 1]):
+        first, short = report.before is None, is_short(connection, report.id)
+        if not short or known.size > _MOST_KNOWN:
+            known, comparable = _Known(), False
+        events = known.take(load_report(connection, report.id)["checkers"]) if short else []
+        if first or not comparable:
+            events = [one for one in events if one.kind == "failed"]
+        elif shared or report.cloned:  # it may be another machine that lacks the update
+            events = [one for one in events if one.kind != "resolved"]
+        found.append(Change(report, first, events[:most_events], len(events) if comparable else None))
+        comparable, shared = short, report.cloned
+    return found[::-1][: len(shown)]
+
+
+def _changing(machine_id: int) -> AnySelect:
     before = func.lag(reports.c.body_id).over(order_by=(reports.c.dated_at, reports.c.id))
-    shown = reports.c["id", "body_id", "dated_at", "total_updates", "has_security", "check_failed"]
+    shown = reports.c["id", "body_id", "dated_at", "total_updates", "has_security", "check_failed", "cloned"]
     rows = select(*shown, before.label("before")).where(reports.c.machine_id == machine_id).subquery()
     differing = select(rows).where(rows.c.body_id.is_distinct_from(rows.c.before))
-    return list(connection.execute(differing.order_by(rows.c.id.desc())))
-
-
-def changes(connection: Connection, changing: list[AnyRow], part: slice) -> list[Change]:
-    """For a part of `changing_reports`."""
-    shown, earlier = changing[part], changing[part.stop : part.stop + _LOOK_BACK]
-    sound = next((place for place, report in enumerate(earlier) if not report.check_failed), len(earlier))
-    known, found = _Known(), []
-    for report in reversed(shown and shown + earlier[: sound + 1]):
-        events = known.take(load_report(connection, report.id)["checkers"])
-        first = report.before is None
-        found.append(Change(report, first, [one for one in events if not first or one.kind == "failed"]))
-    return found[::-1][: len(shown)]
+    return differing.order_by(rows.c.dated_at.desc(), rows.c.id.desc())
 
 
 class _Known:
@@ -60,11 +76,16 @@ class _Known:
         self._pending: dict[str, dict[tuple[str, str], list[Listed]]] = {}
         self._errors: dict[str, str] = {}
 
+    @property
+    def size(self) -> int:
+        return sum(1 + sum(map(len, places.values())) for places in self._pending.values())
+
     def take(self, checkers: list[Listed]) -> list[Event]:
         errors = {checker["name"]: checker["error"] for checker in checkers if checker.get("error")}
         listed: dict[str, list[Listed]] = defaultdict(list)
         for checker in checkers:
             listed[checker["name"]] += checker["updates"]
+            listed[checker["name"]] += ({**update, "ignored": True} for update in checker.get("ignored", ()))
         events = list(self._of_checkers(listed, errors))
         blind = all(checker.get("error") for checker in checkers)
         for name in sorted({*listed, *self._pending}):
@@ -98,13 +119,19 @@ class _Known:
             )
             for was, now in zip_longest(old, new):
                 if now:
-                    events.append(Event("changed" if was else "new", checker, now))
+                    events.append(Event(_kind(was, now), checker, now))
                 elif partial:
                     after[place].append(was)
                 else:
                     events.append(Event("resolved", checker, was))
         self._pending[checker] = {place: listed for place, listed in after.items() if listed}
         return events
+
+
+def _kind(was: Listed | None, now: Listed) -> Literal["new", "changed", "ignored", "unignored"]:
+    if ("ignored" in now) != ("ignored" in (was or {})):
+        return "ignored" if "ignored" in now else "unignored"
+    return "changed" if was else "new"
 
 
 def _without(updates: list[Listed], others: list[Listed]) -> list[Listed]:
@@ -116,8 +143,14 @@ def _without(updates: list[Listed], others: list[Listed]) -> list[Listed]:
     return [update for update in updates if _gist(update) not in same]
 
 
-def _gist(update: Listed) -> tuple[str, ...]:
-    return update["current_version"], update["new_version"], update["type"], update["priority"]
+def _gist(update: Listed) -> tuple[object, ...]:
+    return (
+        update["current_version"],
+        update["new_version"],
+        update["type"],
+        update["priority"],
+        "ignored" in update,
+    )
 
 
 def _weight(event: Event) -> tuple[object, ...]:

@@ -1,20 +1,52 @@
 """A report at rest: a body that many reports share, and the little that differs on every run."""
 
-import json
+import threading
 import zlib
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from datetime import timedelta
 from typing import Any
 
-from sqlalchemy import Connection, select
+from pydantic_core import from_json
+from sqlalchemy import Connection, LargeBinary, func, select
 
-from protocol import Report
+from protocol import MAX_BODY_BYTES, Report
 from server_stub.problems import NotFound
-from server_stub.store.columns import AnySelect
+from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.tables import bodies, reports
 
+LONG_BEFORE = timedelta(hours=1)  # its arrival, for a report's timestamp
+_LARGE = 512 * 1024
+_ONE_LARGE = threading.RLock()
 _NOT_IN_BODY: dict[str, Any] = {
     **dict.fromkeys(("timestamp", "run_id", "previous_run_id"), True),
     "checkers": {"__all__": {"duration_ms", "update_command"}},
 }
+
+
+def room_for(body_size: int) -> AbstractContextManager[object]:
+    """Parsed, the longest report takes a third of the receiver's memory, so long ones wait for each other."""
+    return _ONE_LARGE if body_size > _LARGE else nullcontext()
+
+
+@contextmanager
+def opened_report(connection: Connection, report_id: int) -> Iterator[dict[str, Any]]:
+    """`load_report` within `room_for`. The report is emptied at the end of the block."""
+    with room_for(0 if is_short(connection, report_id) else MAX_BODY_BYTES):
+        report = load_report(connection, report_id)
+        yield report
+        report.clear()
+
+
+def is_short(connection: Connection, report_id: int) -> bool:
+    start = select(func.substr(bodies.c.compressed, 1, 2 * _LARGE, type_=LargeBinary))
+    compressed = connection.scalar(start.join_from(reports, bodies).where(reports.c.id == report_id))
+    return len(zlib.decompressobj().decompress(compressed or b"", _LARGE + 1)) <= _LARGE
+
+
+def made_long_before(machine: AnyRow) -> bool:
+    """Whether its current report is much older than its arrival, or its host's clock behind."""
+    return bool(machine.last_report_at - machine.checked_at > LONG_BEFORE)
 
 
 def body_of(report: Report) -> bytes:
@@ -33,7 +65,7 @@ def load_report(connection: Connection, report_id: int) -> dict[str, Any]:
     row = connection.execute(found).first()
     if row is None:
         raise NotFound(f"There is no report {report_id}.")
-    body = json.loads(zlib.decompress(row.compressed))
+    body = from_json(zlib.decompress(row.compressed))
     for checker, duration in zip(body["checkers"], (row.durations or "").split(","), strict=False):
         if duration:
             checker["duration_ms"] = int(duration)

@@ -15,6 +15,7 @@ from server_stub.store.tables import settings
 class Settings:
     stale_after: timedelta = STALE_AFTER
     keep: timedelta = timedelta(days=90)
+    forget_after: timedelta = timedelta(0)  # never
 
 
 def load_settings(connection: Connection) -> Settings:
@@ -23,8 +24,12 @@ def load_settings(connection: Connection) -> Settings:
 
 
 def save_settings(connection: Connection, chosen: Settings) -> None:
+    save_values(connection, {name: format_duration(value) for name, value in asdict(chosen).items()})
+
+
+def save_values(connection: Connection, values: dict[str, str]) -> None:
     insert = upsert(connection, settings)
     connection.execute(
         insert.on_conflict_do_update(index_elements=["name"], set_={"value": insert.excluded.value}),
-        [{"name": name, "value": format_duration(value)} for name, value in asdict(chosen).items()],
+        [{"name": name, "value": value} for name, value in values.items()],
     )

@@ -12,7 +12,8 @@ from server_stub.store.tables import machines, reports
 
 
 class Day(NamedTuple):
-    """Each machine that had reported by then is in one count. `check_failed` would otherwise be `ok`."""
+    """Each machine that had reported by then is in one count.
+    `check_failed` and `cloned` would otherwise be `ok`."""
 
     day: date
     security: int = 0
@@ -20,6 +21,7 @@ class Day(NamedTuple):
     check_failed: int = 0
     updates: int = 0
     ok: int = 0
+    cloned: int = 0
 
 
 def daily_counts(
@@ -44,6 +46,7 @@ def state_on(day: date, stale_after: timedelta) -> ScalarSelect[str]:
         (reports.c.has_security, "security"),
         (reports.c.total_updates > 0, "updates"),
         (reports.c.check_failed, "check_failed"),
+        (reports.c.cloned, "cloned"),
         else_="ok",
     )
     return (

@@ -2,14 +2,19 @@
 
 import shlex
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from datetime import datetime
 
 from sqlalchemy import Connection, bindparam, select
 
 from protocol import Receipt
 from protocol.text import printable
+from server_stub.fleet.machines import delete_machine
+from server_stub.fleet.stored_bytes import report_size
 from server_stub.fleet.tokens import Token, authorize, find_tokens
+from server_stub.ingest.arrival import Arrival, receive
+from server_stub.ingest.clones import Belief
+from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits, machines_of, too_many_machines
 from server_stub.ingest.new_content import apply_changes
 from server_stub.ingest.ratelimit import TooOften, spend
 from server_stub.ingest.submission import Submission
@@ -24,7 +29,10 @@ _TOKENS = select(tokens).where(tokens.c.id.in_(bindparam("ids", expanding=True))
 _NAMED = machines.c.hostname_key.in_(bindparam("keys", expanding=True))
 _KNOWN_KEYS = select(machines.c.hostname_key).where(_NAMED)
 _LOCK_MACHINES = (
-    select(*machines.c["id", "hostname_key", "token_id", "body_id", "body_hash", "dated_at", "refilled_at"])
+    select(
+        *machines.c[("id", "hostname_key", "token_id", "refilled_at", "stored_bytes", *Belief._fields)],
+        *machines.c["report_id", "body_id", "body_hash", "run", "dated_at", "checked_at", "last_report_at"],
+    )
     .where(_NAMED)
     .order_by(machines.c.hostname_key)  # one order for all receivers, or they would deadlock
     .with_for_update()
@@ -37,27 +45,36 @@ _ADD_REPORTS = reports.insert().returning(reports.c.machine_id, reports.c.id)
 _CHANGE_MACHINE = machines.update().where(machines.c.id == bindparam("machine"))
 
 
-def store_batch(connection: Connection, batch: Sequence[Submission], rate_limit: int = 0) -> list[Outcome]:
+def store_batch(
+    connection: Connection,
+    batch: Sequence[Submission],
+    rate_limit: int = 0,
+    limits: TokenLimits = DEFAULT_LIMITS,
+) -> list[Outcome]:
     """One outcome for each submission, in order. A refusal changes nothing and spoils no other."""
     outcomes: dict[Submission, Outcome] = {}
-    for turn in _turns(batch):
-        outcomes.update(_store_turn(connection, turn, rate_limit))
+    for submissions in _rounds(batch):
+        outcomes.update(_store_round(connection, submissions, rate_limit, limits))
     return [outcomes[submission] for submission in batch]
 
 
-def _turns(batch: Sequence[Submission]) -> list[list[Submission]]:
-    """Each turn has a machine at most once, so that a report sees the one before it as stored."""
-    turns = defaultdict(list)
+def _rounds(batch: Sequence[Submission]) -> list[list[Submission]]:
+    """Each round has a machine at most once, so that a report sees the one before it as stored."""
+    rounds = defaultdict(list)
     seen: Counter[str] = Counter()
     for submission in batch:
-        turns[seen[submission.hostname_key]].append(submission)
+        rounds[seen[submission.hostname_key]].append(submission)
         seen[submission.hostname_key] += 1
-    return list(turns.values())
+    return list(rounds.values())
 
 
-def _store_turn(connection: Connection, turn: list[Submission], rate_limit: int) -> dict[Submission, Outcome]:
-    outcomes = _refused_tokens(connection, turn)
-    machine_of = _lock_machines(connection, [submission for submission in turn if submission not in outcomes])
+def _store_round(
+    connection: Connection, submissions: list[Submission], rate_limit: int, limits: TokenLimits
+) -> dict[Submission, Outcome]:
+    outcomes = _refused_tokens(connection, submissions)
+    machine_of = _lock_machines(
+        connection, [submission for submission in submissions if submission not in outcomes]
+    )
     repeats = _find_repeats(connection, machine_of)
     refilled_at = {}
     for submission, machine in machine_of.items():
@@ -70,17 +87,40 @@ def _store_turn(connection: Connection, turn: list[Submission], rate_limit: int)
                 refilled_at[machine.id] = spend(machine.refilled_at, submission.received_at, rate_limit)
             except TooOften as refusal:
                 outcomes[submission] = refusal
-    if fresh := {submission: row for submission, row in machine_of.items() if submission not in outcomes}:
-        outcomes.update(_add_reports(connection, fresh, refilled_at))
+    outcomes.update(_over_limit(connection, _without(machine_of, outcomes), limits))
+    if fresh := _without(machine_of, outcomes):
+        arrivals = [receive(connection, machine, submission) for submission, machine in fresh.items()]
+        outcomes.update(_add_reports(connection, arrivals, refilled_at))
     return outcomes
 
 
-def _refused_tokens(connection: Connection, turn: list[Submission]) -> dict[Submission, Outcome]:
+def _without(machine_of: dict[Submission, AnyRow], done: Container[Submission]) -> dict[Submission, AnyRow]:
+    return {submission: machine for submission, machine in machine_of.items() if submission not in done}
+
+
+def _over_limit(
+    connection: Connection, machine_of: dict[Submission, AnyRow], limits: TokenLimits
+) -> dict[Submission, Outcome]:
+    """Refuses those that would give their token one machine too many."""
+    owned: dict[int, int] = {}
+    refused: dict[Submission, Outcome] = {}
+    for submission, machine in machine_of.items():
+        token, is_new = submission.token.id, machine.report_id is None
+        if is_new or machine.token_id != token:
+            owned[token] = (owned.get(token) or machines_of(connection, token)) + 1
+            if owned[token] > limits.machines:
+                refused[submission] = too_many_machines(limits)
+                if is_new:
+                    delete_machine(connection, machine.id)
+    return refused
+
+
+def _refused_tokens(connection: Connection, submissions: list[Submission]) -> dict[Submission, Outcome]:
     """The route may have let a token in from memory; what counts is the database, now."""
-    senders = connection.execute(_TOKENS, {"ids": list({submission.token.id for submission in turn})})
+    senders = connection.execute(_TOKENS, {"ids": list({submission.token.id for submission in submissions})})
     by_secret = {row.secret_hash: Token(**row._asdict()) for row in senders}
     refused: dict[Submission, Outcome] = {}
-    for submission in turn:
+    for submission in submissions:
         try:
             authorize(by_secret.get(submission.token.secret_hash), "report", submission.received_at)
         except Problem as refusal:
@@ -88,9 +128,9 @@ def _refused_tokens(connection: Connection, turn: list[Submission]) -> dict[Subm
     return refused
 
 
-def _lock_machines(connection: Connection, turn: list[Submission]) -> dict[Submission, AnyRow]:
+def _lock_machines(connection: Connection, submissions: list[Submission]) -> dict[Submission, AnyRow]:
     """Creates those that are new. Another receiver may be creating or deleting the same ones."""
-    wanted = {submission.hostname_key: submission for submission in turn}
+    wanted = {submission.hostname_key: submission for submission in submissions}
     locked = {}
     # Creating one while holding others could deadlock, except under SQLite's single lock.
     create = connection.dialect.name != "sqlite"
@@ -116,7 +156,7 @@ def _new_machine(submission: Submission) -> dict[str, object]:
         "token_id": submission.token.id,
         "created_at": submission.received_at,
         "last_report_at": submission.received_at,
-        "dated_at": submission.dated_after(None),
+        "dated_at": submission.received_at,
         "tags": [],
         **submission.summary,
     }
@@ -150,42 +190,27 @@ def _not_yours(hostname: str) -> Forbidden:
 
 
 def _add_reports(
-    connection: Connection, fresh: dict[Submission, AnyRow], refilled_at: dict[int, datetime | None]
+    connection: Connection, arrivals: list[Arrival], refilled_at: dict[int, datetime | None]
 ) -> dict[Submission, Receipt]:
-    changed = {submission: row for submission, row in fresh.items() if submission.body_hash != row.body_hash}
-    new_bodies = apply_changes(connection, changed) if changed else {}
-    report_rows, machine_rows = [], []
-    for submission, machine in fresh.items():
-        shared = {
-            "body_id": new_bodies.get(machine.id, machine.body_id),
-            "dated_at": submission.dated_after(machine.dated_at),
-            **submission.summary,
+    new_bodies, growth = apply_changes(connection, arrivals)
+    rows = [one.report_row(new_bodies.get(one.machine.id, one.machine.body_id)) for one in arrivals]
+    report_ids = {row.machine_id: row.id for row in connection.execute(_ADD_REPORTS, rows)}
+    current, late = [], []
+    for one, row in zip(arrivals, rows, strict=True):
+        id = one.machine.id
+        always = {
+            "machine": id,
+            "token_id": one.submission.token.id,
+            "refilled_at": refilled_at[id],
+            "stored_bytes": one.machine.stored_bytes + growth[id] + report_size(one.submission.durations),
         }
-        report_rows.append(
-            {
-                "machine_id": machine.id,
-                "timestamp": submission.timestamp,
-                "received_at": submission.received_at,
-                "durations": submission.durations,
-                "key_hash": submission.key_hash,
-                **shared,
-            }
-        )
-        machine_rows.append(
-            {
-                "machine": machine.id,
-                "token_id": submission.token.id,
-                "last_report_at": submission.received_at,
-                "body_hash": submission.body_hash,
-                "refilled_at": refilled_at[machine.id],
-                **shared,
-            }
-        )
-    report_ids = {row.machine_id: row.id for row in connection.execute(_ADD_REPORTS, report_rows)}
-    connection.execute(
-        _CHANGE_MACHINE, [{**row, "report_id": report_ids[row["machine"]]} for row in machine_rows]
-    )
+        if one.late:
+            late.append(always)
+        else:
+            current.append({**always, "report_id": report_ids[id], "body_id": row["body_id"], **one.state()})
+    for changes in filter(None, (current, late)):
+        connection.execute(_CHANGE_MACHINE, changes)
     return {
-        submission: Receipt(status="ok", report_id=report_ids[machine.id], machine_id=machine.id)
-        for submission, machine in fresh.items()
+        one.submission: Receipt(status="ok", report_id=report_ids[one.machine.id], machine_id=one.machine.id)
+        for one in arrivals
     }

@@ -1,16 +1,19 @@
-"""What happens to a posted report, in order: token, body, rate limit, commit."""
+"""What happens to a posted report, in order: token, limits, body, commit."""
 
 import asyncio
 import time
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 from fastapi import HTTPException, Request
 
 from protocol import Receipt
 from server_stub.fleet.machines import hostname_key
+from server_stub.fleet.reports import room_for
 from server_stub.fleet.tokens import Token, authorize, hash_secret
 from server_stub.ingest.body import LARGE, Body, Spool, busy, pieces_of
+from server_stub.ingest.limits import OverLimit, TokenLimits, bytes_of, too_many_bytes
 from server_stub.ingest.parsing import leading_hostname, parse_report
 from server_stub.ingest.ratelimit import RateLimit, TooOften
 from server_stub.ingest.submission import Submission
@@ -22,12 +25,18 @@ from server_stub.web.receiver import Receiver
 _QUEUE_SECONDS = 20
 _REMEMBER_SECONDS = 1
 _ANSWER_SECONDS = 15
+_ESTIMATE_SECONDS = 10  # other receivers store reports too
+_MOST_GROWTH = 5  # stored bytes for each byte of a report
+
+Answer = TypeVar("Answer")
 
 
 class Intake:
-    def __init__(self, receiver: Receiver, writer: Writer, rate_limit: RateLimit) -> None:
+    def __init__(
+        self, receiver: Receiver, writer: Writer, rate_limit: RateLimit, limits: TokenLimits
+    ) -> None:
         self._clock = receiver.clock
-        self._gate = Gate(receiver)
+        self._gate = Gate(receiver, limits)
         self._writer = writer
         self._rate_limit = rate_limit
         self._spool = Spool()
@@ -40,10 +49,11 @@ class Intake:
         secret = bearer_secret(request)
         token = await self._gate.admit(secret)
         try:
+            await self._gate.take_room(token, 0)
             with self._spool.new_body() as body:
                 await self._read(request, token, body)
                 return await self._store(body, token, request.headers.get("idempotency-key"))
-        except TooOften as refusal:
+        except (TooOften, OverLimit) as refusal:
             raise HTTPException(429, str(refusal), {"Retry-After": str(refusal.seconds)}) from None
         except (HTTPException, Invalid) as refusal:
             if isinstance(refusal, Invalid) or refusal.status_code < 500:
@@ -58,12 +68,14 @@ class Intake:
 
     async def _store(self, body: Body, token: Token, key: str | None) -> Receipt:
         def prepare() -> Submission:
-            return Submission(parse_report(body.read()), token, self._clock(), key)
+            with room_for(body.size):
+                return Submission(parse_report(body.read()), token, self._clock(), key)
 
         large = body.size > LARGE
         lane = self._large_lane if large else self._small_lane
         await _enter(lane)
         try:
+            await self._gate.take_room(token, body.size)
             # A thread costs more than a usual report does, but a large one would stall every other request.
             submission = await asyncio.wrap_future(self._parser.submit(prepare)) if large else prepare()
             return await self._commit(submission)
@@ -93,8 +105,10 @@ async def _enter(lane: asyncio.Semaphore) -> None:
 
 
 class Gate:
-    def __init__(self, receiver: Receiver) -> None:
+    def __init__(self, receiver: Receiver, limits: TokenLimits) -> None:
         self._receiver = receiver
+        self._limits = limits
+        self._stored: dict[int, tuple[int, float]] = {}
         self._recent: dict[bytes, tuple[Token, float]] = {}
         # Threads of its own, so that slow pages cannot keep reports waiting.
         self._threads = ThreadPoolExecutor(2)
@@ -108,10 +122,24 @@ class Gate:
 
     async def look_up(self, secret: str) -> Token:
         self._recent.pop(hash_secret(secret), None)
-        asked = asyncio.wrap_future(self._threads.submit(check_secret, self._receiver, secret, "report"))
-        try:
-            token = await asyncio.wait_for(asked, _ANSWER_SECONDS)
-        except asyncio.TimeoutError:
-            raise DatabaseAway(f"the database {self._receiver.database.name} does not answer") from None
+        token = await self._ask(lambda: check_secret(self._receiver, secret, "report"))
         self._recent[token.secret_hash] = token, time.monotonic() + _REMEMBER_SECONDS
         return token
+
+    async def take_room(self, token: Token, body_size: int) -> None:
+        """Raises OverLimit. It asks the database only when its estimate is old or reaches the limit."""
+        stored, until = self._stored.get(token.id, (0, 0.0))
+        if time.monotonic() >= until or stored >= self._limits.bytes:
+            stored = await self._ask(lambda: bytes_of(self._receiver.database, token.id))
+            until = time.monotonic() + _ESTIMATE_SECONDS
+        self._stored[token.id] = stored + _MOST_GROWTH * body_size, until
+        if stored >= self._limits.bytes:
+            raise too_many_bytes(self._limits)
+
+    async def _ask(self, question: Callable[[], Answer]) -> Answer:
+        try:
+            return await asyncio.wait_for(
+                asyncio.wrap_future(self._threads.submit(question)), _ANSWER_SECONDS
+            )
+        except asyncio.TimeoutError:
+            raise DatabaseAway(f"the database {self._receiver.database.name} does not answer") from None

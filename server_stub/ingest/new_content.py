@@ -1,13 +1,15 @@
 """What reports need only when they differ from the ones before, for all of a batch together."""
 
 import zlib
+from collections import Counter
+from collections.abc import Sequence
 
 from sqlalchemy import Connection, bindparam, select
 
-from protocol import Report
+from server_stub.fleet.stored_bytes import body_size
+from server_stub.ingest.arrival import Arrival
 from server_stub.ingest.pending import track_pending
 from server_stub.ingest.submission import Submission
-from server_stub.store.columns import AnyRow, storable
 from server_stub.store.tables import bodies, machine_tags, machines
 
 _MACHINES = bindparam("machines", expanding=True, type_=machines.c.id.type)
@@ -22,53 +24,45 @@ _KNOWN_BODIES = select(*bodies.c["machine_id", "hash", "id"]).where(
 _ADD_BODIES = bodies.insert().returning(bodies.c.machine_id, bodies.c.id)
 
 
-def apply_changes(connection: Connection, changed: dict[Submission, AnyRow]) -> dict[int, int]:
-    """Takes each report with its machine's locked row. Gives the id of each machine's new body."""
-    by_machine = {machine.id: submission for submission, machine in changed.items()}
-    _describe_machines(connection, by_machine)
-    dated = {row.id: (each.report, each.dated_after(row.dated_at)) for each, row in changed.items()}
-    track_pending(connection, dated)
-    return _keep_bodies(connection, by_machine)
+def apply_changes(connection: Connection, arrivals: Sequence[Arrival]) -> tuple[dict[int, int], Counter[int]]:
+    """By machine: the id of its report's body, if that is not the current one, and the bytes added."""
+    compared = {one.machine.id: comparison for one in arrivals if (comparison := one.comparison())}
+    growth = track_pending(connection, compared)
+    changed = [one for one in arrivals if one.has_new_body]
+    if not changed:
+        return {}, growth
+    _describe_machines(connection, {one.machine.id: one.submission for one in changed if not one.late})
+    return _keep_bodies(connection, {one.machine.id: one.submission for one in changed}, growth), growth
 
 
 def _describe_machines(connection: Connection, by_machine: dict[int, Submission]) -> None:
     outdated = {}
     for known in connection.execute(_FACTS, {"machines": list(by_machine)}).all():
-        facts = _facts(by_machine[known.id].report)
+        facts = by_machine[known.id].facts
         if {"id": known.id, **facts} != known._asdict():
             outdated[known.id] = facts
     if not outdated:
         return
     connection.execute(_CHANGE_FACTS, [{"machine": machine, **facts} for machine, facts in outdated.items()])
     connection.execute(_DROP_TAGS, {"machines": list(outdated)})
-    tags = [{"machine_id": id, "tag": tag} for id in outdated for tag in _tags(by_machine[id].report)]
+    tags = [{"machine_id": id, "tag": tag} for id in outdated for tag in by_machine[id].tags]
     if tags:
         connection.execute(machine_tags.insert(), tags)
 
 
-def _facts(report: Report) -> dict[str, object]:
-    return {
-        "hostname": report.hostname,
-        "tags": _tags(report),
-        "os": report.os,
-        "agent_version": report.agent_version,
-    }
-
-
-def _tags(report: Report) -> list[str]:
-    return list(dict.fromkeys(storable(tag) for tag in report.tags or ()))
-
-
-def _keep_bodies(connection: Connection, by_machine: dict[int, Submission]) -> dict[int, int]:
+def _keep_bodies(
+    connection: Connection, by_machine: dict[int, Submission], growth: Counter[int]
+) -> dict[int, int]:
     """A body is stored unless its machine has sent it before."""
     wanted = {"machines": list(by_machine), "hashes": [each.body_hash for each in by_machine.values()]}
     known = connection.execute(_KNOWN_BODIES, wanted)
     ids = {row.machine_id: row.id for row in known if row.hash == by_machine[row.machine_id].body_hash}
-    new = [
-        {"machine_id": machine, "hash": submission.body_hash, "compressed": zlib.compress(submission.body)}
-        for machine, submission in by_machine.items()
-        if machine not in ids
-    ]
+    new = []
+    for machine, submission in by_machine.items():
+        if machine not in ids:
+            compressed = zlib.compress(submission.body)
+            new.append({"machine_id": machine, "hash": submission.body_hash, "compressed": compressed})
+            growth[machine] += body_size(len(compressed))
     if new:
         ids.update((row.machine_id, row.id) for row in connection.execute(_ADD_BODIES, new))
     return ids

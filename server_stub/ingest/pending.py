@@ -1,78 +1,174 @@
 """Keeping a machine's pending updates as rows that know when each was first seen and resolved."""
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections import Counter
+from collections.abc import Hashable, Iterator
 from datetime import datetime
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, Literal
 
-from sqlalchemy import Connection, Executable, bindparam, select
+from sqlalchemy import Connection, Executable, bindparam, or_, select
 
-from protocol import Report
-from server_stub.store.columns import storable
+from server_stub.fleet.stored_bytes import UPDATE_TEXTS, update_size
+from server_stub.ingest.listed import Listed, Pending, match
+from server_stub.store.columns import AnySelect
 from server_stub.store.tables import pending_updates
 
-
-class Pending(NamedTuple):
-    checker: str
-    name: str
-    source: str | None
-    current_version: str
-    new_version: str
-    type: str
-    priority: str
-    phasing: str | None
-    url: str | None
-
-
-def _identity(update: Pending) -> Hashable:
-    return update.checker, update.name, update.source, update.current_version, update.new_version
-
-
-def _place(update: Pending) -> str | None:
-    """A path is where something is installed. Any other source is where its next version comes
-    from, and that changes while a package waits: from the security suite to a point release."""
-    return update.source if update.source and update.source.startswith("/") else None
-
-
-# The ways in which a listed update continues an open row, the surest first.
-_LIKENESSES: tuple[Callable[[Pending], Hashable], ...] = (
-    _identity,
-    lambda update: (update.checker, update.name, update.source, update.current_version),
-    lambda update: (update.checker, update.name, update.source),
-    lambda update: (update.checker, update.name, _place(update), update.current_version),
-)
-
-_OPEN_ROWS = select(*pending_updates.c[("machine_id", "id", *Pending._fields)]).where(
-    pending_updates.c.machine_id.in_(bindparam("machines", expanding=True)),
-    pending_updates.c.resolved_at.is_(None),
-)
-_CHANGE_ROW = pending_updates.update().where(pending_updates.c.id == bindparam("row"))
-_ADD_ROW = pending_updates.insert()
 _ROWS_AT_ONCE = 1000
+_MOST_OPEN = 110_000  # more than a report can list; failed checks could otherwise pile them up
+_MOST_LOOSE = 25_000  # rows that are held in memory to find their updates under other versions
+
+_ROWS = select(*pending_updates.c[("machine_id", "id", "resolved_at", *Pending._fields)]).where(
+    pending_updates.c.machine_id.in_(bindparam("machines", expanding=True))
+)
+_OPEN = pending_updates.c.resolved_at.is_(None)
+_OPEN_ROWS = _ROWS.where(_OPEN)
+_THIS_ROW = pending_updates.c.id == bindparam("row")
+_CHANGE_ROW = pending_updates.update().where(_THIS_ROW)
+_DROP_ROW = pending_updates.delete().where(_THIS_ROW)
+_ADD_ROW = pending_updates.insert()
+
+Unlisted = Literal["resolve", "keep", "drop"]
 
 
-def track_pending(connection: Connection, dated: dict[int, tuple[Report, datetime]]) -> None:
-    """Takes each machine's id with its new report and that report's date."""
-    open_rows: dict[int, dict[int, Pending]] = {machine: {} for machine in dated}
-    shared: dict[str | None, Any] = {}  # the driver makes a new string for each cell, and most repeat
-    for row in connection.execute(_OPEN_ROWS, {"machines": list(dated)}):
-        cells = row[2:]
-        open_rows[row[0]][row[1]] = Pending._make(map(shared.setdefault, cells, cells))
-    changed: list[tuple[int, Pending]] = []
-    resolved: list[tuple[int, datetime]] = []
-    added: list[tuple[int, datetime, Pending]] = []
-    for machine, (report, dated_at) in dated.items():
-        before = open_rows[machine]
-        continued, new = _match(before, _listed(report))
-        gone = {row: update for row, update in before.items() if row not in continued}
-        changed += ((row, now) for row, now in continued.items() if now != before[row])
-        resolved += ((row, dated_at) for row in _resolved(gone, report))
-        added += ((machine, dated_at, update) for update in new)
-    _write(connection, _CHANGE_ROW, ({"row": row, **now._asdict()} for row, now in changed))
-    _write(connection, _CHANGE_ROW, ({"row": row, "resolved_at": at} for row, at in resolved))
-    first_seen = ({"machine_id": machine, "first_seen_at": at, **new._asdict()} for machine, at, new in added)
-    _write(connection, _ADD_ROW, first_seen)
+class Comparison:
+    """One report against its machine's rows.
+
+    `unlisted` is what becomes of an update that a working checker no longer lists. Rows that were resolved
+    from `turns_since` on count as open, since it may have been another machine that lacked them.
+    """
+
+    def __init__(
+        self, body: bytes, dated_at: datetime, unlisted: Unlisted, turns_since: datetime | None
+    ) -> None:
+        self.dated_at = dated_at
+        self.changed: list[tuple[int, Pending]] = []
+        self.reopened: list[int] = []
+        self.resolved: list[int] = []
+        self.dropped: list[int] = []
+        self.added: list[Pending] = []
+        self.growth = 0
+        self._listed = Listed(body)
+        self._unlisted = unlisted
+        self._turns_since = turns_since
+        self._loose: dict[int, Pending] = {}
+        self._was_resolved: set[int] = set()
+        self._in_doubt: set[int] = set()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it concerns exactly the open rows."""
+        return not (self._turns_since or self._listed.failed or self._unlisted == "keep")
+
+    def rows(self) -> AnySelect:
+        """For one that is not plain. A short report does not read the many rows that it cannot change."""
+        if self._turns_since:
+            in_turns = pending_updates.c.resolved_at >= self._turns_since
+            return _ROWS.where(or_(_OPEN, in_turns)).order_by(pending_updates.c.id)
+        listed = self._listed
+        if len(listed.updates) + len(listed.failed) > _ROWS_AT_ONCE:
+            return _OPEN_ROWS
+        named = pending_updates.c.name.in_({update.name for update in listed.updates.values()})
+        if listed.blind or self._unlisted == "keep":
+            return _OPEN_ROWS.where(named)
+        return _OPEN_ROWS.where(or_(named, pending_updates.c.checker.not_in(listed.failed)))
+
+    def take(self, row: int, resolved: bool, was: Pending) -> None:
+        if self._turns_since:
+            if (installed := hash(was[:4])) in self._in_doubt:  # an older row has the same update's clock
+                self._drop(row, was)
+                return
+            if resolved:
+                self._in_doubt.add(installed)
+                self._was_resolved.add(row)
+        if now := self._listed.updates.pop(was.identity, None):
+            self._continue(row, was, now)
+        elif len(self._loose) < _MOST_LOOSE:
+            self._loose[row] = was
+        else:
+            self._end(row, was)
+
+    def finish(self) -> None:
+        continued, self.added = match(self._loose, self._listed.updates.values())
+        for row, was in self._loose.items():
+            if row in continued:
+                self._continue(row, was, continued[row])
+            else:
+                self._end(row, was)
+        self.growth += sum(map(_size, self.added))
+
+    def _continue(self, row: int, was: Pending, now: Pending) -> None:
+        if now != was or row in self._was_resolved:
+            self.changed.append((row, now))
+            self.growth += _size(now) - _size(was)
+
+    def _end(self, row: int, was: Pending) -> None:
+        fate = self._unlisted if self._listed.could_see(was.checker) else "keep"
+        if row in self._was_resolved:
+            if self._unlisted == "keep":
+                self.reopened.append(row)
+        elif fate == "resolve":
+            self.resolved.append(row)
+        elif fate == "drop":
+            self._drop(row, was)
+
+    def _drop(self, row: int, was: Pending) -> None:
+        self.dropped.append(row)
+        self.growth -= _size(was)
+
+
+def track_pending(connection: Connection, by_machine: dict[int, Comparison]) -> Counter[int]:
+    """Gives the bytes by which each machine's rows have grown."""
+    plain = {machine: one for machine, one in by_machine.items() if one.is_plain}
+    if plain:
+        _compare(connection, _OPEN_ROWS, plain)
+    for machine in by_machine.keys() - plain.keys():
+        _compare(connection, by_machine[machine].rows(), {machine: by_machine[machine]})
+    _apply(connection, by_machine)
+    growth = Counter({machine: one.growth for machine, one in by_machine.items()})
+    for machine, one in by_machine.items():
+        if machine not in plain and (one.added or one.reopened):
+            growth[machine] -= _drop_excess(connection, machine)
+    return growth
+
+
+def _compare(connection: Connection, rows: AnySelect, by_machine: dict[int, Comparison]) -> None:
+    streamed = {"yield_per": _ROWS_AT_ONCE}
+    with connection.execute(rows, {"machines": list(by_machine)}, execution_options=streamed) as found:
+        for portion in found.partitions():
+            shared: dict[Hashable, Any] = {}  # the driver makes a new string for each cell, and most repeat
+            for row in portion:
+                cells = row[3:]
+                was = Pending._make(map(shared.setdefault, cells, cells))
+                by_machine[row[0]].take(row[1], row[2] is not None, was)
+    for one in by_machine.values():
+        one.finish()
+
+
+def _apply(connection: Connection, by_machine: dict[int, Comparison]) -> None:
+    each = by_machine.values()
+    changed = ({"row": row, "resolved_at": None, **now._asdict()} for one in each for row, now in one.changed)
+    reopened = ({"row": row, "resolved_at": None} for one in each for row in one.reopened)
+    resolved = ({"row": row, "resolved_at": one.dated_at} for one in each for row in one.resolved)
+    added = (
+        {"machine_id": machine, "first_seen_at": one.dated_at, **new._asdict()}
+        for machine, one in by_machine.items()
+        for new in one.added
+    )
+    for rows in changed, reopened, resolved:
+        _write(connection, _CHANGE_ROW, rows)
+    _write(connection, _DROP_ROW, ({"row": row} for one in each for row in one.dropped))
+    _write(connection, _ADD_ROW, added)
+
+
+def _drop_excess(connection: Connection, machine: int) -> int:
+    """Gives the bytes freed."""
+    newest_first = select(pending_updates.c.id).order_by(pending_updates.c.id.desc())
+    excess = newest_first.where(pending_updates.c.machine_id == machine, _OPEN).offset(_MOST_OPEN)
+    drop = pending_updates.delete().where(pending_updates.c.id.in_(excess.limit(10 * _ROWS_AT_ONCE)))
+    freed = 0
+    while more := sum(map(update_size, connection.execute(drop.returning(*UPDATE_TEXTS)))):
+        freed += more
+    return freed
 
 
 def _write(connection: Connection, statement: Executable, rows: Iterator[dict[str, Any]]) -> None:
@@ -80,49 +176,5 @@ def _write(connection: Connection, statement: Executable, rows: Iterator[dict[st
         connection.execute(statement, portion)
 
 
-def _listed(report: Report) -> list[Pending]:
-    """An update that is listed twice counts once, at its more urgent."""
-    distinct: dict[Hashable, Pending] = {}
-    for checker in report.checkers:
-        for update in sorted(checker.updates, key=lambda update: update.urgency):
-            pending = Pending(
-                storable(checker.name),
-                storable(update.name),
-                storable(update.source) if update.source else None,
-                storable(update.current_version),
-                storable(update.new_version),
-                update.type,
-                update.priority,
-                update.phasing and storable(update.phasing),
-                update.url and storable(update.url),
-            )
-            distinct.setdefault(_identity(pending), pending)
-    return list(distinct.values())
-
-
-def _match(before: dict[int, Pending], listed: list[Pending]) -> tuple[dict[int, Pending], list[Pending]]:
-    """The updates that continue a row, by its id, and those that are new."""
-    continued: dict[int, Pending] = {}
-    for likeness in _LIKENESSES:
-        free = defaultdict(list)
-        for row in sorted(before, reverse=True):  # so that pop() gives the oldest
-            if row not in continued:
-                free[likeness(before[row])].append(row)
-        if not free:
-            break
-        unmatched = []
-        for update in listed:
-            if rows := free.get(likeness(update)):
-                continued[rows.pop()] = update
-            else:
-                unmatched.append(update)
-        listed = unmatched
-    return continued, listed
-
-
-def _resolved(gone: dict[int, Pending], report: Report) -> list[int]:
-    """A checker that is left out has been switched off, unless nothing could be checked at all."""
-    if all(checker.error for checker in report.checkers):
-        return []
-    failed = {storable(checker.name) for checker in report.checkers if checker.error}
-    return [row for row, update in gone.items() if update.checker not in failed]
+def _size(update: Pending) -> int:
+    return update_size(update[:-1])

@@ -7,6 +7,7 @@ from fastapi import APIRouter, FastAPI, Request, Response
 
 from protocol import REPORT_PATH, Receipt
 from server_stub.ingest.intake import Intake
+from server_stub.ingest.limits import TokenLimits
 from server_stub.ingest.ratelimit import RateLimit
 from server_stub.ingest.writer import Writer
 from server_stub.web.errors import error_responses
@@ -31,9 +32,9 @@ _REQUEST = {
 }
 
 
-def report_router(receiver: Receiver, rate_limit: int) -> APIRouter:
-    writer = Writer(receiver.database, rate_limit)
-    intake = Intake(receiver, writer, RateLimit(rate_limit))
+def report_router(receiver: Receiver, rate_limit: int, limits: TokenLimits) -> APIRouter:
+    writer = Writer(receiver.database, rate_limit, limits)
+    intake = Intake(receiver, writer, RateLimit(rate_limit), limits)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:

@@ -3,18 +3,16 @@
 import hashlib
 from datetime import datetime
 
-from pydantic_core import from_json
-
 from protocol import Report
 from server_stub.fleet.machines import hostname_key
 from server_stub.fleet.reports import body_of, durations_of
 from server_stub.fleet.tokens import Token
-
-_SLOW_TO_REBUILD = 64 * 1024
+from server_stub.store.columns import storable
 
 
 class Submission:
-    """Works out all that needs no database, so that none of it is done under the write lock."""
+    """Works out all that needs no database, so that none of it is done under the write lock.
+    It keeps the report only as `body`, which takes a fraction of the memory."""
 
     def __init__(self, report: Report, token: Token, received_at: datetime, key: str | None = None) -> None:
         """`key` is the Idempotency-Key."""
@@ -24,7 +22,9 @@ class Submission:
         self.token = token
         self.received_at = received_at
         self.hostname_key = hostname_key(report.hostname)
-        self.key_hash = hashlib.sha256(key.encode()).digest()[:16] if key else None
+        self.key_hash = _hash(key)[:16] if key else None
+        self.run = _run_number(report.run_id)
+        self.previous_run = _run_number(report.previous_run_id)
         self.body = body_of(report)
         self.body_hash = hashlib.sha256(self.body).digest()
         self.summary = {
@@ -35,17 +35,21 @@ class Submission:
             "has_security": report.has_security,
             "check_failed": report.check_failed,
         }
-        # Only a changed report is needed again. Memory that is freed at once is reused while still cached.
-        self._report = report if len(self.body) > _SLOW_TO_REBUILD else None
+        self.tags = list(dict.fromkeys(map(storable, report.tags or ())))
+        self.facts = {
+            "hostname": report.hostname,
+            "tags": self.tags,
+            "os": report.os,
+            "agent_version": report.agent_version,
+        }
 
-    @property
-    def report(self) -> Report:
-        """Its durations may be left out."""
-        if self._report is None:
-            self._report = Report.model_validate({**from_json(self.body), "timestamp": self.timestamp})
-        return self._report
+    def follows(self, run: int | None) -> bool:
+        return run is not None and self.previous_run == run
 
-    def dated_after(self, previous: datetime | None) -> datetime:
-        """Its date in history: its timestamp, held between the previous date and its own arrival."""
-        dated_at = min(self.timestamp, self.received_at)
-        return max(dated_at, previous) if previous else dated_at
+
+def _hash(text: str) -> bytes:
+    return hashlib.sha256(text.encode()).digest()
+
+
+def _run_number(run_id: str | None) -> int | None:
+    return int.from_bytes(_hash(run_id)[:8], "big", signed=True) if run_id else None

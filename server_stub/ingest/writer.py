@@ -6,7 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 
 from protocol import Receipt
+from server_stub.fleet.reports import room_for
 from server_stub.ingest.batch import store_batch
+from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits
 from server_stub.ingest.submission import Submission
 from server_stub.problems import DatabaseAway
 from server_stub.store.database import Database
@@ -18,9 +20,10 @@ Answer = asyncio.Future[Receipt | Exception]
 
 
 class Writer:
-    def __init__(self, database: Database, rate_limit: int = 0) -> None:
+    def __init__(self, database: Database, rate_limit: int = 0, limits: TokenLimits = DEFAULT_LIMITS) -> None:
         self._database = database
         self._rate_limit = rate_limit
+        self._limits = limits
         self._waiting: dict[Submission, Answer] = {}
         self._thread = ThreadPoolExecutor(1)
 
@@ -76,8 +79,8 @@ class Writer:
 
     def _commit(self, batch: list[Submission]) -> Sequence[Receipt | Exception]:
         try:
-            with self._database.write() as connection:
-                return store_batch(connection, batch, self._rate_limit)
+            with room_for(max(len(one.body) for one in batch)), self._database.write() as connection:
+                return store_batch(connection, batch, self._rate_limit, self._limits)
         except DatabaseAway as error:
             return [DatabaseAway(str(error)) for _ in batch]
         except Exception as error:

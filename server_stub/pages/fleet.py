@@ -5,16 +5,19 @@ from operator import attrgetter
 from typing import Annotated, Literal
 
 from fastapi import Query, Request, Response
+from sqlalchemy import or_, select
 
-from server_stub.fleet.machines import hostname_key
+from server_stub.fleet.machines import has_tag, hostname_key
 from server_stub.fleet.totals.machine_index import Machine, counts, trouble_first
 from server_stub.pages.guard import page_router
 from server_stub.pages.rendering import PageNumber, page_of, render
+from server_stub.store.tables import machines
 from server_stub.web.rows import sort_terms
 from server_stub.web.totals import Totals
 
 _SIZE = 50
 _MOST_TAGS = 24
+_DETAILS = select(*machines.c["id", "os", "tags", "last_report_at", "checked_at"])
 _SORTABLE = {
     "status": None,
     "hostname": attrgetter("host"),
@@ -30,7 +33,7 @@ def fleet_page(
     request: Request,
     cache: Totals,
     tag: Annotated[Sequence[str], Query(max_length=100)] = (),
-    status: Literal["", "security", "stale", "check_failed", "updates", "ok"] = "",
+    status: Literal["", "security", "stale", "check_failed", "cloned", "updates", "ok"] = "",
     q: str = "",
     sort: str = "",
     page: PageNumber = 0,
@@ -39,9 +42,18 @@ def fleet_page(
     chosen = list(dict.fromkeys(filter(None, tag)))
     with cache.snapshot() as snapshot:
         index = snapshot.index
-        matching = index.matching(chosen, hostname_key(q.strip()))
+        also: set[int] = set()
+        if unshelved := index.unshelved(chosen):
+            also.update(
+                snapshot.connection.scalars(select(machines.c.id).where(or_(*map(has_tag, unshelved))))
+            )
+        matching = index.matching(chosen, hostname_key(q.strip()), also)
         listed = trouble_first(matching, status)
+        _sort(listed, *order)
+        part = page_of(len(listed), page, _SIZE)
+        details = _DETAILS.where(machines.c.id.in_([machine.id for machine in listed[part]]))
         totals = {
+            "details": {row.id: row for row in snapshot.connection.execute(details)},
             "fleet_size": len(index.machines),
             "counts": counts(matching),
             "tags": index.tags(_MOST_TAGS, also=chosen),
@@ -49,8 +61,6 @@ def fleet_page(
         }
     if not totals["fleet_size"]:
         return render(request, "welcome.html")
-    _sort(listed, *order)
-    part = page_of(len(listed), page, _SIZE)
     asked = {"status": status, "chosen": chosen, "q": q, "order": order}
     return render(
         request, "fleet.html", machines=listed[part], part=part, total=len(listed), **asked, **totals

@@ -14,6 +14,7 @@ from markupsafe import Markup, escape
 
 from protocol.duration import rough_duration
 from protocol.text import printable, printable_lines, shorten
+from server_stub.fleet.reports import made_long_before
 from server_stub.pages.assets import asset_path
 from server_stub.web.errors import refusal_for
 
@@ -93,6 +94,7 @@ _TEMPLATES = Environment(
     auto_reload=False,
 )
 _TEMPLATES.globals["asset_path"] = asset_path
+_TEMPLATES.tests["made_long_before"] = made_long_before
 _TEMPLATES.filters.update(
     lines=_lines, count_of=_count_of, since=_since, shorten=shorten, number="{:,}".format
 )

@@ -1,23 +1,25 @@
 """The updates page: by package, and for one package by machine."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
 from fastapi import Request, Response
-from sqlalchemy import select
+from sqlalchemy import ColumnElement, func, select, true
 
 from protocol import UpdateType
 from server_stub.fleet.totals.cache import Snapshot
 from server_stub.fleet.totals.machine_index import counts
-from server_stub.fleet.totals.packages import Package, Summary
+from server_stub.fleet.totals.packages import MOST_URGENT_FIRST, SUMMARIES, packages
 from server_stub.pages.guard import page_router
 from server_stub.pages.rendering import PageNumber, page_of, render
+from server_stub.store.columns import storable
 from server_stub.store.tables import pending_updates
+from server_stub.web.rows import Rows
 from server_stub.web.totals import Totals
 
 _SIZE = 50
 _MOST_STEPS = 2
+_MOST_OF_A_MACHINE = 100
 
 router = page_router("read")
 
@@ -32,44 +34,55 @@ def updates_page(
     page: PageNumber = 0,
 ) -> Response:
     with cache.snapshot() as snapshot:
-        found = snapshot.packages.ranked()
-        if type:
-            found = [summary for summary in found if summary["type"] == type]
         if name:
-            shown = _by_machine(snapshot, [summary for summary in found if summary["name"] == name], page)
+            shown = _by_machine(snapshot, name, type, page)
         else:
-            shown = _by_package(snapshot, found, q.strip().lower(), page)
+            shown = _by_package(snapshot, q.strip().lower(), type, page)
         states = counts(snapshot.index.matching())
     asked = {"q": q, "name": name, "type": type, "types": get_args(UpdateType)}
     return render(request, "package.html" if name else "updates.html", counts=states, **asked, **shown)
 
 
-def _by_package(snapshot: Snapshot, found: Sequence[Summary], text: str, page: int) -> dict[str, Any]:
+def _of_type(column: ColumnElement[str], type: str) -> ColumnElement[bool]:
+    return column == type if type else true()
+
+
+def _by_package(snapshot: Snapshot, text: str, type: str, page: int) -> dict[str, Any]:
+    counted = snapshot.packages()
+    chosen = SUMMARIES.where(_of_type(packages.c.type, type))
     if text:
-        found = [summary for summary in found if text in summary["name"].lower()]
-    part = page_of(len(found), page, _SIZE)
-    packages = []
-    for summary in found[part]:
-        steps = snapshot.packages.steps(Package.of(summary))
-        versions = [(step.current_version, step.new_version) for step in steps[:_MOST_STEPS]]
-        packages.append({**summary, "versions": versions, "more": len(steps) - len(versions)})
-    return {"packages": packages, "part": part, "total": len(found)}
+        chosen = chosen.where(func.instr(packages.c.folded, storable(text)) > 0)
+    rows = Rows(chosen, {}, MOST_URGENT_FIRST)
+    total = rows.count(counted.connection)
+    part = page_of(total, page, _SIZE)
+    listed = list(rows.read(counted.connection, (), part))
+    for summary in listed:
+        summary["versions"], summary["more"] = counted.steps(summary["id"], _MOST_STEPS)
+    return {"packages": listed, "part": part, "total": total}
 
 
-def _by_machine(snapshot: Snapshot, found: Sequence[Summary], page: int) -> dict[str, Any]:
-    packages = set(map(Package.of, found))
-    hosts = snapshot.packages.hosts(packages)
-    part = page_of(len(hosts), page, _SIZE)
-    ids = [id for _, id in hosts[part]]
-    # Adding "" hides the index on the name, by which the database would visit every waiting machine.
-    pending = select(pending_updates).where(
-        pending_updates.c.machine_id.in_(ids),
-        pending_updates.c.resolved_at.is_(None),
-        (pending_updates.c.name + "").in_({package.name for package in packages}),
+def _by_machine(snapshot: Snapshot, name: str, type: str, page: int) -> dict[str, Any]:
+    counted, only = snapshot.packages(), (packages.c.name == name, _of_type(packages.c.type, type))
+    total = counted.count_machines(*only)
+    part = page_of(total, page, _SIZE)
+    ids = counted.machines(part, *only)
+    update = pending_updates.c
+    place = func.row_number().over(partition_by=update.machine_id, order_by=update.id).label("place")
+    pending = (
+        select(pending_updates, place)
+        .where(
+            update.machine_id.in_(ids),
+            update.resolved_at.is_(None),
+            ~update.ignored,
+            # Adding "" hides the index on the name, by which the database would visit every waiting machine.
+            update.name + "" == name,
+            _of_type(update.type, type),
+        )
+        .subquery()
     )
     rows = defaultdict(list)
-    for row in snapshot.connection.execute(pending.order_by(pending_updates.c.id)):
-        if (row.name, row.checker, row.type, row.priority) in packages:
-            rows[row.machine_id].append(row)
+    shown = select(pending).where(pending.c.place <= _MOST_OF_A_MACHINE).order_by(pending.c.id)
+    for row in snapshot.connection.execute(shown):
+        rows[row.machine_id].append(row)
     waiting = [(snapshot.index.machines[id], rows[id]) for id in ids]
-    return {"waiting": waiting, "part": part, "total": len(hosts)}
+    return {"waiting": waiting, "part": part, "total": total}

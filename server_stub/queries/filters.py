@@ -8,12 +8,10 @@ from sqlalchemy import ColumnElement, func, or_, select
 from protocol import UpdateType
 from protocol.report import PRIORITIES
 from protocol.text import plural
-from server_stub.fleet.machines import has_tag, hostname_key
+from server_stub.fleet.machines import CLONED, as_like, has_tag, hostname_fits
 from server_stub.fleet.status import machine_status
 from server_stub.queries.definition import Asked, Parameter
 from server_stub.store.tables import machines, pending_updates
-
-_AS_LIKE = str.maketrans({"*": "%", "?": "_", "%": "/%", "_": "/_", "/": "//"})
 
 
 def _filter(
@@ -22,16 +20,12 @@ def _filter(
     return Parameter(name, description, condition=condition, choices=choices, multi_valued=True)
 
 
-HOSTNAME = _filter(
-    "hostname",
-    "A hostname, or a pattern with * and ?.",
-    lambda pattern: machines.c.hostname_key.like(hostname_key(pattern).translate(_AS_LIKE), escape="/"),
-)
+HOSTNAME = _filter("hostname", "A hostname, or a pattern with * and ?.", hostname_fits)
 TAG = _filter("tag", "A tag that the machine has now.", has_tag)
 NAME = _filter(
     "name",
     "An update's name, or a pattern with * and ?.",
-    lambda pattern: pending_updates.c.name.ilike(pattern.translate(_AS_LIKE), escape="/"),
+    lambda pattern: pending_updates.c.name.ilike(as_like(pattern), escape="/"),
 )
 TYPE = _filter(
     "type", "The update's type.", lambda wanted: pending_updates.c.type == wanted, get_args(UpdateType)
@@ -42,6 +36,15 @@ PRIORITY = _filter(
 CHECKER = _filter(
     "checker", "The checker that found it, such as apt.", lambda wanted: pending_updates.c.checker == wanted
 )
+
+
+def cloned_machines(asked: Asked) -> Iterator[str]:
+    counted = select(func.count()).select_from(machines).where(CLONED, asked.where(HOSTNAME, TAG))
+    if count := asked.connection.execute(counted).scalar_one():
+        yield (
+            f"No update counts as patched for {plural(count, 'hostname')} that several machines share; "
+            "see machine_status."
+        )
 
 
 def blind_machines(asked: Asked) -> Iterator[str]:

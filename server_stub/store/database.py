@@ -1,6 +1,7 @@
 """Connections and transactions, with the same promises on SQLite and PostgreSQL."""
 
 import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -43,6 +44,15 @@ class Database:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
             connection.commit()
+
+    @contextmanager
+    def write_in_passing(self) -> Iterator[Connection]:
+        """For one of a long row of writes. SQLite has no queue for its lock: without a pause after each,
+        a waiting report might never find it free."""
+        started = time.monotonic()
+        with self.write() as connection:
+            yield connection
+        time.sleep(min(time.monotonic() - started, 1))
 
     @contextmanager
     def connect(self) -> Iterator[Connection]:

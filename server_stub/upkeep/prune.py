@@ -1,31 +1,21 @@
 """Deleting history that is older than `--keep`, in transactions too short to hold up a report."""
 
-import logging
 import threading
-import time
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime, timedelta
 
-from fastapi import APIRouter, FastAPI
-from sqlalchemy import Connection, exists, select
+from sqlalchemy import Connection, exists, func, select
 
 from server_stub.fleet.settings import load_settings
+from server_stub.fleet.stored_bytes import UPDATE_TEXTS, add_stored_bytes, body_size, report_size, update_size
 from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.database import Database
 from server_stub.store.locks import alone
 from server_stub.store.tables import bodies, machines, pending_updates, reports
-from server_stub.web.background import every
-from server_stub.web.receiver import Receiver
 
-log = logging.getLogger(__name__)
-
-_EVERY_SECONDS = 600
 _MACHINES_AT_ONCE = 200
 _ROWS_AT_ONCE = 500
-# Whatever its date, a report that has just had its 201 must be there to be read, and for a repeat to find.
-_GRACE = timedelta(days=1)
 
 
 def prune(
@@ -83,47 +73,42 @@ def _old_updates(group: Sequence[int], cutoff: datetime) -> AnySelect:
 
 
 def _in_portions(
-    database: Database, old: AnySelect, delete: Callable[[Connection, Sequence[AnyRow]], None]
+    database: Database,
+    old: AnySelect,
+    delete: Callable[[Connection, Sequence[AnyRow]], Iterator[tuple[int, int]]],
 ) -> Iterator[int]:
-    """What is old stays old, so the search needs no lock."""
+    """What is old stays old, so the search needs no lock. `delete` gives machines and the bytes freed."""
     while True:
         with database.read() as connection:
             rows = connection.execute(old.limit(_ROWS_AT_ONCE)).all()
         if not rows:
             return
-        started = time.monotonic()
-        with database.write() as connection:
+        with database.write_in_passing() as connection:
             theirs = select(machines.c.id).where(machines.c.id.in_({row.machine_id for row in rows}))
             connection.execute(theirs.order_by(machines.c.hostname_key).with_for_update()).all()
-            delete(connection, rows)
-        # SQLite has no queue for its lock: without a pause, a waiting writer might never find it free.
-        time.sleep(min(time.monotonic() - started, 1))
+            growth: Counter[int] = Counter()
+            for machine, freed in delete(connection, rows):
+                growth[machine] -= freed
+            add_stored_bytes(connection, growth)
         yield len(rows)
 
 
-def _delete_reports(connection: Connection, rows: Sequence[AnyRow]) -> None:
-    connection.execute(reports.delete().where(reports.c.id.in_([row.id for row in rows])))
-    unused = ~exists().where(reports.c.body_id == bodies.c.id)
-    connection.execute(bodies.delete().where(bodies.c.id.in_({row.body_id for row in rows}), unused))
+def _delete_reports(connection: Connection, rows: Sequence[AnyRow]) -> Iterator[tuple[int, int]]:
+    old = reports.delete().where(reports.c.id.in_([row.id for row in rows]))
+    for machine, durations in connection.execute(old.returning(reports.c.machine_id, reports.c.durations)):
+        yield machine, report_size(durations)
+    unused = bodies.delete().where(
+        bodies.c.id.in_({row.body_id for row in rows}), ~exists().where(reports.c.body_id == bodies.c.id)
+    )
+    length = func.length(bodies.c.compressed)
+    for machine, size in connection.execute(unused.returning(bodies.c.machine_id, length)):
+        yield machine, body_size(size)
 
 
-def _delete_updates(connection: Connection, rows: Sequence[AnyRow]) -> None:
-    connection.execute(pending_updates.delete().where(pending_updates.c.id.in_([row.id for row in rows])))
-
-
-@asynccontextmanager
-async def _while_serving(app: FastAPI) -> AsyncIterator[None]:
-    stopping = threading.Event()
-
-    def job(receiver: Receiver) -> None:
-        if deleted := prune(receiver.database, receiver.clock(), stopping, _GRACE):
-            log.info("%s", describe(deleted))
-
-    async with every(_EVERY_SECONDS, job)(app):
-        try:
-            yield
-        finally:
-            stopping.set()
-
-
-router = APIRouter(lifespan=_while_serving)
+def _delete_updates(connection: Connection, rows: Sequence[AnyRow]) -> Iterator[tuple[int, int]]:
+    """One may have been opened again since it was found."""
+    old = pending_updates.delete().where(
+        pending_updates.c.id.in_([row.id for row in rows]), pending_updates.c.resolved_at.is_not(None)
+    )
+    for machine, *texts in connection.execute(old.returning(pending_updates.c.machine_id, *UPDATE_TEXTS)):
+        yield machine, update_size(texts)

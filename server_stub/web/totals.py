@@ -8,7 +8,6 @@ from fastapi import Depends, FastAPI, Request
 
 from server_stub.fleet.totals.cache import TotalsCache
 from server_stub.web.background import every
-from server_stub.web.receiver import Receiver
 
 _EVERY_SECONDS = 10
 
@@ -16,12 +15,7 @@ _EVERY_SECONDS = 10
 @asynccontextmanager
 async def following(app: FastAPI) -> AsyncIterator[None]:
     """A lifespan. It catches up while nobody looks, so that a request has only seconds of change to read."""
-
-    def catch_up(_: Receiver) -> None:
-        with app.state.totals.snapshot(thorough=True) as snapshot:
-            snapshot.packages.ranked()
-
-    async with every(_EVERY_SECONDS, catch_up)(app):
+    async with every(_EVERY_SECONDS, lambda _: app.state.totals.catch_up())(app):
         yield
 
 

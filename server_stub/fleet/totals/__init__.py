@@ -1,1 +1,1 @@
-"""The fleet's totals, kept in memory and brought up to date from the database before each use."""
+"""The fleet's totals, kept by each receiver and brought up to date from the database before each use."""

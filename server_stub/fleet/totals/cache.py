@@ -1,44 +1,45 @@
 """Following the database, which other receivers and the commands change too."""
 
-import sys
 import threading
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
+from itertools import islice
 from typing import Any
 
 from sqlalchemy import Connection, Text, bindparam, cast, func, select
 
 from server_stub.clock import Clock
+from server_stub.fleet.machines import CLONED
 from server_stub.fleet.settings import Settings, load_settings
+from server_stub.fleet.status import recent
 from server_stub.fleet.totals.machine_index import Machine, MachineIndex
-from server_stub.fleet.totals.packages import Packages, Pending
+from server_stub.fleet.totals.packages import Packages
 from server_stub.fleet.totals.recent_days import RecentDays
 from server_stub.fleet.trend import Day
 from server_stub.problems import DatabaseAway
+from server_stub.store.columns import AnySelect
 from server_stub.store.database import Database
 from server_stub.store.tables import machines, pending_updates, reports
 
 _AT_ONCE = 250
+_ROWS_AT_ONCE = 20_000
 _PATIENCE_SECONDS = 30
 _WATCHED = 1000  # the last report ids, among which a late commit is noticed at once
 
-_ARRIVED = select(reports.c.machine_id).where(reports.c.id > bindparam("after"))
+_ARRIVED = select(reports.c.machine_id, reports.c.id).where(reports.c.id > bindparam("after"))
 _COUNTS = select(
     select(func.count()).select_from(machines).scalar_subquery(),
     select(func.count()).where(reports.c.id > bindparam("after")).scalar_subquery(),
 )
-_CURRENT_REPORTS = select(machines.c.id, machines.c.report_id).order_by(machines.c.hostname_key)
-_MACHINES = select(machines.c.hostname_key, *machines.c[Machine._fields[1:-1]]).where(
-    machines.c.id.in_(bindparam("ids"))
-)
+_CURRENT_REPORTS = select(*machines.c["id", "report_id", "history_version"]).order_by(machines.c.hostname_key)
+_MACHINES = select(
+    machines.c.hostname_key, *machines.c[Machine._fields[1:-3]], CLONED, machines.c.tags
+).where(machines.c.id.in_(bindparam("ids")))
 _UPDATE = pending_updates.c["name", "checker", "type", "priority", "current_version", "new_version"]
-_PENDING = (
-    select(func.aggregate_strings(cast(pending_updates.c.machine_id, Text), " "), *_UPDATE)
-    .where(pending_updates.c.machine_id.in_(bindparam("ids")), pending_updates.c.resolved_at.is_(None))
-    .group_by(*_UPDATE)
-)
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,8 @@ class Snapshot:
     connection: Connection
     now: datetime
     index: MachineIndex
-    packages: Packages
     trend: list[Day]
+    packages: Callable[[], Packages]  # counted only when asked for, which can take seconds
 
 
 class TotalsCache:
@@ -59,6 +60,7 @@ class TotalsCache:
         self._lock = threading.Lock()
         self._index = MachineIndex()
         self._packages = Packages()
+        self._uncounted: dict[int, str] = {}  # the machines that `_packages` is behind on, with their keys
         self._days: RecentDays | None = None
         self._newest_report = 0
         self._watched_reports = 0
@@ -73,14 +75,41 @@ class TotalsCache:
             with self._database.read() as connection:
                 now, settings = self._clock(), load_settings(connection)
                 days = self._recent_days(connection, now, settings)
-                self._index.set_stale_until(now - settings.stale_after)
+                self._index.set_recent(*recent(now, settings.stale_after))
                 if thorough or not self._follow(connection, days):
                     self._compare(connection, days)
-                yield Snapshot(
-                    connection, now, self._index, self._packages, days.days(self._index, now, settings)
-                )
+                trend = days.days(self._index, now, settings)
+                yield Snapshot(connection, now, self._index, trend, partial(self._all_packages, connection))
         finally:
             self._lock.release()
+
+    def catch_up(self) -> None:
+        """Counts packages a few machines at a time, so that other pages are answered in between."""
+        with self.snapshot(thorough=True):
+            portions = len(self._uncounted)  # at most, or steady reports could keep this going
+        while portions and self._uncounted:
+            portions -= 1
+            time.sleep(0.005)  # the lock has no queue
+            with self.snapshot() as snapshot:
+                self._count_packages(snapshot.connection)
+
+    def _all_packages(self, connection: Connection) -> Packages:
+        while self._uncounted:
+            self._count_packages(connection)
+        return self._packages
+
+    def _count_packages(self, connection: Connection) -> None:
+        hosts, rows = {}, 0
+        for id, key in islice(self._uncounted.items(), _AT_ONCE):
+            hosts[id] = key
+            rows += machine.total_updates if (machine := self._index.machines.get(id)) else 0
+            if rows > _ROWS_AT_ONCE:
+                break
+        if hosts:
+            with connection.execute(_pending(connection), {"ids": list(hosts)}) as pending:
+                self._packages.replace(hosts, pending)
+        for id in hosts:
+            del self._uncounted[id]
 
     def _recent_days(self, connection: Connection, now: datetime, settings: Settings) -> RecentDays:
         days = self._days
@@ -98,29 +127,28 @@ class TotalsCache:
         deleted, or PostgreSQL has committed a lower id after a higher one."""
         if not self._newest_report:
             return False
-        arrived = connection.scalars(_ARRIVED, {"after": self._newest_report}).all()
-        reported = list(set(arrived))
+        arrived = connection.execute(_ARRIVED, {"after": self._newest_report}).all()
+        reported = list({row.machine_id for row in arrived})
         self._load(connection, days, reported)
         expected = len(self._index.machines), self._watched_reports + len(arrived)
         if _counts(connection, self._newest_report) != expected:
             return False
         if reported:
-            self._move_on(connection, max(self._index.machines[id].report_id for id in reported))
+            self._move_on(connection, max(row.id for row in arrived))
         return True
 
     def _compare(self, connection: Connection, days: RecentDays) -> None:
-        gone, changed, newest = set(self._index.machines), [], 0
-        for id, report_id in connection.execute(_CURRENT_REPORTS):
+        gone, changed = set(self._index.machines), []
+        for id, report_id, version in connection.execute(_CURRENT_REPORTS):
             known = self._index.machines.get(id)
-            if known is None or known.report_id != report_id:
+            if known is None or (known.report_id, known.history_version) != (report_id, version):
                 changed.append(id)
             gone.discard(id)
-            newest = max(newest, report_id)
         for id in gone:
-            self._packages.set_pending(self._index.remove(id).host, ())
+            self._uncounted[id] = self._index.remove(id).host[0]
             days.remove(id)
         self._load(connection, days, changed)
-        self._move_on(connection, newest)
+        self._move_on(connection, connection.scalar(select(func.max(reports.c.id))) or 0)
 
     def _move_on(self, connection: Connection, newest: int) -> None:
         _, self._watched_reports = _counts(connection, newest)
@@ -130,30 +158,29 @@ class TotalsCache:
         for ids in _portions(changed):
             # All reading comes first, so that a lost connection leaves no machine half changed.
             fresh = [self._machine(*row) for row in connection.execute(_MACHINES, {"ids": ids})]
-            stirred = [machine.id for machine in fresh if self._pending_may_differ(machine)]
-            pending = _pending_of(connection, stirred)
+            for machine in fresh:
+                self._note_changes(machine, days)
             codes = days.fetch(connection, ids)
             for machine in sorted(fresh):
                 if machine.id in self._index.machines:
                     self._index.remove(machine.id)
                 self._index.add(machine)
                 days.put(machine, codes[machine.id])
-                if machine.id in pending:
-                    self._packages.set_pending(machine.host, pending[machine.id])
 
     def _machine(self, hostname_key: str, id: int, hostname: str, *rest: Any) -> Machine:
         """Equal values are shared, which saves megabytes in a large fleet."""
         known = self._index.machines.get(id)
         host = known.host if known else (hostname_key, id)
-        machine = Machine(host, host[1], hostname_key if hostname == hostname_key else hostname, *rest)
-        return machine._replace(
-            tags=tuple(map(sys.intern, machine.tags)), os=machine.os and sys.intern(machine.os)
-        )
+        return Machine(host, host[1], host[0] if hostname == hostname_key else hostname, *rest)
 
-    def _pending_may_differ(self, machine: Machine) -> bool:
-        """A failed check keeps what was pending before it, so there the body alone does not tell."""
+    def _note_changes(self, machine: Machine, days: RecentDays) -> None:
+        """A failed check or a clone keeps what was pending before, so there the body alone does not tell."""
         known = self._index.machines.get(machine.id)
-        return known is None or known.body_id != machine.body_id or machine.check_failed
+        if known is None or known.history_version != machine.history_version:
+            days.doubt(machine.id)
+        elif known.body_id == machine.body_id and not (machine.check_failed or machine.cloned):
+            return
+        self._uncounted[machine.id] = machine.host[0]
 
 
 def _counts(connection: Connection, newest_report: int) -> tuple[int, ...]:
@@ -161,14 +188,15 @@ def _counts(connection: Connection, newest_report: int) -> tuple[int, ...]:
     return tuple(connection.execute(_COUNTS, {"after": newest_report - _WATCHED}).one())
 
 
-def _pending_of(connection: Connection, ids: Sequence[int]) -> dict[int, list[Pending]]:
-    pending: dict[str, list[Pending]] = {str(id): [] for id in ids}
-    shared: dict[str, Any] = {}  # the driver makes a new string for each cell, and most repeat
-    for row in connection.execute(_PENDING, {"ids": ids}) if ids else ():
-        update: Any = tuple(map(shared.setdefault, row[1:], row[1:]))
-        for id in row[0].split():
-            pending[id].append(update)
-    return {int(id): updates for id, updates in pending.items()}
+def _pending(connection: Connection) -> AnySelect:
+    """The rows that `Packages.replace` takes, for the machines in `ids`."""
+    id = pending_updates.c.machine_id
+    if connection.dialect.name == "sqlite":
+        ids = func.group_concat(id.distinct())
+    else:
+        ids = func.string_agg(cast(id, Text).distinct(), ",")
+    listed = id.in_(bindparam("ids")), pending_updates.c.resolved_at.is_(None), ~pending_updates.c.ignored
+    return select(ids, *_UPDATE).where(*listed).group_by(*_UPDATE).execution_options(yield_per=1000)
 
 
 def _portions(ids: Sequence[int]) -> Iterator[Sequence[int]]:

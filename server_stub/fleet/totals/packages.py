@@ -1,131 +1,142 @@
-"""Pending updates by package, each with the machines that wait for it."""
+"""Pending updates by package, each with the machines that wait for it.
 
-from bisect import bisect_left, insort
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from itertools import chain
-from typing import Any, NamedTuple
+Nothing bounds their number, so they are kept in a private SQLite file that ends with the process.
+"""
+
+import sqlite3
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import groupby, islice
+from operator import itemgetter
+from typing import Any
+
+from sqlalchemy import ColumnElement, Integer, StaticPool, column, create_engine, func, select, table
 
 from protocol.report import PRIORITIES
-from server_stub.fleet.totals.machine_index import Host
+from server_stub.problems import DatabaseAway
+from server_stub.store.columns import AnyText
 
-Pending = tuple[str, str, str, str, str, str]  # the fields of `Package`, the current and the new version
-Summary = dict[str, Any]  # the fields of `Package`, and `machine_count`
+# A package that is more urgent on some machines than on others counts as two. A step is from one version
+# to another. `fresh` and `hosts` hold only what is being taken in.
+_TABLES = """
+PRAGMA cache_size = -4000;
+CREATE TABLE packages (
+    id INTEGER PRIMARY KEY, name, checker, type, priority, folded, regular, rank, machine_count DEFAULT 0,
+    UNIQUE (name, checker, type, priority)
+);
+CREATE TABLE steps (
+    id INTEGER PRIMARY KEY, package INTEGER, current, new, machine_count DEFAULT 0,
+    UNIQUE (package, current, new)
+);
+CREATE TABLE waiting (
+    package INTEGER, host, step INTEGER, machine INTEGER, PRIMARY KEY (package, host, step)
+) WITHOUT ROWID;
+CREATE INDEX waiting_by_machine ON waiting (machine);
+CREATE INDEX unused_packages ON packages (id) WHERE machine_count = 0;
+CREATE INDEX unused_steps ON steps (id) WHERE machine_count = 0;
+CREATE TABLE fresh (machines, name, checker, type, priority, current, new, folded, regular, rank);
+CREATE TABLE hosts (machine INTEGER PRIMARY KEY, host);
+"""
+_THEIRS = "waiting WHERE machine IN (SELECT machine FROM hosts)"
+_COUNT = f"""
+UPDATE {{0}}s SET machine_count = machine_count {{1}} n
+FROM (SELECT {{0}} AS counted, count(DISTINCT machine) AS n FROM {_THEIRS} GROUP BY +{{0}}) WHERE id = counted
+"""
+_REPLACE = (
+    _COUNT.format("package", "-"),
+    _COUNT.format("step", "-"),
+    f"DELETE FROM {_THEIRS}",
+    """INSERT OR IGNORE INTO packages (name, checker, type, priority, folded, regular, rank)
+    SELECT name, checker, type, priority, folded, regular, rank FROM fresh""",
+    """INSERT OR IGNORE INTO steps (package, current, new)
+    SELECT id, current, new FROM fresh CROSS JOIN packages USING (name, checker, type, priority)""",
+    """INSERT INTO waiting SELECT p.id, host, s.id, machine
+    FROM fresh f CROSS JOIN packages p USING (name, checker, type, priority)
+    CROSS JOIN steps s ON (s.package, s.current, s.new) = (p.id, f.current, f.new)
+    CROSS JOIN json_each('[' || f.machines || ']') listed CROSS JOIN hosts ON machine = listed.value""",
+    _COUNT.format("package", "+"),
+    _COUNT.format("step", "+"),
+    "DELETE FROM packages WHERE machine_count = 0",
+    "DELETE FROM steps WHERE machine_count = 0",
+    "DELETE FROM fresh",
+    "DELETE FROM hosts",
+)
 
+packages = table(
+    "packages",
+    *(column(name, AnyText) for name in ("name", "checker", "type", "priority", "folded")),
+    *(column(name, Integer) for name in ("id", "regular", "rank", "machine_count")),
+)
+_waiting = table("waiting", column("package"), column("host"), column("machine"))
 
-class Package(NamedTuple):
-    """A package that is more urgent on some machines than on others counts as two."""
-
-    name: str
-    checker: str
-    type: str
-    priority: str
-
-    @classmethod
-    def of(cls, summary: Summary) -> "Package":
-        return cls(*(summary[name] for name in cls._fields))
-
-
-@dataclass(eq=False, slots=True)
-class _Waiting:
-    package: Package
-    hosts: list[Host] = field(default_factory=list)
-    steps: list["Step"] = field(default_factory=list)
-
-
-@dataclass(eq=False, slots=True)
-class Step:
-    """From one version to another. The machines share it, so that each holds only a reference."""
-
-    waiting: _Waiting
-    current_version: str
-    new_version: str
-    machine_count: int = 0
+_NAMES = packages.c["name", "checker", "type", "priority"]
+SUMMARIES = select(packages.c.id, *_NAMES, packages.c.machine_count)
+MOST_URGENT_FIRST = (packages.c.regular, packages.c.rank, packages.c.machine_count.desc(), *_NAMES)
 
 
 class Packages:
+    """For one thread at a time. Ask `connection` for `SUMMARIES`, whose `id` the methods take."""
+
     def __init__(self) -> None:
-        self._waiting: dict[Package, _Waiting] = {}
-        self._steps: dict[Pending, Step] = {}
-        self._steps_of: dict[Host, tuple[Step, ...]] = {}
-        self._ranks: list[tuple[object, ...]] = []
-        self._summaries: dict[Package, Summary] = {}
-        self._recount: set[_Waiting] = set()
-        self._ranked: list[Summary] = []
+        self._file = sqlite3.connect("", check_same_thread=False)
+        self._file.executescript(_TABLES)
+        self.connection = create_engine(
+            "sqlite://", creator=lambda: self._file, poolclass=StaticPool
+        ).connect()
 
-    def set_pending(self, host: Host, pending: Iterable[Pending]) -> None:
-        before = set(self._steps_of.pop(host, ()))
-        after = {self._steps.get(update) or self._new_step(update) for update in pending}
-        if after:
-            self._steps_of[host] = tuple(after)
-        waited, waits = {step.waiting for step in before}, {step.waiting for step in after}
-        for waiting in waits - waited:
-            if waiting.hosts and host < waiting.hosts[-1]:
-                insort(waiting.hosts, host)
-            else:  # the first load comes in order
-                waiting.hosts.append(host)
-        for waiting in waited - waits:
-            del waiting.hosts[bisect_left(waiting.hosts, host)]
-        self._recount |= waits ^ waited
-        for step in after - before:
-            step.machine_count += 1
-        for step in before - after:
-            step.machine_count -= 1
-            if not step.machine_count:
-                self._forget(step)
+    def replace(self, hosts: Mapping[int, str], pending: Iterable[Sequence[Any]]) -> None:
+        """`hosts` has each machine's `hostname_key` by its id. A row of `pending` has the ids that wait,
+        with commas, then the name, checker, type, priority, and the current and the new version."""
+        fresh = ((*row, row[1].lower(), *urgency(row[3], row[4])) for row in pending)
+        try:
+            with self._file:
+                self._file.executemany("INSERT INTO hosts VALUES (?, ?)", hosts.items())
+                self._file.executemany("INSERT INTO fresh VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", fresh)
+                for statement in _REPLACE:
+                    self._file.execute(statement)
+        except sqlite3.OperationalError as error:
+            raise DatabaseAway(
+                f"cannot count the pending packages in a temporary file: {error}; free space or set TMPDIR"
+            ) from None
 
-    def ranked(self) -> list[Summary]:
-        """Security first, then by priority, then those on the most machines. Not to be changed."""
-        for package in {waiting.package for waiting in self._recount}:
-            if old := self._summaries.pop(package, None):
-                place = bisect_left(self._ranks, _rank(old))
-                del self._ranks[place], self._ranked[place]
-            if waiting := self._waiting.get(package):
-                self._summaries[package] = new = {**package._asdict(), "machine_count": len(waiting.hosts)}
-                place = bisect_left(self._ranks, rank := _rank(new))
-                self._ranks.insert(place, rank)
-                self._ranked.insert(place, new)
-        self._recount.clear()
-        return self._ranked
+    def steps(self, package: int, most: int) -> tuple[list[tuple[str, str]], int]:
+        """The most common pairs of a current and a new version, and how many others there are."""
+        found = self._file.execute(
+            """SELECT current, new, count(*) OVER () FROM steps WHERE package = ?
+            ORDER BY machine_count DESC, current, new LIMIT ?""",
+            (package, most),
+        ).fetchall()
+        return [row[:2] for row in found], found[0][2] - len(found)
 
-    def steps(self, package: Package) -> list[Step]:
-        """The most common first."""
-        return sorted(
-            self._waiting[package].steps,
-            key=lambda step: (-step.machine_count, step.current_version, step.new_version),
+    def versions(self, package: int, most: int) -> Iterator[tuple[int, str, str]]:
+        """The first `most` machines by hostname, each with its current and new versions."""
+        found = self._file.execute(
+            """SELECT machine, current, new FROM waiting CROSS JOIN steps ON id = step
+            WHERE waiting.package = ? ORDER BY host""",
+            (package,),
         )
+        for _, rows in islice(groupby(found, itemgetter(0)), most):
+            yield from sorted(rows)
 
-    def hosts(self, packages: Iterable[Package]) -> list[Host]:
-        """Those that wait for any of the packages, in order. Not to be changed."""
-        lists = [self._waiting[package].hosts for package in packages]
-        return lists[0] if len(lists) == 1 else list(dict.fromkeys(sorted(chain(*lists))))
+    def count_machines(self, *only: ColumnElement[bool]) -> int:
+        """Those that wait for any package that meets the conditions."""
+        counts = self.connection.scalars(select(packages.c.machine_count).where(*only).limit(2)).all()
+        if len(counts) < 2:
+            return int(sum(counts))
+        distinct = select(func.count(_waiting.c.machine.distinct())).where(_waits_for(*only))
+        return self.connection.execute(distinct).scalar_one()
 
-    def versions(self, package: Package, most: int) -> Iterator[tuple[Host, str, str]]:
-        """The current and new versions on the first `most` machines."""
-        waiting = self._waiting[package]
-        for host in waiting.hosts[:most]:
-            own = (step for step in self._steps_of[host] if step.waiting is waiting)
-            yield from sorted((host, step.current_version, step.new_version) for step in own)
+    def machines(self, part: slice, *only: ColumnElement[bool]) -> Sequence[int]:
+        """A part of them, by hostname."""
+        ids = self.connection.scalars(select(packages.c.id).where(*only).limit(2)).all()
+        waits = _waiting.c.package == ids[0] if len(ids) == 1 else _waits_for(*only)  # one needs no sorting
+        listed = select(_waiting.c.machine).where(waits).group_by(_waiting.c.host).order_by(_waiting.c.host)
+        return self.connection.scalars(listed.slice(part.start, part.stop)).all()
 
-    def _new_step(self, update: Pending) -> Step:
-        package = Package(*update[:4])
-        waiting = self._waiting.setdefault(package, _Waiting(package))
-        step = self._steps[(*waiting.package, *update[4:])] = Step(waiting, *update[4:])
-        waiting.steps.append(step)
-        return step
 
-    def _forget(self, step: Step) -> None:
-        waiting = step.waiting
-        del self._steps[(*waiting.package, step.current_version, step.new_version)]
-        waiting.steps.remove(step)
-        if not waiting.steps:
-            del self._waiting[waiting.package]
+def _waits_for(*only: ColumnElement[bool]) -> ColumnElement[bool]:
+    return _waiting.c.package.in_(select(packages.c.id).where(*only))
 
 
 def urgency(update_type: str, priority: str) -> tuple[bool, int]:
     """As `Update.urgency`, for a stored update."""
     return update_type != "security" and priority != "critical", PRIORITIES.index(priority)
-
-
-def _rank(summary: Summary) -> tuple[object, ...]:
-    return *urgency(summary["type"], summary["priority"]), -summary["machine_count"], *Package.of(summary)

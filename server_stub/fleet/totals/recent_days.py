@@ -30,6 +30,10 @@ class RecentDays:
         self._codes_of: dict[int, bytes] = {}
         self._known_until: dict[int, datetime] = {}
 
+    def doubt(self, machine_id: int) -> None:
+        """For a machine whose past has changed."""
+        self._known_until.pop(machine_id, None)
+
     def fetch(self, connection: Connection, ids: Sequence[int]) -> dict[int, bytes]:
         """For `put`. History only grows at its end, so the days before a machine's known report stand."""
         since = min(self._known_until[id].date() if id in self._known_until else date.min for id in ids)
@@ -48,8 +52,9 @@ class RecentDays:
         self._known_until[machine.id] = machine.dated_at
 
     def remove(self, machine_id: int) -> None:
-        if self._known_until.pop(machine_id, None):
-            self._count(self._codes_of.pop(machine_id), -1)
+        self.doubt(machine_id)
+        if codes := self._codes_of.pop(machine_id, None):
+            self._count(codes, -1)
 
     def days(self, index: MachineIndex, now: datetime, settings: Settings) -> list[Day]:
         """Leaves out the days that pruning may have changed."""

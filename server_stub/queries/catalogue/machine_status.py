@@ -6,6 +6,7 @@ from sqlalchemy import ColumnElement, select
 from sqlalchemy.sql.visitors import replacement_traverse
 
 from protocol import Status
+from server_stub.fleet.machines import CLONED
 from server_stub.fleet.status import machine_status, trouble_rank
 from server_stub.queries import period
 from server_stub.queries.definition import Asked, Parameter, Query
@@ -30,6 +31,7 @@ def _rows(asked: Asked) -> Rows:
         reports.c.dated_at,
         reports.c.machine_id,
         reports.c.id.label("report_id"),
+        reports.c.cloned,
     ).join_from(machines, reports, reports.c.id == report_id)
     listed = listed.where(
         asked.where(HOSTNAME, TAG), any_of("status", asked.values.get("status", ()), status.__eq__)
@@ -37,7 +39,7 @@ def _rows(asked: Asked) -> Rows:
     if asked.start:
         listed = listed.where(reports.c.dated_at >= asked.start)
     sortable = {"hostname": machines.c.hostname_key, "status": rank, "report_id": reports.c.id}
-    plain = {name: reports.c[name] for name in (*_SUMMARY, "dated_at", "machine_id")}
+    plain = {name: reports.c[name] for name in (*_SUMMARY, "dated_at", "machine_id", "cloned")}
     return Rows(listed, {**sortable, **plain}, order=[machines.c.hostname_key])
 
 
@@ -51,6 +53,7 @@ def _in_history(rule: ColumnElement[Any]) -> ColumnElement[Any]:
     """A rule about a machine's current report, turned on a row of `reports`, so that it exists once."""
     swaps: dict[object, Any] = {machines.c[name]: reports.c[name] for name in _SUMMARY}
     swaps[machines.c.last_report_at] = reports.c.dated_at
+    swaps[CLONED] = reports.c.cloned
     swapped: ColumnElement[Any] = replacement_traverse(rule, {}, lambda element, **_: swaps.get(element))
     return swapped
 

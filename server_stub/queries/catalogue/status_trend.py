@@ -38,7 +38,8 @@ def _beyond_history(asked: Asked) -> Iterator[str]:
 
 QUERY = Query(
     "status_trend",
-    "Machines by status at the end of each day (UTC). check_failed counts those that would otherwise be ok.",
+    "Machines by status at the end of each day (UTC). "
+    "check_failed and cloned count those that would otherwise be ok.",
     [
         period.last("days", f"The last so many days, with today. The default is {_USUAL.days}."),
         period.start_date("The first day. Needs end_date."),
@@ -55,6 +56,7 @@ QUERY = Query(
             "security": "#dc3d49",
             "stale": "#98a1b0",
             "check_failed": "#9d5fdc",
+            "cloned": "#1f9bb8",
             "updates": "#eeb02c",
             "ok": "#3fae6c",
         },

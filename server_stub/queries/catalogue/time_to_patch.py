@@ -1,22 +1,35 @@
 """How fast do we patch?"""
 
-from array import array
-from collections.abc import Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
 from operator import itemgetter
 
-from sqlalchemy import BigInteger, ColumnElement, literal, or_, select, type_coerce
+from sqlalchemy import BigInteger, ColumnElement, func, literal, or_, select, type_coerce
 
 from protocol.report import PRIORITIES
 from server_stub.queries import period
 from server_stub.queries.definition import Asked, Chart, Query
-from server_stub.queries.filters import CHECKER, HOSTNAME, NAME, TAG, TYPE, blind_machines
+from server_stub.queries.filters import CHECKER, HOSTNAME, NAME, TAG, TYPE, blind_machines, cloned_machines
 from server_stub.store.columns import Time
 from server_stub.store.tables import machines, pending_updates
 from server_stub.web.rows import Records
 
 _FILTERS = (NAME, TYPE, CHECKER, HOSTNAME, TAG)
+_SHARES = 0.5, 0.9, 1
 _DAY = 86_400_000_000  # in microseconds, as times are stored
+
+
+@dataclass
+class _Waits:
+    """Of the sorted waits, only those that a percentile needs: there may be millions."""
+
+    count: int = 0
+    by_place: dict[int, int] = field(default_factory=dict)
+
+    def around(self, share: float) -> tuple[int, int, float]:
+        """The two places between which a percentile lies, and how far."""
+        whole, fraction = divmod((self.count - 1) * share, 1)
+        return int(whole), min(int(whole) + 1, self.count - 1), fraction
 
 
 def _rows(asked: Asked) -> Records:
@@ -28,10 +41,10 @@ def _rows(asked: Asked) -> Records:
     records = [
         {
             "priority": priority,
-            "count": len(patched[priority]),
+            "count": patched[priority].count,
             "median_days": _percentile(patched[priority], 0.5),
             "p90_days": _percentile(patched[priority], 0.9),
-            "open_count": len(waiting[priority]),
+            "open_count": waiting[priority].count,
             "open_median_days": _percentile(waiting[priority], 0.5),
             "open_oldest_days": _percentile(waiting[priority], 1),
         }
@@ -41,25 +54,29 @@ def _rows(asked: Asked) -> Records:
     return Records(records, list(sortable), {**sortable, "priority": records.index})
 
 
-def _waits(
-    asked: Asked, until: ColumnElement[datetime], which: ColumnElement[bool]
-) -> dict[str, Sequence[int]]:
-    """By priority, the shortest first. There may be millions, so the database sorts and arrays hold them."""
+def _waits(asked: Asked, until: ColumnElement[datetime], which: ColumnElement[bool]) -> dict[str, _Waits]:
     wait = type_coerce(until - pending_updates.c.first_seen_at, BigInteger)
-    listed = select(pending_updates.c.priority, wait.label("wait")).join_from(pending_updates, machines)
-    listed = listed.where(which, asked.where(*_FILTERS)).order_by("wait")
-    waits = {priority: array("q") for priority in map(str, PRIORITIES)}
-    for priority, length in asked.connection.execute(listed.execution_options(yield_per=5000)):
-        waits[priority].append(length)
-    return dict(waits)
+    chosen = select(pending_updates.c.priority).join_from(pending_updates, machines)
+    chosen = chosen.where(which, asked.where(*_FILTERS))
+    waits = {priority: _Waits() for priority in map(str, PRIORITIES)}
+    for priority, count in asked.connection.execute(chosen.add_columns(func.count()).group_by("priority")):
+        waits[priority].count = count
+    needed = {name: {at for share in _SHARES for at in one.around(share)[:2]} for name, one in waits.items()}
+    passed = dict.fromkeys(waits, 0)
+    listed = chosen.add_columns(wait.label("wait")).order_by("wait").execution_options(yield_per=5000)
+    for priority, length in asked.connection.execute(listed):
+        if passed[priority] in needed[priority]:
+            waits[priority].by_place[passed[priority]] = length
+        passed[priority] += 1
+    return waits
 
 
-def _percentile(waits: Sequence[int], share: float) -> float | None:
+def _percentile(waits: _Waits, share: float) -> float | None:
     """In days, and between neighbours as a spreadsheet's PERCENTILE has it."""
-    if not waits:
+    if not waits.count:
         return None
-    whole, fraction = divmod((len(waits) - 1) * share, 1)
-    below, above = waits[int(whole)], waits[min(int(whole) + 1, len(waits) - 1)]
+    lower, upper, fraction = waits.around(share)
+    below, above = waits.by_place[lower], waits.by_place[upper]
     return round((below + (above - below) * fraction) / _DAY, 2)
 
 
@@ -73,6 +90,6 @@ QUERY = Query(
         *_FILTERS,
     ],
     _rows,
-    warnings=[period.beyond_history, blind_machines],
+    warnings=[period.beyond_history, blind_machines, cloned_machines],
     chart=Chart("Days to patch", "priority", {"median_days": "#2f6fb7", "p90_days": "#b0621a"}),
 )

@@ -17,7 +17,7 @@ def names(fleet, query):
 
 
 def test_a_package_comes_with_its_machines(fleet):
-    shared = {"status": "security", "new_version": "1.1"}
+    shared = {"status": "security", "cloned": False, "new_version": "1.1"}
     assert fleet.get("/api/v1/updates?name=libssl3") == {
         "items": [
             {

@@ -110,3 +110,25 @@ def test_a_missing_extra_is_named(absent, extra, tmp_path):
     line = [sys.executable, "-c", program, "status", "--db", f"postgresql:///fleet?host={tmp_path}"]
     done = subprocess.run(line, capture_output=True, text=True)
     assert done.returncode == 1 and extra in done.stderr and "Traceback" not in done.stderr
+
+
+def test_machines_are_deleted_by_pattern_and_by_silence(fleet, command):
+    def left():
+        return [one["hostname"] for one in fleet.machines()]
+
+    for age, hostname in (40, "CI-1"), (40, "db_1"), (40, "dbx1"), (0, "ci-2"), (0, "web"), (0, "*"):
+        fleet.now = system_clock() - timedelta(days=age)
+        fleet.send(hostname=hostname)
+    everyone = left()
+    assert command("machine delete 'ci-*' 'db_?' --dry-run").split() == ["CI-1", "ci-2", "db_1"]
+    assert "no machine is named 'wbe'" in command("machine delete 'ci-*' wbe", status=1)
+    assert "--stale-for" in command("machine delete", status=2)
+    assert left() == everyone
+    assert command("machine delete '*'").split() == ["*"]
+    assert command("machine delete 'ci-*' --stale-for 30d").split() == ["CI-1"]
+    assert command("machine delete --stale-for 30d").split() == ["db_1", "dbx1"]
+    assert left() == ["ci-2", "web"]
+
+
+def test_machines_are_not_forgotten_before_they_are_stale(command):
+    assert "--stale-after" in command("serve --forget-after 1h", status=2)

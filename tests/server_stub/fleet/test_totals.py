@@ -13,7 +13,7 @@ from server_stub.fleet.settings import Settings, load_settings, save_settings
 from server_stub.fleet.tokens import hash_secret, token_with
 from server_stub.fleet.totals.cache import TotalsCache
 from server_stub.fleet.totals.machine_index import counts, trouble_first
-from server_stub.fleet.totals.packages import Package
+from server_stub.fleet.totals.packages import MOST_URGENT_FIRST, SUMMARIES
 from server_stub.fleet.trend import Day, daily_counts
 from server_stub.ingest.batch import store_batch
 from server_stub.ingest.submission import Submission
@@ -70,22 +70,24 @@ def check_machines(fleet, index):
     assert {tag.name: tag.machines for tag in index.tags(9, also=[])} == sizes
 
 
+def ranked(packages):
+    return packages.connection.execute(SUMMARIES.order_by(*MOST_URGENT_FIRST)).all()
+
+
 def check_packages(fleet, packages):
     expected = defaultdict(set)
     for row in fleet.rows(pending_updates):
         if not row.resolved_at:
             expected[row.name, row.checker, row.type, row.priority].add((row.machine_id, row.current_version))
-    ranked = packages.ranked()
-    assert len(ranked) == len(expected)
-    assert ranked == sorted(ranked, key=lambda one: (one["type"] != "security", -one["machine_count"]))
-    for summary in ranked:
-        package = Package.of(summary)
-        assert {(host[1], current) for host, current, _ in packages.versions(package, 99)} == expected[
-            package
-        ]
-        assert summary["machine_count"] == len(dict(expected[package]))
-        steps = {step.current_version: step.machine_count for step in packages.steps(package)}
-        assert steps == Counter(current for _, current in expected[package])
+    found = ranked(packages)
+    assert len(found) == len(expected)
+    assert found == sorted(found, key=lambda one: (one.type != "security", -one.machine_count))
+    for one in found:
+        waiting = expected[one[1:5]]
+        assert {(machine, current) for machine, current, _ in packages.versions(one.id, 99)} == waiting
+        assert one.machine_count == len(dict(waiting))
+        common = Counter(current for _, current in sorted(waiting, key=lambda pair: pair[1])).most_common()
+        assert packages.steps(one.id, 1) == ([(common[0][0], "1.1")], len(common) - 1)
 
 
 @pytest.mark.parametrize("seed", [1, 2])
@@ -96,7 +98,7 @@ def test_whatever_happens_the_totals_equal_a_recomputation(fleet, seed):
             something_happens(fleet, chance)
         with cache.snapshot() as overview:
             check_machines(fleet, overview.index)
-            check_packages(fleet, overview.packages)
+            check_packages(fleet, overview.packages())
             stored, stale_after = fleet.rows(reports), load_settings(overview.connection).stale_after
             days = [fleet.now.date() - timedelta(days=back) for back in range(29, -1, -1)]
             expected = [plain_day(stored, day, fleet.now, stale_after) for day in days]
@@ -111,7 +113,7 @@ def test_what_a_failed_check_keeps_is_read_again_although_its_body_is_the_same(f
         fleet.send(checker(update(earlier)))
         fleet.send(checker(error="no mirror"))
         with cache.snapshot() as overview:
-            assert [package["name"] for package in overview.packages.ranked()] == [earlier]
+            assert [package.name for package in ranked(overview.packages())] == [earlier]
 
 
 def test_the_trend_leaves_out_days_that_are_no_longer_kept(fleet):

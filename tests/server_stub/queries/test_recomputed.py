@@ -96,6 +96,7 @@ def statuses(start=None, end=NOW):
                 "security_updates": sum(one["type"] == "security" for one in listed),
                 "tags": body["tags"],
                 "dated_at": iso(at),
+                "cloned": False,
                 **facts,
             }
 
@@ -229,6 +230,6 @@ def test_status_trend(fleet, query, first, count, tag):
             if not tag or tag in row["tags"]
         )
         names = ("security", "stale", "check_failed", "updates", "ok")
-        expected.append({"day": day} | {name: counted[name] for name in names})
+        expected.append({"day": day, "cloned": 0} | {name: counted[name] for name in names})
     assert all(any(row[name] for row in expected) for name in names)
     assert run(fleet, "status_trend", query) == expected

@@ -16,7 +16,7 @@ from server_stub.store.schema import migrated_tables, open_database
 from server_stub.store.tables import machines, reports
 from tests.lab.fleet import checker, report, update
 from tests.lab.load import drive, exchange, request
-from tests.lab.receiver import RECEIVER, ReceiverProcess
+from tests.lab.receiver import RECEIVER, ReceiverProcess, run_receiver
 
 SAMPLES = {
     "INTEGER": 1,
@@ -136,3 +136,11 @@ def test_a_backup_taken_under_load_restores(db, fleet, tmp_path):
     with ReceiverProcess(tmp_path, db=restored) as receiver:
         assert exchange(receiver.port, request(fleet.agent, numbered(0)))[0] == 201
         assert len(receiver.machines()) == 50
+
+
+def test_a_restore_says_that_revoked_tokens_work_again(fleet, command, tmp_path):
+    command(f"backup {tmp_path / 'backup.db'}")
+    command("token revoke agent")
+    restored = run_receiver(tmp_path / "backup.db", "copy-to", tmp_path / "restored.db")
+    assert "revoked or rotated since then works again" in restored.stderr
+    assert "revoked" not in run_receiver(tmp_path / "restored.db", "token", "list").stdout

@@ -1,0 +1,106 @@
+"""What a machine's page shows of each checker. However long the report, it holds only that much."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, case, func, or_, select
+
+from protocol.report import PRIORITIES
+from protocol.text import shorten
+from server_stub.fleet.reports import opened_report
+from server_stub.fleet.totals.packages import urgency
+from server_stub.store.columns import AnyRow, storable
+from server_stub.store.tables import pending_updates
+
+_MOST_ROWS = 2000
+_LONGEST_TEXT = 100_000
+_MOST_RESULTS = 10  # of one checker
+
+_UPDATE = pending_updates.c
+_MOST_URGENT_FIRST = (
+    ~or_(_UPDATE.type == "security", _UPDATE.priority == "critical"),
+    case({name: rank for rank, name in enumerate(PRIORITIES)}, value=_UPDATE.priority),
+    *_UPDATE["first_seen_at", "name", "id"],
+)
+
+
+@dataclass
+class Section:
+    """One checker. It has no `results` if its updates are from an earlier report or another machine's."""
+
+    name: str
+    results: list[dict[str, Any]] = field(default_factory=list)
+    updates: list[AnyRow] = field(default_factory=list)
+    ignored: list[AnyRow] = field(default_factory=list)
+    failed: bool = False
+
+    @property
+    def state(self) -> str:
+        if self.updates and not urgency(self.updates[0].type, self.updates[0].priority)[0]:
+            return "security"
+        if self.failed or not self.results:
+            return "check_failed"
+        return "updates" if self.updates else "ok"
+
+
+class Findings(NamedTuple):
+    sections: list[Section]  # trouble first, and in each the most urgent update first
+    more_sections: bool
+    unlisted: bool  # another agent may count updates without listing them, and then no checker is OK
+
+
+def findings_of(connection: Connection, machine: AnyRow, most: int) -> Findings:
+    """At most `most` checkers, and updates of each. A row's `in_all` is that of its whole list."""
+    sections: dict[str, Section] = {}
+    for row in _open_rows(connection, machine.id, most):
+        section = sections.setdefault(row.checker, Section(row.checker))
+        (section.ignored if row.ignored else section.updates).append(row)
+    with opened_report(connection, machine.report_id) as report:
+        listed = sum(len(result["updates"]) for result in report["checkers"])
+        left_out = _add_results(sections, report["checkers"], most)
+    order = ("security", "check_failed", "updates", "ok").index
+    return Findings(
+        sorted(sections.values(), key=lambda one: order(one.state))[:most],
+        left_out or len(sections) > most,
+        machine.total_updates > listed or (machine.has_security and not machine.security_updates),
+    )
+
+
+def _open_rows(connection: Connection, machine_id: int, most: int) -> list[AnyRow]:
+    """Each list gets its first rows before any gets its later ones."""
+    lists = _UPDATE["checker", "ignored"]
+    ranked = (
+        select(
+            pending_updates,
+            func.row_number().over(partition_by=lists, order_by=_MOST_URGENT_FIRST).label("place"),
+            func.count().over(partition_by=lists).label("in_all"),
+        )
+        .where(_UPDATE.machine_id == machine_id, _UPDATE.resolved_at.is_(None))
+        .subquery()
+    )
+    shown = select(ranked).where(ranked.c.place <= most).order_by(ranked.c.place, ranked.c.id)
+    return list(connection.execute(shown.limit(_MOST_ROWS)))
+
+
+def _add_results(sections: dict[str, Section], results: list[dict[str, Any]], most: int) -> bool:
+    """Whether a checker was left out."""
+    room, left_out = len(sections) + most, False
+    for result in sorted(results, key=lambda result: not result.get("error")):
+        name = storable(result["name"])
+        if name not in sections and len(sections) >= room:
+            left_out = True
+            continue
+        section = sections.setdefault(name, Section(name))
+        section.failed |= bool(result.get("error"))
+        if len(section.results) < _MOST_RESULTS:
+            section.results.append(_texts(result))
+    return left_out
+
+
+def _texts(result: dict[str, Any]) -> dict[str, str]:
+    """A command is given whole or not at all."""
+    texts: dict[str, str] = {
+        name: shorten(result[name], _LONGEST_TEXT) for name in ("summary", "error") if name in result
+    }
+    hint = result.get("update_hint", "")
+    return {**texts, "update_hint": hint if len(hint) <= _LONGEST_TEXT else ""}

@@ -1,0 +1,66 @@
+"""The reports that cost a receiver most, and the readers that then ask for everything."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import requests
+
+from tests.lab.fleet import checker, report, update
+from tests.lab.load import exchange, request
+from tests.lab.pages import csrf_in
+
+PATHS = (
+    "/",
+    "/machines/1",
+    "/machines/2?all=1",
+    "/updates",
+    "/updates?name=p0-0",
+    "/api/v1/updates",
+    "/api/v1/machines/1",
+    "/api/v1/reports/2",
+    "/api/v1/queries/pending_updates/run",
+    "/api/v1/queries/time_to_patch/run",
+    "/metrics",
+)
+
+# From a machine's number, a version and a size to its checkers. The size 90,000 is just under 8 MiB.
+SHAPES = {
+    "distinct packages": lambda machine, version, size: [
+        checker(*(_short(f"p{machine}-{n}", version) for n in range(size)))
+    ],
+    "one name": lambda machine, version, size: [
+        checker(*(_short("p0-0", version, current=f"{n}") for n in range(size)))
+    ],
+    "many checkers": lambda machine, version, size: [
+        {"name": f"c{machine}-{n}", "summary": str(version)} for n in range(size)
+    ],
+    "a huge summary": lambda machine, version, size: [{"name": "apt", "summary": f"{version}" * 90 * size}],
+}
+
+
+def _short(name, version, current=""):
+    return update(name, current, str(version), type="core", priority="low")
+
+
+def post(receiver, secret, shape, machine, version, size):
+    long = report(*SHAPES[shape](machine, version, size), hostname=f"long-{machine}")
+    status, answer = exchange(
+        receiver.port, request(secret, json.dumps(long, separators=(",", ":")).encode())
+    )
+    assert status == 201, answer
+
+
+def read_everything(receiver):
+    """Four readers at a time."""
+
+    def read(path):
+        answer = session.get(receiver.url + path, timeout=120)
+        assert answer.status_code == 200 or (answer.status_code, path) == (422, "/api/v1/updates"), path
+
+    with requests.Session() as session, ThreadPoolExecutor(4) as readers:
+        session.trust_env = False
+        session.headers["Authorization"] = f"Bearer {receiver.read_token}"
+        login = f"{receiver.url}/login"
+        session.post(login, {"csrf": csrf_in(session.get(login).text), "token": receiver.read_token})
+        assert "/login" not in session.get(receiver.url).url
+        list(readers.map(read, PATHS))

@@ -1,5 +1,6 @@
 """Turning what a checker found into its entry in the report."""
 
+import re
 import time
 from collections.abc import Sequence
 from datetime import date
@@ -7,13 +8,13 @@ from datetime import date
 from agent.config.settings import Ignore
 from checkers import Checker, CheckError, Result
 from checkers.base import fitted_update
+from checkers.toolkit.hints import MAX_HINT, NOT_AS_WRITTEN
 from protocol import CheckerResult, Update
 from protocol.report import MAX_CHECKER_NAME, MAX_REASON, IgnoredUpdate
 from protocol.text import plural, printable, printable_lines, redact, shorten, some_of
 
 _MAX_TEXT = 4000
 _MAX_ERRORS = 20
-_MAX_HINT = 100_000
 _MAX_NAMED = 50
 
 
@@ -34,9 +35,7 @@ def checked_entry(checker: Checker, rules: Sequence[Ignore]) -> CheckerResult:
     # The hint is asked with the checker's own objects, by which it may know its updates.
     kept = {id(update) for update in updates}
     own = [original for original, update in zip(result.updates, found, strict=True) if id(update) in kept]
-    hint = checker.hint(own) if own else None
-    # Half a command is not safe to paste, so an over-long one is left out.
-    hint = printable_lines(redact(hint)) if hint and len(hint) <= _MAX_HINT else None
+    hint = _fit_to_paste(checker.hint(own)) if own else None
     return CheckerResult(
         name=checker.name,
         summary=_summary(result, updates, phrases),
@@ -47,6 +46,19 @@ def checked_entry(checker: Checker, rules: Sequence[Ignore]) -> CheckerResult:
         updates=sorted(updates, key=_order),
         duration_ms=round((time.monotonic() - start) * 1000),
     )
+
+
+def _fit_to_paste(hint: str | None) -> str | None:
+    """A command that was cut or masked does something else, so it is not left to run."""
+    if not hint:
+        return None
+    if len(hint) > MAX_HINT:
+        return "# The hint is too long for a report, and is left out."
+    lines = re.split(r"\r?\n", hint)
+    shown = [printable(redact(line)) for line in lines]
+    if any(new != old and not old.startswith("#") for old, new in zip(lines, shown, strict=True)):
+        shown = [f"# {NOT_AS_WRITTEN}", *(f"#   {line}" for line in shown)]
+    return "\n".join(shown)
 
 
 def _order(update: Update) -> tuple[object, ...]:

@@ -10,8 +10,9 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o600, owner: tuple[in
     draft = path.parent / f".{os.urandom(8).hex()}.tmp"
     try:
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            for ids in (-1, owner[1]), (owner[0], -1):  # an ordinary user may set the group at most
-                with suppress(PermissionError):
+            # An ordinary user may set the group at most, and a container may not know the ids.
+            for ids in (-1, owner[1]), (owner[0], -1):
+                with suppress(OSError):
                     os.fchown(file.fileno(), *ids)
             os.fchmod(file.fileno(), mode)
             file.write(data)

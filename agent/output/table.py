@@ -80,5 +80,8 @@ def _commands(report: Report, paint: _Paint) -> list[str]:
     hinted = [entry for entry in report.checkers if entry.updates and entry.update_hint]
     hinted.sort(key=lambda entry: min(update.urgency for update in entry.updates))
     commands = [line for entry in hinted for line in str(entry.update_hint).splitlines()]
+    if any(command.strip()[:1] not in ("", "#") for command in commands[:-1]):
+        # The shell then reads it all first. Else a program's question takes the next line for its answer.
+        commands = ["{", *commands, "}"]
     lines = [line for command in commands for line in wrap_command(command, "  ")]
     return [paint("To update:", None), *lines] if lines else []

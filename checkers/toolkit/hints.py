@@ -6,14 +6,19 @@ import re
 import shlex
 import shutil
 from collections.abc import Callable, Mapping, Sequence
+from itertools import accumulate
 from pathlib import Path
 
 from checkers.base import Checker, Result
 from protocol import Update
-from protocol.text import printable
+from protocol.text import printable, redact
 
 Hint = Callable[[Sequence[Update]], str | None]
 Checked = tuple[Result, Hint]
+
+MAX_HINT = 100_000
+NOT_AS_WRITTEN = "Left out, as it holds a control character or what looks like a secret:"
+_MORE = "# There is more than one hint can hold. Check again afterwards."
 
 # An interactive zsh knows no comments. It runs `#` as a program, which is harmless unless these follow.
 _ACTIVE = re.compile(r"""[&|<>(){}`$"\\!]""")
@@ -67,6 +72,10 @@ def _name_of(uid: int) -> str | None:
         return None
 
 
+def _shown_as_it_is(line: str) -> bool:
+    return printable(redact(line)) == line
+
+
 class Script:
     """A hint: `#` lines for what is left to the admin, and then one line of steps.
 
@@ -84,20 +93,27 @@ class Script:
         Security steps come first, and otherwise the order is that of the calls.
         """
         step = " && ".join(commands)
-        if printable(step) != step:  # a terminal acts on it, quoted or not
-            self.leave(f"Left out, as it holds a control character: {step}")
+        if not _shown_as_it_is(step):
+            self.leave(f"{NOT_AS_WRITTEN} {step}")
         elif step:
             self._steps[step] = security or self._steps.get(step, False)
 
     def leave(self, reason: str, *commands: str) -> None:
         """Say what is not run and why. Each of `commands` is a single one, from `command`."""
-        prose = _ACTIVE.sub("_", printable(reason).translate(_IN_PROSE))
-        self._left.setdefault(prose, {}).update((line, None) for line in commands if printable(line) == line)
+        prose = _ACTIVE.sub("_", printable(redact(reason)).translate(_IN_PROSE))
+        self._left.setdefault(prose, {}).update((line, None) for line in commands if _shown_as_it_is(line))
 
     def text(self) -> str | None:
         lines = []
         for reason, commands in self._left.items():
             lines += [f"# {reason}", *(f"#   {line}" for line in commands)]
-        if self._steps:
-            lines.append("; ".join(sorted(self._steps, key=lambda step: not self._steps[step])))
-        return "\n".join(lines) or None
+        steps = sorted(self._steps, key=lambda step: not self._steps[step])
+        notes = _as_many_as_fit(lines, MAX_HINT // 2)
+        first = _as_many_as_fit(steps, MAX_HINT - len("\n".join([*notes, _MORE, ""])))
+        more = [_MORE] if (first, notes) != (steps, lines) else []
+        return "\n".join(filter(None, [*notes, *more, "; ".join(first)])) or None
+
+
+def _as_many_as_fit(parts: list[str], room: int) -> list[str]:
+    ends = accumulate(len(part) + 2 for part in parts)
+    return [part for part, end in zip(parts, ends, strict=True) if end <= room]

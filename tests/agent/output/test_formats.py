@@ -157,3 +157,36 @@ def test_output_keeps_the_files_owner_group_and_mode(host, tmp_path):
     assert host.run("run", "--format", "prometheus", "--output", file).returncode == 0
     info = file.stat()
     assert (info.st_uid, info.st_gid, info.st_mode & 0o777) == (12, 34, 0o640) and file.read_text() != "old"
+
+
+def test_output_is_written_where_its_owner_has_no_id(host, tmp_path):
+    need_root()
+    host.finds("curl")
+    (file := tmp_path / "updates.prom").write_text("old")
+    os.chown(file, 12, 34)
+    run = [need("unshare"), "--map-root-user", AGENT, "run", "--format", "prometheus", "--output", file]
+    done = subprocess.run(run, env=host.env(), capture_output=True, text=True)
+    assert done.returncode == 0 and file.read_text() != "old" and "could not keep its owner" in done.stderr
+
+
+def typed(table, shell=("bash",), answers=""):
+    """What the table's commands print when they are pasted, and `answers` typed after them."""
+    text = table.partition("To update:\n")[2] + answers
+    return subprocess.run(shell, input=text, capture_output=True, text=True).stdout
+
+
+@pytest.mark.parametrize("shell", [["bash"], ["zsh", "-f"]])
+def test_one_checkers_question_does_not_eat_the_next_ones_hint(host, shell):
+    need(shell[0])
+    host.finds(SECURITY, name="a", update_hint='# first\nread answer; echo "got $answer"; false')
+    host.finds("vim", name="b", update_hint="# second\necho next")
+    assert typed(host.run("run").stdout, shell, "yes\n") == "got yes\nnext\n"
+
+
+def test_a_hint_that_cannot_be_shown_as_written_is_said_and_not_run(host):
+    host.finds("vim", name="a", update_hint="echo https://example.com/?token=hunter2; echo second")
+    host.finds("vim", name="b", update_hint="echo " + "x" * 100_000)
+    host.finds("vim", name="c", update_hint="# see https://me:hunter2@example.com/\r\necho ran")
+    table = host.run("run").stdout
+    assert typed(table) == "ran\n"
+    assert "hunter2" not in table and "like a secret" in table and "too long" in table

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agent.output.layout import wrap_command
-from checkers.toolkit.hints import Script, command
+from checkers.toolkit.hints import MAX_HINT, Script, command
 from protocol.text import printable
 from tests.lab.hints import paste, runnable, without_sudo
 from tests.lab.tools import need, need_root
@@ -91,3 +91,20 @@ def test_an_ordinary_user_gets_what_the_host_has(monkeypatch, tools, as_root, as
     monkeypatch.setattr(os, "geteuid", lambda: 1000)
     monkeypatch.setattr(shutil, "which", lambda name: name in tools)
     assert (command("id"), command("id", user=1), command("id", user=1000)) == (as_root, as_other, "id")
+
+
+def test_a_step_that_would_be_masked_is_left_out_alone():
+    script = Script()
+    script.run(command("echo", "https://example.com/?token=hunter2", user=ME))
+    script.run("echo other")
+    assert paste(script.text()).stdout == "other\n" and "hunter2" not in script.text()
+
+
+def test_a_script_too_long_for_a_report_keeps_its_most_urgent_steps_whole():
+    script = Script()
+    for number in range(1000):
+        script.leave(f"{number} {'x' * 200}")
+        script.run(f": {'x' * 200}", f"echo {number}", security=number == 999)
+    ran = paste(script.text()).stdout.split()
+    assert len(script.text()) <= MAX_HINT and "Check again" in script.text()
+    assert len(ran) > 100 and ran == ["999", *map(str, range(len(ran) - 1))]

@@ -71,9 +71,7 @@ def _find_cores(patterns: Sequence[str], deadline: Deadline, result: Result) -> 
         errors.append(f"Cannot look for sites in {folders}. Run the agent as root, or set [wordpress] sites.")
     if search.cut_short:
         errors.append("The search for sites took too long. List them in [wordpress] sites.")
-    result.not_checked += [
-        f"{start} (in part: deeper sites need [wordpress] sites)" for start in search.too_deep
-    ]
+    result.not_checked += [f"{place} ({why})" for place, why in search.passed_over.items()]
     return sorted({real_path(core): core for core in reversed(cores)}.values())
 
 

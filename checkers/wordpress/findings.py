@@ -111,6 +111,8 @@ class Findings:
         proven = inventory.requires_php, extension.requires_php
         needs_php = self._unproven(update, offer.requires_php, *proven) if offer else ""
         advice = f"wp-admin would not install it either: {obstacle}." if obstacle else ""
+        if offer and _core_too_old(inventory, offer):
+            advice = f"It {obstacle}, so check again once the core is updated."
         advice = advice if offer else "It is closed and has no update, so replace or remove it."
         target = _target(extension, inventory)
         self.steps.append(Step(inventory.site, update, target, extension.path, needs_php, obstacle=advice))
@@ -153,8 +155,12 @@ def _is_another_plugin(extension: Extension, closure: Closure) -> bool:
     return any(word not in listed and word not in extension.folder for word in words)
 
 
+def _core_too_old(inventory: Inventory, offer: Offer) -> bool:
+    return inventory.version is not None and not satisfies(inventory.version, offer.requires)
+
+
 def _obstacle(inventory: Inventory, extension: Extension, offer: Offer) -> str | None:
-    if inventory.version and not satisfies(inventory.version, offer.requires):
+    if _core_too_old(inventory, offer):
         return f"needs WordPress {offer.requires}"
     if extension.broken:
         return "broken theme"

@@ -5,13 +5,16 @@ import shutil
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
+from checkers import CheckError
 from checkers.toolkit.hints import Script, command
-from checkers.wordpress.composer import Project, project_of
+from checkers.wordpress.composer import Project, projects_above
 from checkers.wordpress.inventory.site import Site, owners
 from checkers.wordpress.inventory.site_files import real_path
 from protocol import Update
+from protocol.text import some_of
 
 
 @dataclass(frozen=True)
@@ -44,25 +47,38 @@ class _SiteHint:
     def __init__(self, script: Script, site: Site) -> None:
         self._script, self._site = script, site
         self._uid = next(iter(owners(site)), 0)
-        self._project = project_of(site.core)
-        self._batches: dict[tuple[bool, tuple[str, ...]], list[str]] = defaultdict(list)
+        self._projects_above = cache(projects_above)
+        self._batches: dict[tuple[bool, tuple[str, ...], int], list[str]] = defaultdict(list)
 
     def add(self, steps: list[Step]) -> None:
         for step in steps:
             about = f"{step.update.name} in {self._site.path}"
             if step.needs_php and not step.obstacle:
                 self._script.leave(f"First see that PHP {step.needs_php} or newer serves {about}.")
-            package = self._project and self._project.package_at(step.folder, core=step.update.type == "core")
-            if obstacle := step.obstacle or ("" if package else self._unfit_for_wp_cli(step)):
+            try:
+                installer, obstacle = self._installer(step), step.obstacle
+            except CheckError as error:
+                installer, obstacle = None, str(error)
+            if obstacle := obstacle or ("" if installer else self._unfit_for_wp_cli(step)):
                 self._script.leave(f"Left out: {about}. {obstacle}")
-            elif self._project and package:
-                self._by_composer(step, self._project, package, about)
+            elif installer:
+                self._by_composer(step, *installer, about)
             elif step.update.type == "core":
                 self._core(step)
             else:
-                self._batches[step.update.is_security, ("wp", step.update.type, "update")].append(step.target)
-        for (security, start), names in self._batches.items():
-            self._run(security, [*start, *names])
+                start = self._wp(step.update.type, "update")
+                self._batches[step.update.is_security, start, self._uid].append(step.target)
+        for (security, words, uid), names in self._batches.items():
+            self._run(security, uid, [*words, *names])
+
+    def _installer(self, step: Step) -> tuple[Project, str] | None:
+        """The project may lie above the core, or only above the content."""
+        core = step.update.type == "core"
+        for start in (self._site.core, *([] if core else [step.folder.parent])):
+            for project in self._projects_above(start):
+                if package := project.package_at(step.folder, core=core):
+                    return project, package
+        return None
 
     def _unfit_for_wp_cli(self, step: Step) -> str:
         if step.update.type == "core":
@@ -82,26 +98,28 @@ class _SiteHint:
         # The fix of its own branch first, which needs no newer PHP.
         for version in filter(None, (step.branch_fix, step.update.new_version)):
             # Many languages have no build of their own. Their translations lie apart, and stay.
-            install = ["wp", "core", "update", f"--version={version}", "--locale=en_US"]
-            migrate = ["wp", "core", "update-db", *(["--network"] if self._site.multisite else [])]
-            self._run(step.update.is_security, install, migrate)
+            install = self._wp("core", "update", f"--version={version}", "--locale=en_US")
+            migrate = self._wp("core", "update-db", *(["--network"] if self._site.multisite else []))
+            self._run(step.update.is_security, self._uid, install, migrate)
 
     def _by_composer(self, step: Step, project: Project, package: str, about: str) -> None:
         new, security = step.update.new_version, step.update.is_security
-        reachable = [
-            version for version in (new, step.branch_fix) if version and project.allows(package, version)
-        ]
+        uid = project.uid or self._uid  # Composer runs the scripts that the file's owner wrote
+        free = [v for v in (new, step.branch_fix) if v and not project.held_by(package, v)]
+        reachable = [version for version in free if project.allows(package, version)]
         if reachable:
-            self._batches[security, project.update()].append(package)
-        elif security:
-            reachable = [step.branch_fix or new]
-            self._run(security, project.require(package, reachable[0]))
-        if new not in reachable:
+            self._batches[security, project.update(), uid].append(package)
+        elif security and free:
+            reachable = free[-1:]
+            self._run(security, uid, project.require(package, reachable[0]))
+        if holders := project.held_by(package, new):
+            self._script.leave(f"Left out: {new} of {about}. First update what pins it: {some_of(holders)}.")
+        elif new not in reachable:
             reason = f"Left out: {new} of {about}, which is beyond the range in composer.json."
-            self._script.leave(reason, self._command(project.require(package, new)))
+            self._script.leave(reason, command(*project.require(package, new), user=uid))
 
-    def _run(self, security: bool, *commands: Sequence[str]) -> None:
-        lines = [self._command(words) for words in commands]
+    def _run(self, security: bool, uid: int, *commands: Sequence[str]) -> None:
+        lines = [command(*words, user=uid) for words in commands]
         if shutil.which(tool := commands[0][0]):
             self._script.run(*lines, security=security)
         elif tool == "wp":
@@ -109,13 +127,9 @@ class _SiteHint:
         else:
             self._script.leave("Install Composer and run:", *lines)
 
-    def _command(self, words: Sequence[str]) -> str:
-        tool, *arguments = words
-        if tool == "composer" and self._project:  # which runs the scripts that the file's owner wrote
-            place = f"--working-dir={self._project.folder}"
-            return command(tool, place, *arguments, user=self._project.uid or self._uid)
+    def _wp(self, *arguments: str) -> tuple[str, ...]:
         # By its real path, so that nobody can swap a link between now and the paste.
         options = [f"--path={real_path(self._site.core)}"]
         options += [f"--url={self._site.host}"] if self._site.host else []
         options += [] if self._uid else ["--allow-root"]
-        return command(tool, *options, *arguments, user=self._uid)
+        return "wp", *options, *arguments

@@ -19,6 +19,7 @@ _TOKEN = re.compile(
     | \?>.*?(?:<\?php|\Z) | '(?:[^'\\]|\\.)*'? | "(?:[^"\\]|\\.)*"? | \$?\w+ | .""",
     re.VERBOSE | re.DOTALL,
 )
+_ENV_VALUE = r"""(?:"([^"]*)"|'([^']*)'|([^#]*))"""
 _INCLUDES = ("require", "require_once", "include", "include_once")
 _NOT_CONFIG = ("wp-settings.php", "autoload.php")
 
@@ -35,6 +36,8 @@ class Constants:
 
     def __init__(self, **known: str) -> None:
         self.values: dict[str, str | None] = dict(known)
+        self.partial = False
+        """Whether it includes a file whose name cannot be worked out."""
         self._files: list[Path] = []
         self._bytes_left = _MAX_BYTES
 
@@ -56,8 +59,12 @@ class Constants:
                 self.values.setdefault(after[0], self._value(after[2:], path))
             elif word.startswith("$") and after[:1] == ["="] and after[1:2] not in (["="], [">"]):
                 self.values[token] = self._value(after[1:], path)
-            elif follow and word in _INCLUDES and (name := self._value(after, path)):
-                included = path.parent / name
+            elif word.startswith("$") and after[:2] == [".", "="]:
+                self.values[token] = self._value([token, ".", *after[2:]], path)
+            elif follow and word in _INCLUDES:
+                name = self._value(after, path)
+                self.partial |= name is None
+                included = path.parent / (name or "")
                 if included.name not in _NOT_CONFIG and os.path.isfile(included):
                     self.read(included)
 
@@ -117,10 +124,10 @@ class Constants:
                     text = php_text(read_regular(file, _MAX_BYTES))
                 except OSError:
                     raise KeyError(name) from None
-                if line := re.search(
-                    rf"""^(?:export +)?{re.escape(name)} *= *["']?([^"'#\n]*)""", text, re.M
-                ):
-                    return {"true": "1", "false": ""}.get(line[1].strip().lower(), line[1].strip())
+                setting = re.compile(rf"\s*(?:export\s+)?{re.escape(name)}\s*=\s*{_ENV_VALUE}")
+                for line in filter(None, map(setting.match, reversed(text.splitlines()))):
+                    value = "".join(line.groups("")).strip()
+                    return {"true": "1", "false": ""}.get(value.lower(), value)
         return default[0]
 
     def _interpolated(self, text: str) -> str:

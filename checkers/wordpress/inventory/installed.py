@@ -73,6 +73,9 @@ class Inventory:
 
 def take_inventory(site: Site, deadline: Deadline) -> Inventory:
     inventory = Inventory(site, errors=list(site.errors))
+    if site.partly_read:
+        why = "it includes a file that cannot be worked out, so define WP_CONTENT_DIR in it"
+        inventory.not_checked.append(f"{site.config} (in part: {why})")
     try:
         reader = _Reader(inventory, SiteFiles(site.path, deadline))
         reader.core()

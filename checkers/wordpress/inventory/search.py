@@ -33,6 +33,7 @@ _IN_A_HOME = [
 ]
 _NEVER_SITES = {"node_modules", "vendor", "lost+found", "wp-admin", "wp-content", "wp-includes"}
 _QUICK_LOOK_FOLDERS = 5000
+_IN_PART = "in part: deeper sites need [wordpress] sites"
 
 
 class Search:
@@ -42,8 +43,9 @@ class Search:
         self._may_go_on = may_go_on
         self.unreadable: dict[Path, str] = {}
         self.cut_short = False
-        self.too_deep: dict[Path, None] = {}
-        """The starts below which, outside any site, there are more levels than it walks."""
+        self.passed_over: dict[Path, str] = {}
+        """Why, for each place that may hold further sites but is no cause for an error."""
+        self._out_of_time = False
 
     def usual_places(self) -> Iterator[Path]:
         starts = [(Path(root), DEPTH) for root in WEB_ROOTS] + [(Path(r), SHALLOW) for r in SHARED_ROOTS]
@@ -71,15 +73,23 @@ class Search:
         seen: set[str] = set()
         cores: set[Path] = set()
         while ahead:
-            if not self._may_go_on():
-                self.cut_short = True
-                return
             linked, level, folder, start = heapq.heappop(ahead)
+            # What lies inside a site is no error, or listing the site would not end it.
+            in_a_site = bool(cores) and not cores.isdisjoint(folder.parents)
+            self._out_of_time = self._out_of_time or not self._may_go_on()
+            if self._out_of_time and folder != start:
+                if in_a_site:
+                    self.passed_over[start] = _IN_PART
+                else:
+                    self.cut_short = True
+                continue
             real = str(real_path(folder) if linked else folder)
             if real in seen or (linked and real.split("/")[1] in ("", "proc", "sys", "dev")):
                 continue
             seen.add(real)
             entries = self._entries(folder)
+            if in_a_site and folder != start and folder in self.unreadable:
+                self.passed_over[folder] = self.unreadable.pop(folder)
             if _is_core(folder, entries):
                 yield folder
                 cores.add(folder)
@@ -87,8 +97,8 @@ class Search:
                 below = min(level + 1, -SHALLOW) if entry.name in _SERVED else level + 1
                 if below <= 0:
                     heapq.heappush(ahead, (linked or entry.is_symlink(), below, folder / entry.name, start))
-                elif cores.isdisjoint((folder, *folder.parents)) and os.path.isdir(entry):
-                    self.too_deep[start] = None
+                elif not in_a_site and folder not in cores and os.path.isdir(entry):
+                    self.passed_over[start] = _IN_PART
 
     def _names(self, folder: Path) -> list[str]:
         return sorted(self._entries(folder))

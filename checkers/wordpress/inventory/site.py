@@ -28,22 +28,24 @@ class Site:
     host: str | None
     """The host name by which Debian's package picks this site's config."""
     errors: tuple[str, ...]
+    partly_read: bool
+    """Whether a file that the config includes could move the content unseen."""
 
 
 def sites_of(core: Path) -> list[Site]:
     """One site, or as many as Debian's package serves from this core."""
     config = _config_of(core)
-    values, errors = _read(core, [config] if config else [])
-    if not config or "DEBIAN_FILE" not in values:
-        return [_site(core, config, values, errors)]
+    main, errors = _read(core, [config] if config else [])
+    if not config or "DEBIAN_FILE" not in main.values:
+        return [_site(core, config, main, errors)]
     sites: dict[object, Site] = {}
     for host_config in sorted(path for folder in PACKAGES.values() for path in folder.glob("config-*.php")):
         own, errors = _read(core, [host_config])
-        if "DONT_SET_WP_CONTENT_DIR" not in own:
-            own = _read(core, [host_config, config])[0] or values
+        if "DONT_SET_WP_CONTENT_DIR" not in own.values:
+            own = main if errors else _read(core, [host_config, config])[0]
         site = _site(core, host_config, own, errors, host=host_config.stem.removeprefix("config-"))
         sites.setdefault((site.path, site.plugins, site.errors), site)
-    return list(sites.values()) or [_site(core, config, values if is_packaged(core) else {}, errors)]
+    return list(sites.values()) or [_site(core, config, main if is_packaged(core) else Constants(), errors)]
 
 
 def is_packaged(path: Path) -> bool:
@@ -61,22 +63,24 @@ def _config_of(core: Path) -> Path | None:
     return None
 
 
-def _read(core: Path, configs: list[Path]) -> tuple[dict[str, str | None], list[str]]:
+def _read(core: Path, configs: list[Path]) -> tuple[Constants, list[str]]:
     constants = Constants(ABSPATH=f"{real_path(core)}/")
     try:
         for config in configs:
             constants.read(config)
     except OSError as error:
-        return {}, [
+        return Constants(), [
             f"Cannot read {error.filename}, which may move the site's plugins: {error.strerror}. "
             "Repair it, or run the agent as a user who can read it."
         ]
-    return constants.values, []
+    return constants, []
 
 
 def _site(
-    core: Path, config: Path | None, values: dict[str, str | None], errors: list[str], host: str | None = None
+    core: Path, config: Path | None, constants: Constants, errors: list[str], host: str | None = None
 ) -> Site:
+    values = constants.values
+
     def folder(constant: str, default: Path | None, *, needed: bool = True) -> Path | None:
         if constant not in values:
             return default
@@ -99,7 +103,8 @@ def _site(
     must_use = folder("WPMU_PLUGIN_DIR", content and content / "mu-plugins", needed=False)
     path = core.parent.parent if bedrock else content if host and content else core
     multisite = values.get("MULTISITE") == "1"
-    return Site(path, core, config, content, plugins, must_use, multisite, host, tuple(errors))
+    partly_read = constants.partial and not bedrock and "WP_CONTENT_DIR" not in values
+    return Site(path, core, config, content, plugins, must_use, multisite, host, tuple(errors), partly_read)
 
 
 def _is_bedrock(web: Path) -> bool:

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from checkers.wordpress.composer import Project
+from checkers.wordpress.composer import in_range
 from tests.lab.hints import comments, paste, runnable, without_sudo
 from tests.lab.systems import sh
 from tests.lab.tools import need, not_quick
@@ -39,14 +39,18 @@ def project(tmp_path, api, monkeypatch):
             )
         api.plugins[name] = versions[-1]
 
-    def install(core):
+    bundle = {"name": "our/bundle", "version": "1.0", "type": "metapackage"}
+    repositories.append({"type": "package", "package": bundle | {"require": {"plugins/inside": "1.0"}}})
+
+    def install(core, place="project", require=None):
         manifest = {
             "repositories": repositories,
             "config": {"vendor-dir": "public"},
-            "require": {"plugins/beyond": "^1.0", "plugins/inside": "^1.0", "roots/wordpress": core},
+            "require": require
+            or {"plugins/beyond": "^1.0", "plugins/inside": "^1.0", "roots/wordpress": core},
             "require-dev": {"dev/tool": "*"},
         }
-        folder = write(tmp_path / "project/composer.json", json.dumps(manifest, indent=4)).parent
+        folder = write(tmp_path / place / "composer.json", json.dumps(manifest, indent=4)).parent
         sh(need("composer"), "update", "--no-dev", "--prefer-lowest", "--no-audit", "-n", cwd=folder)
         write(folder / "public/roots/wp-config.php", CONFIG.replace("__DIR__", "dirname(__DIR__)"))
         return folder
@@ -81,7 +85,38 @@ def test_the_hint_keeps_to_the_ranges_but_for_a_security_fix(project, checker, c
     assert pending(checker(folder))[0] == {}
 
 
-@pytest.mark.parametrize("env", ["DB_NAME=a", '\ufeffA=b\r\nWP_CONTENT_DIR="{moved}" # there\r\n'])
+def test_a_project_inside_the_site_updates_its_own_plugins(tmp_path, project, checker):
+    site = make_core(tmp_path / "site")
+    project(None, "site/wp-content", {"plugins/inside": "^1.0"})
+    write(site / "wp-config.php", "<?php define('WP_CONTENT_DIR', __DIR__ . '/wp-content/public');")
+    before, result = pending(one := checker(site))
+    paste(one.hint(result.updates), COMPOSER_ALLOW_SUPERUSER=1, COMPOSER_NO_AUDIT=1)
+    assert (list(before), pending(checker(site))[0]) == (["inside"], {})
+
+
+def test_what_another_package_pins_is_said_and_not_tried(project, checker):
+    one = checker(project(None, require={"our/bundle": "*", "roots/wordpress": "6.4.3"}))
+    hint = one.hint(pending(one)[1].updates)
+    assert runnable(hint) == "" and "our/bundle" in hint
+
+
+def test_a_manifest_that_cannot_be_read_does_not_let_wp_cli_in(project, checker):
+    manifest = project("~6.1.1") / "composer.json"
+    manifest.write_text(manifest.read_text()[:-1])
+    one = checker(manifest.parent)
+    hint = one.hint(pending(one)[1].updates)
+    assert f"Cannot read {manifest}" in hint and "wp --path" not in hint
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        "DB_NAME=a",
+        '\ufeffA=b\r\nWP_CONTENT_DIR="{moved}" # there\r\n',
+        "A=b\r  export\tWP_CONTENT_DIR\t= {moved}\r",
+        "WP_CONTENT_DIR=/tmp\nWP_CONTENT_DIR='{moved}'",
+    ],
+)
 def test_env_gives_its_default_unless_the_env_file_sets_it(tmp_path, api, check, env):
     public = tmp_path / "project/public"
     add_plugin(make_core(public / "wordpress") / "wp-content", "unused")
@@ -110,7 +145,7 @@ def test_ranges_are_read_as_composer_reads_them(tmp_path):
     cases = [case for case in cases if not {"*", "*,"} & set(case[1].split()) or case[1] == "*"]
     code = "require 'Composer/Semver/autoload.php'; echo json_encode(array_map("
     code += "fn($c) => Composer\\Semver\\Semver::satisfies(...$c), json_decode(fgets(STDIN))));"
-    ours = [Project(tmp_path, 0, {"a/b": text}, frozenset(), {}, True).allows("a/b", v) for v, text in cases]
+    ours = [in_range(v, text) for v, text in cases]
     assert [
         case for case, a, b in zip(cases, ours, php(code, json.dumps(cases)), strict=True) if a != b
     ] == []

@@ -136,3 +136,12 @@ def test_a_linked_plugin_or_a_checkout_is_not_replaced(tmp_path, site, content, 
     api.plugins |= {"checkout": "2.0", "linked": "2.0"}
     hint = hint_of(checker(site))
     assert pasted(hint) == [] and "checkout in" in hint and "linked in" in hint
+
+
+def test_a_plugin_that_needs_the_new_core_is_in_the_next_hint(tmp_path, api, checker, tools):
+    site = make_core(tmp_path / "site", "6.2")
+    add_plugin(site / "wp-content", "blocks")
+    api.plugins["blocks"] = {"new_version": "2.0", "requires": "6.4"}
+    hint = hint_of(checker(site))
+    assert all("core" in line for line in pasted(hint)) and "check again" in comments(hint)
+    assert [line[-1] for line in pasted(hint_of(checker(make_core(site, "6.4.3"))))] == ["blocks"]

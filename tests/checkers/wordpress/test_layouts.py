@@ -155,6 +155,7 @@ def test_multisite_is_checked_once(site, content, check, tmp_path):
         "$base = realpath(dirname(__DIR__ . '/a/b', 2)); define('WP_CONTENT_DIR', \"$base/moved\");",
         "define('WP_PLUGIN_DIR', __DIR__ . '/moved/plugins');",
         "require __DIR__ . '/local.php';",
+        "$dir = __DIR__; $dir .= '/moved'; define('WP_CONTENT_DIR', $dir);",
         "// define('WP_CONTENT_DIR', '/a');\n/* define('WP_CONTENT_DIR', '/b'); */ $salt = '/*\\'#';"
         "define('WP_CONTENT_DIR', __DIR__ . '/moved');",
     ],
@@ -226,3 +227,56 @@ def test_a_place_too_deep_for_the_search_is_said_and_its_remedy_works(tmp_path, 
     make_core(tmp_path / "srv/site").joinpath("a/b/c/d/e").mkdir(parents=True)
     assert check().not_checked == [f"{tmp_path}/www (in part: deeper sites need [wordpress] sites)"]
     assert (len(check(deep).updates), check(deep).not_checked) == (1, [])
+
+
+def test_an_include_that_cannot_be_followed_is_said_until_the_config_names_the_folder(site, check):
+    config = write(site / "wp-config.php", "<?php require __DIR__ . '/' . getenv('STAGE') . '.php';")
+    [said] = check(site).not_checked
+    assert said.startswith(f"{config} (in part") and "WP_CONTENT_DIR" in said
+    config.write_text(config.read_text() + "define('WP_CONTENT_DIR', __DIR__ . '/wp-content');")
+    assert check(site).not_checked == []
+
+
+def test_listing_the_site_ends_the_error_about_a_closed_folder(tmp_path, check, forbid):
+    site = make_core(tmp_path / "www/shop", "6.2")
+    forbid(tmp_path / "www/private"), forbid(site / "logs")
+    assert "set [wordpress] sites" in check().errors[0]
+    result = check(site)
+    assert (result.errors, result.not_checked) == ([], [f"{site}/logs (Permission denied)"])
+
+
+def test_listing_the_sites_ends_the_error_about_a_slow_search(tmp_path, check, monkeypatch):
+    sites = [make_core(tmp_path / "www" / name, "6.2") for name in "ab"]
+    (sites[0] / "images").mkdir()
+    monkeypatch.setattr("checkers.wordpress.check.Search", lambda _: search.Search(lambda: False))
+    assert "List them in [wordpress] sites" in check().errors[0]
+    result = check(*sites)
+    assert (len(result.updates), result.errors, len(result.not_checked)) == (2, [], 1)
+
+
+@pytest.mark.parametrize(
+    ("file", "broken", "remedy", "mended"),
+    [
+        ("wp-config.php", "<?php define('WP_CONTENT_DIR', getenv('A'));", "Write it as", "full path"),
+        ("wp-config.php", "<?php define('WP_CONTENT_DIR', '/no/such');", "Write it as", "__DIR__"),
+        ("wp-config.php", None, "Repair it", "full path"),
+        ("wp-includes/version.php", "<?php", "Restore the file", "release"),
+        ("wp-content", "", "Restore it", "folder"),
+        ("wp-content/plugins", None, "Repair or remove it", "nothing"),
+    ],
+)
+def test_following_a_remedy_ends_its_error(site, content, check, file, broken, remedy, mended):
+    path = site / file
+    path.rmdir() if path.is_dir() else None
+    path.symlink_to("gone") if broken is None else write(path, broken)
+    [error] = check(site).errors
+    assert remedy in error
+    path.unlink()
+    {
+        "full path": lambda: write(path, f"<?php define('WP_CONTENT_DIR', '{content}');"),
+        "__DIR__": lambda: write(path, "<?php define('WP_CONTENT_DIR', __DIR__ . '/wp-content');"),
+        "release": lambda: make_core(site),
+        "folder": path.mkdir,
+        "nothing": lambda: None,
+    }[mended]()
+    assert check(site).errors == []

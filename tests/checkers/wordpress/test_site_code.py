@@ -193,6 +193,9 @@ def test_site_is_never_run_as_root_or_with_the_rights_of_another(real, api, chec
     assert cause in error
     assert api.asked("/vendor") == []
     assert versions(result) == {"akismet": "99.0"}
+    for part in owners:  # the remedy
+        give(real.path / part, "www-data")
+    assert check(real.path, run_site_code=True).errors == []
 
 
 def test_refusal_is_no_error_where_the_directory_knows_everything(site, content, api, check):

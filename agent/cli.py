@@ -59,7 +59,10 @@ def run(
         Format, typer.Option("--format", case_sensitive=False, help="How to print.")
     ] = Format.TABLE,
     output: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Replace this file, atomically, instead of printing.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", readable=False, help="Replace this file, atomically, instead of printing."
+        ),
     ] = None,
     no_send: Annotated[bool, typer.Option("--no-send", help="Do not send the report.")] = False,
     only: Annotated[

@@ -11,10 +11,11 @@ from typing import Any, ClassVar
 from pydantic import ValidationError
 
 from checkers.base import Applies, Checker, CheckError, Result, fitted_update
+from checkers.toolkit.hints import Script
 from checkers.toolkit.process import Output, run
 from checkers.toolkit.trust import distrust
 from protocol import CheckerResult, Update
-from protocol.text import shorten
+from protocol.text import shorten, some_of
 
 _LEFTOVER = re.compile(r"^[.#]|~$|\.(bak|orig|old|swp|md|txt|disabled|dpkg-\w+|rpm\w+|pac(new|save))$", re.I)
 
@@ -34,6 +35,7 @@ def checker_for(program: Path) -> type[Checker]:
 class _Executable(Checker):
     program: ClassVar[Path]
     _hint: str | None = None
+    _found: Sequence[Update] = ()
 
     def applies(self) -> Applies:
         if self.program.exists() and not self.program.stat().st_mode & 0o111:
@@ -52,7 +54,10 @@ class _Executable(Checker):
         return result
 
     def hint(self, updates: Sequence[Update]) -> str | None:
-        return self._hint
+        wanted, script = set(map(id, updates)), Script()
+        if self._hint and (ignored := [update.name for update in self._found if id(update) not in wanted]):
+            script.leave(f"This may also install what is ignored: {some_of(ignored)}.")
+        return "\n".join(filter(None, (script.text(), self._hint))) or None
 
     def _failure(self, output: Output) -> str:
         return f"{self.program} failed: {output.complaint}. Run it by hand to see why."
@@ -84,7 +89,7 @@ class _Executable(Checker):
                 except ValidationError as error:
                     errors.append(self._malformed(error))
         entry = CheckerResult.model_validate({**printed, "name": self.name})
-        self._hint = entry.update_hint
+        self._hint, self._found = entry.update_hint, entry.updates
         errors += [entry.error] if entry.error else []
         return Result(entry.updates, errors=[*errors, *self._misspelt(printed)], headline=entry.summary)
 

@@ -146,3 +146,9 @@ def test_root_imports_no_plugin_of_another_user(host):
     os.chown(host.plugins / "plugin_theirs.py", NOBODY, NOBODY)
     assert "Refusing to load" in host.report()["entries"]["theirs"]["error"]
     assert not (host.folder / "ran").exists()
+
+
+def test_a_programs_hint_names_the_ignored_updates_that_it_may_install(host):
+    host.finds("curl", "pg", update_hint="fix it")
+    hint = host.report(config='[[ignore]]\nname = "pg"')["entries"]["demo"]["update_hint"]
+    assert hint == "# This may also install what is ignored: pg.\nfix it"

@@ -29,7 +29,7 @@ def check(settings: NpmSettings, context: Context) -> Checked:
 
 class _Check:
     def __init__(self, deadline: Deadline) -> None:
-        self.hints = Hints()
+        self.hints = Hints(deadline)
         self._deadline = deadline
         self._result = Result()
         self._catalog = Catalog(deadline, self._result)
@@ -126,6 +126,3 @@ def _notes(views: list[View], advisories: bool) -> Iterator[str]:
         yield f"{plural(sum(len(view.tree.packages) for view in views), 'package')} in {where}"
     if not advisories:
         yield "advisories off"
-    for place in places:
-        if place.manager != "npm":
-            yield f"update {place.folder} with {place.manager}"

@@ -3,9 +3,11 @@
 from pathlib import Path
 
 from checkers import Result
+from checkers.npm import semver
 from checkers.npm.fixes import Fix, fix_direct, fix_indirect
-from checkers.npm.hint import Hints, Install, Refresh, Site
+from checkers.npm.hint import Hints
 from checkers.npm.inventory.tree import Edge, Package
+from checkers.npm.moves import Move
 from checkers.npm.registry.advisories import HIGH, MODERATE, affecting
 from checkers.npm.registry.catalog import View
 from protocol import Priority
@@ -17,7 +19,6 @@ class Findings:
     def __init__(self, view: View, result: Result, hints: Hints) -> None:
         self._view, self._result, self._hints = view, result, hints
         self._place = view.tree.place
-        self._site = Site(self._place, view.config.node, view.tree.omits_dev)
         self.need_newer_engine: set[str] = set()
 
     def add_all(self) -> None:
@@ -28,9 +29,8 @@ class Findings:
             else:
                 self._add_outdated(edge)
         for package in view.tree.packages:
-            if self._is_affected(package) and not any(edge.is_direct for edge in package.dependents):
-                inside = f" (inside {package.carrier.name})" if package.carrier else ""
-                self._add_affected(package, f"{self._place.folder}{inside}", fix_indirect(view, package))
+            if self._is_affected(package) and not package.is_direct:
+                self._add_affected(package, self._inner_source(package), fix_indirect(view, package))
 
     def _is_affected(self, package: Package) -> bool:
         return bool(affecting(self._view.entry(package.name).advisories, package.version))
@@ -38,6 +38,13 @@ class Findings:
     def _source(self, edge: Edge) -> str:
         folder = self._place.folder / (edge.holder.workspace or Path())
         return str(folder) if edge.key == edge.target.name else f"{folder} (as {edge.key})"
+
+    def _inner_source(self, package: Package) -> str:
+        outer = package.carrier
+        if self._place.is_global:
+            tools = (edge.target for edge in self._view.tree.direct)
+            outer = next((tool for tool in tools if package.folder.startswith(f"{tool.folder}/")), outer)
+        return f"{self._place.folder} (inside {outer.name})" if outer else str(self._place.folder)
 
     def _add_outdated(self, edge: Edge) -> None:
         package = edge.target
@@ -60,13 +67,14 @@ class Findings:
             source=self._source(edge),
             phasing=f"needs {engine}" if engine else None,
         )
-        in_range = release == packument.pick(edge.range, policy) and not self._place.is_global
-        self._hints.add(update, self._site, [Refresh(edge.key) if in_range else Install(edge, release)])
+        after = edge.range if wanted else semver.restyled(edge.range, release.text)
+        move = Move(edge, release, after, is_choice=release == packument.pick(after, policy))
+        self._hints.add(update, self._view, package, [move])
 
-    def _add_affected(self, package: Package, source: str, fix: Fix | None) -> None:
+    def _add_affected(self, package: Package, source: str, fixes: list[Fix]) -> None:
         entry = self._view.entry(package.name)
         found = affecting(entry.advisories, package.version)
-        if not fix:
+        if not fixes:
             self._result.add(
                 package.name,
                 package.text,
@@ -77,6 +85,7 @@ class Findings:
                 url=found[0].url,
             )
             return
+        fix = fixes[0]
         left = (
             {each.identity for each in affecting(entry.advisories, fix.release.version)}
             if fix.release
@@ -90,7 +99,8 @@ class Findings:
             type="security" if cured.severity >= MODERATE else "regular",
             priority=_PRIORITIES[max(cured.severity, min(found[0].severity, HIGH))],
             source=source,
-            phasing=fix.phasing,
+            phasing=next((each.phasing for each in fixes if each.phasing), None),
             url=cured.url,
         )
-        self._hints.add(update, self._site, fix.steps)
+        for each in fixes:
+            self._hints.add(update, self._view, package, each.moves)

@@ -1,137 +1,209 @@
-"""The commands that install what was found: one chain for each place, run as its owner."""
+"""Which of the updates are safe to run, in which steps, and why the others are left to the admin."""
 
-import os
-import pwd
-import shlex
-import shutil
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from checkers.npm import semver
-from checkers.npm.inventory.locations import Location
-from checkers.npm.inventory.node import Node
-from checkers.npm.inventory.npmrc import is_trusted
-from checkers.npm.inventory.tree import Edge
+from checkers import Deadline
+from checkers.npm import peers, semver
+from checkers.npm.commands import Commands
+from checkers.npm.inventory import claims
+from checkers.npm.inventory.tree import Package, above
+from checkers.npm.moves import Move
+from checkers.npm.registry.catalog import View
 from checkers.npm.registry.packument import Release
+from checkers.toolkit.hints import Script
 from protocol import Update
-
-_SYSTEM_PREFIXES = (Path("/usr"), Path("/usr/local"))
-
-
-class Refresh(NamedTuple):
-    """Move a package as far as the declared ranges allow."""
-
-    key: str
+from protocol.text import some_of
 
 
-class Install(NamedTuple):
-    """Give a direct dependency a version, and with it a new range."""
+class Plan(NamedTuple):
+    """Moves that only together install an update."""
 
-    edge: Edge
-    release: Release
+    update: Update
+    package: Package
+    moves: list[Move]
 
-
-class Override(NamedTuple):
-    """Force a version on a package whose own range forbids it."""
-
-    edge: Edge
-    release: Release
-
-
-Step = Refresh | Install | Override
-
-
-class Site(NamedTuple):
-    place: Location
-    node: Node | None
-    omits_dev: bool
+    @property
+    def is_security(self) -> bool:
+        return self.update.type == "security"
 
 
 class Hints:
-    def __init__(self) -> None:
-        self._steps: dict[tuple[str | None, ...], list[tuple[Site, Step]]] = defaultdict(list)
+    def __init__(self, deadline: Deadline) -> None:
+        self._deadline = deadline
+        self._plans: dict[View, list[Plan]] = defaultdict(list)
 
-    def add(self, update: Update, site: Site, steps: list[Step]) -> None:
-        self._steps[identity(update)] += [(site, step) for step in steps]
+    def add(self, update: Update, view: View, package: Package, moves: list[Move]) -> None:
+        self._plans[view].append(Plan(update, package, moves))
 
     def command(self, updates: Sequence[Update]) -> str | None:
-        by_site: dict[Site, list[Step]] = defaultdict(list)
-        for update in updates:
-            for site, step in self._steps.get(identity(update), ()):
-                by_site[site].append(step)
-        commands = [
-            f"{_launcher(site)}npm {shlex.join(arguments)}"
-            for site, steps in by_site.items()
-            if site.place.manager == "npm"  # npm would wreck another manager's tree
-            for arguments in _arguments(site, steps)
-        ]
-        # A control character acts on the terminal that it is pasted into, quoted or not.
-        return " && ".join(filter(str.isprintable, commands)) or None
+        script, wanted = Script(), set(map(identity, updates))
+        for view, plans in self._plans.items():
+            ignored = {plan.package for plan in plans if identity(plan.update) not in wanted}
+            kept = [plan for plan in plans if identity(plan.update) in wanted]
+            _Place(view, ignored, script).add(kept, self._deadline)
+        return script.text()
 
 
 def identity(update: Update) -> tuple[str | None, ...]:
     return update.name, update.current_version, update.new_version, update.source
 
 
-def _arguments(site: Site, steps: list[Step]) -> Iterator[list[str]]:
-    omit = ["--omit=dev"] * site.omits_dev
-    overrides = {
-        f"overrides[{edge.holder.name}][{edge.key}]": _spec(edge, f"^{release.text}")
-        for edge, release in _highest_last([step for step in steps if isinstance(step, Override)])
-    }
-    if overrides:
-        yield ["pkg", "set", *(f"{key}={spec}" for key, spec in overrides.items())]
-    installs: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
-    for edge, release in _highest_last([step for step in steps if isinstance(step, Install)]):
-        installs[_install_flags(site, edge)][edge.key] = f"{edge.key}@{_spec(edge, release.text)}"
-    for flags, specs in installs.items():
-        yield ["install", *flags, *omit, *_operands(sorted(specs.values()))]
-    if keys := {step.key for step in steps if isinstance(step, Refresh)}:
-        yield ["update", *omit, *_operands(sorted(keys))]
+class _Place:
+    def __init__(self, view: View, ignored: set[Package], script: Script) -> None:
+        self._view, self._tree, self._ignored, self._script = view, view.tree, ignored, script
+        self._is_global, self._manager = view.tree.place.is_global, view.tree.manager
+        self._commands = Commands(view)
+
+    def add(self, plans: list[Plan], deadline: Deadline) -> None:
+        system = claims.of_the_system(_releases(plans), deadline) if self._is_global else set()
+        safe = []
+        for plan in plans:
+            if reason := self._impossible(plan, system):
+                self._leave(plan, reason, [])
+            elif reason := self._risk(plan):
+                self._leave(plan, reason, plan.moves)
+            else:
+                safe.append(plan)
+        while not self._is_global and (conflict := next(peers.conflicts(_releases(safe)), None)):
+            involved = [plan for plan in safe if _releases([plan]).keys() & conflict[:2]]
+            safe.remove(plan := min(involved, key=lambda plan: plan.is_security))
+            self._leave(plan, str(conflict), [])
+        for moves, security in self._steps(safe):
+            self._script.run(*self._commands.step(self._pinned(moves, safe)), security=security)
+
+    def _leave(self, plan: Plan, reason: str, moves: list[Move]) -> None:
+        if moves:  # the commands name the packages, so one line serves all with this reason
+            kind = "Security fix" if plan.is_security else "Update"
+            self._script.leave(f"{kind} not run, as {reason}:", *self._commands.by_hand(moves))
+        else:
+            update = plan.update
+            self._script.leave(f"Not {update.name} {update.new_version} in {update.source}, as {reason}.")
+
+    def _impossible(self, plan: Plan, system: set[Package]) -> str | None:
+        """Why there is no command for it."""
+        if self._manager == "Bun":
+            return "the project is updated with Bun"
+        if not plan.moves:
+            return f"it is {plan.update.phasing}" if plan.update.phasing else "nothing needs it: remove it"
+        for move in plan.moves:
+            edge = move.edge
+            if edge.target in system:
+                return f"{edge.target.name} belongs to a package of the system: update that one"
+            in_yaml = edge.override == () or (self._tree.overrides_in_yaml and not edge.is_direct)
+            if in_yaml and (move.leaves_range or not move.is_choice):
+                return f"pnpm-workspace.yaml must first set {edge.key} to {move.release.text}"
+            if self._manager == "Yarn 1" and not edge.is_direct and self._has_namesake(move):
+                return f"a resolution would also force it on another version of {edge.holder.name}"
+        return None
+
+    def _has_namesake(self, move: Move) -> bool:
+        edge = move.edge
+        return any(
+            other.key == edge.key and other.target.version != edge.target.version
+            for package in self._tree.packages
+            if package.name == edge.holder.name
+            for other in package.needs
+        )
+
+    def _risk(self, plan: Plan) -> str | None:
+        """Why the admin must decide."""
+        if self._tree.unsaved:
+            return f"npm would remove {some_of(self._tree.unsaved, 3)}, which no package.json asks for"
+        for move in plan.moves:
+            package, release = move.edge.target, move.release
+            if engine := release.unmet_engine(self._view.config.policy(package.name)):
+                return f"it needs {engine}"
+            if swept := sorted({each.name for each in self._ignored if self._sweeps(move, each)}):
+                return f"it would move the ignored {some_of(swept, 3)}"
+            if self._is_global and package.is_direct:
+                if names := claims.foreign_programs(self._tree.place.folder, package, release.programs):
+                    return f"{package.name} would take over the command {some_of(names, 3)}"
+                if not (plan.is_security or semver.same_line(package.version, release.version)):
+                    return "it is a new major version"
+            if not plan.is_security and (move.leaves_range or self._stays_pinned(move)):
+                return "it changes the declared range"
+        return None
+
+    def _sweeps(self, move: Move, ignored: Package) -> bool:
+        package = move.edge.target
+        if package is ignored:
+            return move.changes_version and (move.edge.is_direct or not ignored.is_direct)
+        if self._is_global or (self._manager == "Yarn 1" and move.edge.is_direct and not move.leaves_range):
+            return package in above(ignored)  # these choose all below anew
+        return self._manager == "Yarn" and package.name == ignored.name and not move.leaves_range
+
+    def _stays_pinned(self, move: Move) -> bool:
+        """Yarn chooses anew whenever a range changes, so there a pin cannot be taken off again."""
+        return not move.is_choice and (
+            self._manager == "Yarn" or (self._manager == "Yarn 1" and move.edge.is_direct)
+        )
+
+    def _steps(self, plans: list[Plan]) -> Iterable[tuple[list[Move], bool]]:
+        """Each change of a range is a step, with the peers that need it. All within range follow in two."""
+        moved = _releases(plans)
+        group = {package.name: package.name for package in moved}
+        for package, release in () if self._is_global else moved.items():
+            for conflict in peers.conflicts({package: release}):
+                joined = {group.get(conflict.holder.name), group.get(conflict.peer.name)}
+                group = {name: package.name if lead in joined else lead for name, lead in group.items()}
+        urgent = {group[package.name] for package in _releases(p for p in plans if p.is_security)}
+        moves = _highest(plans)
+        alone = {group[move.edge.target.name] for move in moves if move.leaves_range or self._is_global}
+        steps: dict[tuple[bool, bool, str], list[Move]] = defaultdict(list)
+        for move in moves:
+            lead = group[move.edge.target.name]
+            own = move.edge.key if self._is_global else lead
+            steps[lead not in urgent, lead not in alone, own if lead in alone else ""].append(move)
+        return [(steps[key], not key[0]) for key in sorted(steps)]
+
+    def _pinned(self, moves: list[Move], plans: list[Plan]) -> list[Move]:
+        """The step's moves, with a pin wherever updating by name would do too little or too much."""
+        moved = _releases(plans)
+        names = {each.name for each in self._ignored}
+        names |= {move.edge.target.name for move in moves if self._needs_pin(move, moved)}
+        pinned = []
+        for move in moves:
+            if self._stays_pinned(move):
+                pinned.append(move._replace(range=move.release.text))
+            elif self._manager == "Yarn 1":  # it updates only direct dependencies by name
+                pinned.append(move._replace(is_choice=move.edge.is_direct or move.leaves_range))
+            elif self._manager != "Yarn" and move.edge.target.name in names and not move.leaves_range:
+                pinned.append(move._replace(is_choice=False))
+            else:
+                pinned.append(move)
+        return pinned + self._holds(moves)
+
+    def _needs_pin(self, move: Move, moved: dict[Package, Release]) -> bool:
+        """`npm update` goes back to no older version, and parts no copy that two packages share."""
+        package, version = move.edge.target, move.release.version
+        if move.leaves_range or not move.is_choice or version < package.version:
+            return not move.leaves_range
+        return (self._manager == "npm" and move.edge.is_direct) and any(
+            not semver.satisfies(version, edge.range) or edge.holder in moved
+            for edge in package.dependents
+            if edge != move.edge
+        )
+
+    def _holds(self, moves: list[Move]) -> list[Move]:
+        """An ignored dependency that a moving package needs too would be lifted with it."""
+        moving = {move.edge.target for move in moves}
+        return [
+            Move(edge, Release(each.version, each.text), edge.range, is_choice=False)
+            for each in (self._ignored if self._manager in ("npm", "pnpm") and not self._is_global else ())
+            if moving.intersection(above(each))
+            for edge in each.dependents
+            if edge.is_direct and edge.override != ()
+        ]
 
 
-def _highest_last(steps: Sequence[tuple[Edge, Release]]) -> list[tuple[Edge, Release]]:
-    return sorted(steps, key=lambda step: step[1].version)
+def _highest(plans: Iterable[Plan]) -> list[Move]:
+    """One move for each dependency."""
+    moves = sorted((move for plan in plans for move in plan.moves), key=lambda move: move.release.version)
+    return list({(move.edge.holder, move.edge.key): move for move in moves}.values())
 
 
-def _spec(edge: Edge, wanted: str) -> str:
-    return wanted if edge.key == edge.target.name else f"npm:{edge.target.name}@{wanted}"
-
-
-def _install_flags(site: Site, edge: Edge) -> tuple[str, ...]:
-    if site.place.is_global:
-        return "-g", "--prefix", str(site.place.folder)
-    workspace = [f"--workspace=./{edge.holder.workspace}"] if edge.holder.workspace != Path() else []
-    return *workspace, *["--save-exact"] * bool(semver.parse(edge.range))
-
-
-def _operands(words: list[str]) -> list[str]:
-    return ["--", *words] if any(word.startswith("-") for word in words) else words
-
-
-def _launcher(site: Site) -> str:
-    """What goes before `npm`: the owner, the folder, and a Node.js that the admin's PATH lacks."""
-    place, node = site.place, site.node
-    uid = place.files.uid
-    # Not --prefix for a project: that would also hide the global npmrc.
-    settings = [] if place.is_global else ["-C", shlex.quote(str(place.folder))]
-    if node and node.prefix not in _SYSTEM_PREFIXES and (uid or is_trusted(node.prefix / "bin/node")):
-        settings.append(f'PATH={shlex.quote(str(node.prefix / "bin"))}:"$PATH"')
-    words = [*_become(uid, place.folder), *(["env", *settings] if settings else [])]
-    return "".join(f"{word} " for word in words)
-
-
-def _become(uid: int, folder: Path) -> list[str]:
-    sudo = ["sudo"] if os.geteuid() or shutil.which("sudo") else []
-    if uid == 0:
-        return sudo
-    if uid == os.geteuid():
-        return []
-    try:
-        name = shlex.quote(pwd.getpwuid(uid).pw_name)
-    except KeyError:  # sudo refuses a user without an account
-        home = shlex.quote(f"HOME={folder}")
-        return [*sudo, "setpriv", f"--reuid={uid}", f"--regid={uid}", "--clear-groups", "env", home]
-    return ["sudo", "-H", "-u", name] if sudo else ["runuser", "-u", name, "--"]
+def _releases(plans: Iterable[Plan]) -> dict[Package, Release]:
+    moves = sorted(_highest(plans), key=lambda move: move.release.version)
+    return {move.edge.target: move.release for move in moves}

@@ -81,6 +81,30 @@ def satisfies(version: Version, text: str, *, prereleases: bool = False) -> bool
     )
 
 
+def intersects(one: str, other: str) -> bool:
+    """If two ranges share a version, they share one at or just above a bound."""
+    bounds = [bound.version for text in (one, other) for each in _alternatives(text, False) for bound in each]
+    probes = [Version(0, 0, 0), *bounds, *(Version(*bound[:2], bound.patch + 1) for bound in bounds)]
+    return any(satisfies(probe, one) and satisfies(probe, other) for probe in probes)
+
+
+def same_line(one: Version, other: Version) -> bool:
+    """Whether a caret range can hold both."""
+    kept = 1 if one.major else 2 if one.minor else 3
+    return one[:kept] == other[:kept]
+
+
+def restyled(text: str, version: str) -> str:
+    """A range for `version` in the style of `text`. A style with several bounds becomes a caret."""
+    term = _term(_GAP.sub("", text))
+    if term and (term.sign in ("^", "~", "~>", ">=") or (term.sign in ("", "=") and len(term.numbers) == 3)):
+        return term.sign + version
+    if term and not term.sign and term.numbers and "-" not in version:
+        count = len(term.numbers)
+        return ".".join(version.split(".")[:count] + text.split(".")[count:])
+    return f"^{version}"
+
+
 def _labels(text: str | None) -> Labels:
     if not text:
         return _RELEASE

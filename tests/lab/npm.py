@@ -14,9 +14,13 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from checkers.npm import semver
+from tests.lab.debian_root import built_once
+from tests.lab.tools import need, not_quick
 from tests.lab.web import Reply, WebServer
 
 BULK = "/-/npm/v1/security/advisories/bulk"
+_MANAGERS = {"pnpm": "pnpm@10.34.10", "Yarn 1": "yarn@1.22.22", "Yarn": "@yarnpkg/cli-dist@4.9.2"}
+_OWN_ENVIRONMENT = dict(os.environ)  # before any test points npm at its own registry
 
 
 class Registry(WebServer):
@@ -30,8 +34,11 @@ class Registry(WebServer):
         self.address = f"{self.url}{base}/"
         self.key = self.address.partition(":")[2]  # as a login's key in an npmrc begins
 
-    def publish(self, name, *versions, tag="latest", date="2020-01-01", bundle=None, **fields):
-        """`bundle` gives the name and version of each package that comes inside the tarball."""
+    def publish(self, name, *versions, tag="latest", date="2020-01-01", bundle=None, wrap=None, **fields):
+        """`bundle` gives the name and version of each package that comes inside the tarball.
+
+        `wrap` gives those that its npm-shrinkwrap.json names.
+        """
         packument = self.packuments.setdefault(
             name, {"name": name, "dist-tags": {}, "versions": {}, "time": {}}
         )
@@ -40,12 +47,25 @@ class Registry(WebServer):
         for version in versions:
             manifest = {"name": name, "version": version, **fields}
             path = f"/{name}/-/{version}.tgz"
-            self.tarballs[path] = packed = tarball(manifest, bundle or {})
+            files = {"npm-shrinkwrap.json": self._shrinkwrap(manifest, wrap)} if wrap else {}
+            self.tarballs[path] = packed = tarball(manifest, bundle or {}, files)
             integrity = "sha512-" + base64.b64encode(hashlib.sha512(packed).digest()).decode()
             dist = {"tarball": self.url + self.base + path, "integrity": integrity}
-            packument["versions"][version] = {**manifest, "dist": dist}
+            packument["versions"][version] = {**manifest, "dist": dist, "_hasShrinkwrap": bool(wrap)}
             packument["time"][version] = f"{date}T00:00:00.000Z"
             packument["dist-tags"][tag] = version
+
+    def _shrinkwrap(self, manifest, versions):
+        packages = {"": manifest}
+        for name, version in versions.items():
+            dist = self.packuments[name]["versions"][version]["dist"]
+            packages[f"node_modules/{name}"] = {"version": version, "resolved": dist["tarball"]}
+        return {"lockfileVersion": 3, "packages": packages}
+
+    def unpublish(self, name, version):
+        packument = self.packuments[name]
+        del packument["versions"][version], self.tarballs[f"/{name}/-/{version}.tgz"]
+        packument["dist-tags"]["latest"] = max(packument["versions"], key=semver.parse)
 
     def advise(self, name, affected, severity="high"):
         """Gives the advisory's URL."""
@@ -92,13 +112,15 @@ def _asked(request):
     return json.loads(gzip.decompress(request.body) if packed else request.body)
 
 
-def tarball(manifest, bundle):
-    files = {f"node_modules/{name}/": {"name": name, "version": version} for name, version in bundle.items()}
+def tarball(manifest, bundle, files):
+    files = {"package.json": manifest, **files, **dict.fromkeys(manifest.get("bin", {}).values(), 0)}
+    for name, version in bundle.items():
+        files[f"node_modules/{name}/package.json"] = {"name": name, "version": version}
     packed = io.BytesIO()
     with tarfile.open(fileobj=packed, mode="w:gz", compresslevel=1) as archive:
-        for folder, content in {"": manifest, **files}.items():
+        for path, content in files.items():
             data = json.dumps(content).encode()
-            info = tarfile.TarInfo(f"package/{folder}package.json")
+            info = tarfile.TarInfo(f"package/{path}")
             info.size = len(data)
             archive.addfile(info, io.BytesIO(data))
     return packed.getvalue()
@@ -120,7 +142,8 @@ def isolated_env(home, registry):
     kept = {
         name: value
         for name, value in os.environ.items()
-        if not name.lower().startswith(("npm_", "nvm_")) and not name.lower().endswith("_proxy")
+        if not name.lower().startswith(("npm_", "nvm_", "yarn_", "pnpm_", "xdg_"))
+        and not name.lower().endswith("_proxy")
     }
     quiet = {f"npm_config_{key}": "false" for key in ("audit", "fund", "update_notifier")}
     home.mkdir(exist_ok=True)
@@ -129,9 +152,22 @@ def isolated_env(home, registry):
 
 
 def npm(folder, *arguments, env=None, ok=(0,)):
+    not_quick()
     done = subprocess.run(["npm", *map(str, arguments)], cwd=folder, env=env, capture_output=True, text=True)
     assert done.returncode in ok, done.stdout + done.stderr
     return done.stdout
+
+
+def manager_folder(manager):
+    """The folder with the command of pnpm, Yarn 1 or today's Yarn."""
+    not_quick()
+    need("npm")
+
+    def build(folder):
+        package = _MANAGERS[manager]
+        npm(write_package(folder), "install", "--ignore-scripts", "--no-audit", package, env=_OWN_ENVIRONMENT)
+
+    return built_once("node-manager", _MANAGERS[manager], build) / "node_modules/.bin"
 
 
 def npm_json(folder, *arguments):

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sys
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -12,10 +13,13 @@ from checkers import CheckError, Deadline, Result
 from checkers.npm import semver
 from checkers.npm.inventory import specs
 from checkers.npm.inventory.locations import Location, workspaces
+from checkers.npm.inventory.overrides import Overrides, yaml_table
 from checkers.npm.inventory.owned_files import table
 from checkers.npm.inventory.tree import Edge, Package, Tree
 
 _MAX_LOCKFILE = 32 * 1024 * 1024
+_FOLLOWED = (*specs.SECTIONS[:-1], "peerDependenciesMeta", "bundleDependencies", "bundledDependencies")
+_PNPM_MAJOR = re.compile(r"packageManager\W+pnpm@(\d{1,4})")
 
 
 class Scan:
@@ -27,31 +31,41 @@ class Scan:
         self._listings: dict[str, dict[str, str]] = {}
         self._links: set[str] = set()
         self._packages: dict[str, Package | None] = {}
-        self._ahead: deque[tuple[Package, dict[str, str], set[str] | None]] = deque()
-        self._overrides: dict[str, Any] = {}
+        self._ahead: deque[tuple[Package, dict[str, Any]]] = deque()
+        self._tree = Tree(place)
+        self._overrides = Overrides("npm", {}, "")
+        self._catalog: dict[str, str] = {}
+        self._sealed: list[tuple[Package, Iterable[str]]] = []
+        self._lacks_peers = False
 
     def read(self) -> Tree:
         """Raises CheckError when nothing of it can be read."""
-        tree = Tree(self._place)
+        tree = self._tree
         if self._place.is_global:
             root = self._files.root
-            self._start(root, Path(), dict.fromkeys(self._listing(f"{root}/node_modules"), "*"))
+            names = dict.fromkeys(self._listing(f"{root}/node_modules"), "*")
+            self._start(root, Path(), {"dependencies": names})
         else:
             self._start_project(tree)
         while self._ahead:
             self._visit(*self._ahead.popleft())
         installed = [package for package in self._packages.values() if package and package.workspace is None]
+        for carrier, keys in self._sealed:
+            self._seal(carrier, keys)
         if not self._place.is_global:
             self._mark_from_lockfile()
+        if not self._place.is_global and tree.manager == "npm":
+            tree.unsaved = self._unsaved(installed)
+            tree.ignores_peers = self._lacks_peers and not any(map(_is_only_a_peer, installed))
         tree.packages = [package for package in installed if not package.unchecked]
         self._result.not_checked += [
             f"{each.name} ({each.unchecked})" for each in installed if each.unchecked
         ]
         return tree
 
-    def _start(self, folder: str, workspace: Path, requires: dict[str, str]) -> None:
+    def _start(self, folder: str, workspace: Path, manifest: dict[str, Any]) -> None:
         self._packages[folder] = package = Package(folder, "", workspace=workspace)
-        self._ahead.append((package, requires, None))
+        self._ahead.append((package, manifest))
 
     def _start_project(self, tree: Tree) -> None:
         root, folder = self._files.root, self._place.folder
@@ -61,7 +75,7 @@ class Scan:
         if any(os.path.lexists(folder / name) for name in (".pnp.cjs", ".pnp.js")):
             self._result.not_checked.append(f"{folder} (Yarn Plug'n'Play)")
             return
-        self._overrides = table(top, "overrides")
+        self._read_settings(top)
         for workspace in workspaces(self._place, top, self._result.errors, self._deadline):
             with self._noting():
                 manifests[workspace] = self._files.read_json(folder / workspace / "package.json")
@@ -71,7 +85,8 @@ class Scan:
                 manifest is not None
                 and (real := os.path.realpath(f"{root}/{workspace}")) not in self._packages
             ):
-                self._start(real, workspace, specs.declared(manifest, dev=True))
+                self._start(real, workspace, manifest)
+                tree.manifests[workspace] = manifest
                 optional = table(manifest, "optionalDependencies")
                 missing += self._missing(real, table(manifest, "dependencies").keys() - optional)
                 tree.omits_dev |= bool(self._missing(real, table(manifest, "devDependencies")))
@@ -84,36 +99,88 @@ class Scan:
             )
         self._result.not_checked += [f"{key} (not installed in {folder})" for key in missing]
 
+    def _read_settings(self, manifest: dict[str, Any]) -> None:
+        tree, folder, settings = self._tree, self._place.folder, ""
+        tree.manager = self._place.manager
+        if tree.manager == "Yarn" and not os.path.exists(folder / "node_modules/.yarn-state.yml"):
+            tree.manager = "Yarn 1"
+        if tree.manager == "pnpm":
+            settings = file.text if (file := self._files.read(folder / "pnpm-workspace.yaml")) else ""
+            self._catalog = yaml_table(settings, "catalog")
+            tree.overrides_in_yaml = bool(yaml_table(settings, "overrides")) or self._pnpm_major() > 10
+        self._overrides = Overrides(tree.manager, manifest, settings)
+
+    def _pnpm_major(self) -> int:
+        with contextlib.suppress(CheckError):
+            state = self._files.read(self._place.folder / "node_modules/.modules.yaml")
+            if state and (match := _PNPM_MAJOR.search(state.text)):
+                return int(match[1])
+        return 0
+
     def _missing(self, folder: str, keys: Iterable[str]) -> list[str]:
         return sorted(key for key in keys if not self._resolve(folder, key))
 
-    def _visit(self, holder: Package, requires: dict[str, str], loose: set[str] | None) -> None:
-        for key, folder in self._listing(f"{holder.folder}/node_modules").items():
-            carrier = holder.carrier or (holder if self._seals(holder, key, loose) else None)
-            self._package(folder, key, carrier)
-        for key, declared in requires.items():
-            if (found := self._resolve(holder.folder, key)) and (target := self._package(found, key, None)):
-                text = self._overridden(holder, key) or declared
-                target.unchecked = target.unchecked or specs.foreign_origin(text)
-                # The range of a pnpm catalog is written elsewhere; a caret is what pnpm saves.
-                wanted = f"^{target.text}" if text.startswith("catalog:") else specs.parse(key, text).range
-                edge = Edge(
-                    holder, sys.intern(key), sys.intern(wanted), target, overridden=text is not declared
-                )
+    def _visit(self, holder: Package, manifest: dict[str, Any]) -> None:
+        inside = self._listing(f"{holder.folder}/node_modules")
+        for key, folder in inside.items():
+            self._package(folder, key)
+        is_ours = holder.workspace is not None
+        if inside and not is_ours:
+            self._sealed.append((holder, self._packed(holder, manifest) & inside.keys()))
+        peers = {} if is_ours else specs.peers(manifest)
+        for key, declared in specs.declared(manifest, dev=is_ours).items():
+            found = self._resolve(holder.folder, key)
+            if target := self._package(found, key) if found else None:
+                edge = self._edge(holder, key, declared, target, key in peers)
                 target.dependents.append(edge)
+                holder.needs.append(edge)
+                if edge.is_peer and not target.unchecked and semver.is_range(edge.range):
+                    self._lacks_peers |= not semver.satisfies(target.version, edge.range)
+            elif key in peers:
+                self._lacks_peers |= not table(table(manifest, "peerDependenciesMeta"), key).get("optional")
 
-    def _seals(self, holder: Package, key: str, loose: set[str] | None) -> bool:
-        if holder.workspace is not None:
-            return False
-        if self._place.is_global or os.path.exists(f"{holder.folder}/npm-shrinkwrap.json"):
-            return True
-        return loose is not None and key not in loose
+    def _edge(self, holder: Package, key: str, text: str, target: Package, is_peer: bool) -> Edge:
+        field = None
+        if rule := self._overrides.find(holder, key, text):
+            field, text = rule.field, rule.text
+        if text.startswith("catalog:"):
+            # A named catalog is not read; a caret is what pnpm saves.
+            listed = self._catalog.get(key) if text in ("catalog:", "catalog:default") else None
+            field, text = (), listed or f"^{target.text}"
+        target.unchecked = target.unchecked or specs.foreign_origin(text)
+        wanted = sys.intern(specs.parse(key, text).range)
+        return Edge(holder, sys.intern(key), wanted, target, field, is_peer and not rule)
 
-    def _overridden(self, holder: Package, key: str) -> str | None:
-        text = table(self._overrides, holder.name).get(key) or self._overrides.get(key)
-        return text if isinstance(text, str) and not text.startswith("$") else None
+    def _packed(self, holder: Package, manifest: dict[str, Any]) -> set[str]:
+        """The dependencies whose versions the package brings with it."""
+        bundled = manifest.get("bundleDependencies") or manifest.get("bundledDependencies")
+        wrapped = self._tree.manager == "npm" and os.path.exists(f"{holder.folder}/npm-shrinkwrap.json")
+        if wrapped or bundled is True:
+            return set(self._listing(f"{holder.folder}/node_modules"))
+        return set(map(str, bundled)) if isinstance(bundled, list) else set()
 
-    def _package(self, folder: str, key: str, carrier: Package | None) -> Package | None:
+    def _seal(self, carrier: Package, keys: Iterable[str]) -> None:
+        modules = f"{carrier.folder}/node_modules"
+        ahead = [self._packages.get(self._listing(modules)[key]) for key in keys]
+        while ahead:
+            package = ahead.pop()
+            if package and not package.carrier and package.folder.startswith(f"{modules}/"):
+                package.carrier = carrier.carrier or carrier
+                ahead += [edge.target for edge in package.needs]
+                ahead += map(self._packages.get, self._listing(f"{package.folder}/node_modules").values())
+
+    def _unsaved(self, installed: list[Package]) -> list[str]:
+        modules = f"{self._files.root}/node_modules"
+        loose = {package.folder for package in installed if not package.dependents}
+        keys = [key for key, folder in self._listing(modules).items() if folder in loose]
+        for name in ("package-lock.json", "npm-shrinkwrap.json") if keys else ():
+            with contextlib.suppress(CheckError):
+                lock = self._files.read_json(self._place.folder / name, limit=_MAX_LOCKFILE) or {}
+                locked = {*table(lock, "packages"), *table(lock, "dependencies")}
+                keys = [key for key in keys if not {key, f"node_modules/{key}"} & locked]
+        return keys
+
+    def _package(self, folder: str, key: str) -> Package | None:
         if folder not in self._packages:
             if not self._deadline.remaining:
                 raise CheckError(
@@ -121,7 +188,7 @@ class Scan:
                 )
             self._packages[folder] = None
             with self._noting():
-                self._packages[folder] = self._load(Package(folder, key, carrier=carrier))
+                self._packages[folder] = self._load(Package(folder, key))
         return self._packages[folder]
 
     def _load(self, package: Package) -> Package | None:
@@ -138,8 +205,8 @@ class Scan:
                 return package
             return None  # what an uninstall left behind
         _describe(package, manifest)
-        requires = specs.declared(manifest)
-        self._ahead.append((package, requires, _not_bundled(manifest, requires)))
+        package.programs = specs.programs(manifest) if self._place.is_global else ()
+        self._ahead.append((package, {key: manifest[key] for key in _FOLLOWED if key in manifest}))
         return package
 
     def _resolve(self, folder: str, key: str) -> str | None:
@@ -218,12 +285,8 @@ def _origin(resolved: object) -> str | None:
     return None if origin == "from a URL" else origin
 
 
-def _not_bundled(manifest: dict[str, Any], requires: dict[str, str]) -> set[str] | None:
-    """The dependencies that a package leaves out of its bundle; None when it has no bundle."""
-    bundled = manifest.get("bundleDependencies") or manifest.get("bundledDependencies")
-    if not bundled:
-        return None
-    return {key for key in requires if isinstance(bundled, list) and key not in bundled}
+def _is_only_a_peer(package: Package) -> bool:
+    return bool(package.dependents) and all(edge.is_peer for edge in package.dependents)
 
 
 def _is_in_store(path: str) -> bool:

@@ -12,6 +12,7 @@ _GIT = re.compile(
 )
 _LINK = re.compile(r"(link|portal|workspace):")
 _FILE = re.compile(r"file:|[./]|~/|.*\.(tgz|tar|tar\.gz)$")
+SECTIONS = ("peerDependencies", "dependencies", "optionalDependencies", "devDependencies")
 _MAX_NAME = 214
 _MAX_SPEC = 2048
 
@@ -56,7 +57,23 @@ def foreign_origin(text: str) -> str | None:
 
 def declared(manifest: dict[str, Any], *, dev: bool = False) -> dict[str, str]:
     """Every dependency with its spec. Of two entries for one name, the one that npm takes."""
-    kinds = ["peerDependencies", "dependencies", "optionalDependencies", *["devDependencies"] * dev]
+    kinds = SECTIONS if dev else SECTIONS[:-1]
     return {
         key: text for kind in kinds for key, text in table(manifest, kind).items() if isinstance(text, str)
     }
+
+
+def peers(manifest: dict[str, Any]) -> dict[str, str]:
+    """Those that it does not also bring itself."""
+    own = table(manifest, "dependencies"), table(manifest, "optionalDependencies")
+    return {
+        key: text
+        for key, text in table(manifest, "peerDependencies").items()
+        if isinstance(text, str) and not any(key in section for section in own)
+    }
+
+
+def programs(manifest: dict[str, Any]) -> tuple[str, ...]:
+    """The commands that a global install puts on the PATH."""
+    names = [str(manifest.get("name"))] if isinstance(manifest.get("bin"), str) else table(manifest, "bin")
+    return tuple(name.rpartition("/")[2] for name in names)

@@ -11,7 +11,8 @@ from checkers.npm.inventory.owned_files import table
 from checkers.npm.registry.jsonstream import JsonStream
 from checkers.npm.semver import Version
 
-_Facts = tuple[bool, str, str, tuple[tuple[str, str], ...]]  # the fields of a Release after its text
+_Ranges = tuple[tuple[str, str], ...]
+_Facts = tuple[bool, str, str, _Ranges, _Ranges, tuple[str, ...]]  # the fields of a Release after its text
 
 
 class Policy(NamedTuple):
@@ -26,10 +27,12 @@ class Policy(NamedTuple):
 class Release(NamedTuple):
     version: Version
     text: str
-    deprecated: bool
-    node: str
-    npm: str
-    requires: tuple[tuple[str, str], ...]
+    deprecated: bool = False
+    node: str = ""
+    npm: str = ""
+    requires: _Ranges = ()
+    peers: _Ranges = ()
+    programs: tuple[str, ...] = ()
 
     def unmet_engine(self, policy: Policy) -> str | None:
         for engine, version, wanted in (("node", policy.node, self.node), ("npm", policy.npm, self.npm)):
@@ -75,11 +78,14 @@ class Packument:
         """Those that the policy lets npm install."""
         for (is_prerelease, facts), lines in self._versions.items():
             for text in lines.decode().split() if prereleases or not is_prerelease else ():
-                if (version := semver.parse(text)) and self._is_old_enough(text, policy):
+                if (version := semver.parse(text)) and self.is_old_enough(text, policy):
                     yield Release(version, text, *facts)
 
     def tagged(self, tag: str) -> Release | None:
-        if version := semver.parse(text := str(self._tags.get(tag))):
+        return self.release(str(self._tags.get(tag)))
+
+    def release(self, text: str) -> Release | None:
+        if version := semver.parse(text):
             for (_, facts), lines in self._versions.items():
                 if f"\n{text}\n".encode() in lines:
                     return Release(version, text, *facts)
@@ -94,14 +100,14 @@ class Packument:
     def _choose(self, wanted: str, policy: Policy) -> Release | None:
         if not semver.is_range(wanted):
             release = self.tagged(wanted)
-            if release and not self._is_old_enough(release.text, policy):
+            if release and not self.is_old_enough(release.text, policy):
                 return self.pick(f"<={release.text}", policy)
             return release
         default = self.tagged(policy.tag)
         if (
             default
             and (wanted == "*" or semver.satisfies(default.version, wanted))
-            and self._is_old_enough(default.text, policy)
+            and self.is_old_enough(default.text, policy)
             and not (default.deprecated or default.unmet_engine(policy))
         ):
             return default
@@ -129,9 +135,11 @@ class Packument:
         node, npm = (sys.intern(str(engines.get(engine) or "")) for engine in ("node", "npm"))
         requires = specs.declared(manifest) if self._follow else {}
         followed = tuple((key, requires[key]) for key in self._follow if key in requires)
-        return bool(manifest.get("deprecated")), node, npm, followed
+        peers = tuple(specs.peers(manifest).items()) if "peerDependencies" in manifest else ()
+        programs = specs.programs(manifest) if "bin" in manifest else ()
+        return bool(manifest.get("deprecated")), node, npm, followed, peers, programs
 
-    def _is_old_enough(self, text: str, policy: Policy) -> bool:
+    def is_old_enough(self, text: str, policy: Policy) -> bool:
         if not policy.before or not isinstance(published := self._times.get(text), str):
             return True
         # Registries write ISO 8601 in UTC, which sorts as text.

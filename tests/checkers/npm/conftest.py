@@ -1,13 +1,13 @@
 import os
-import subprocess
 from types import SimpleNamespace
 
 import pytest
 
 from checkers.npm import Npm
 from tests.lab.checking import make_checker
+from tests.lab.hints import paste, without_sudo
 from tests.lab.npm import Registry, isolated_env, put, write_package
-from tests.lab.tools import need
+from tests.lab.tools import need, not_quick
 
 
 class Host:
@@ -31,7 +31,7 @@ class Host:
         settings.setdefault("projects", [str(self.app)] if self.app.exists() else [])
         return make_checker(Npm, self.folder / "cache", **settings)
 
-    def check(self, **settings):
+    def check(self, ignore=(), **settings):
         checker = self.checker(**settings)
         result = checker.check()
         return SimpleNamespace(
@@ -39,12 +39,14 @@ class Host:
             rows={(each.name, each.current_version, each.new_version) for each in result.updates},
             by_name={each.name: each for each in result.updates},
             error=" ".join(result.errors),
-            hint=checker.hint(result.updates),
+            hint=checker.hint([each for each in result.updates if each.name not in ignore]),
         )
 
     def paste(self, hint):
-        done = subprocess.run(["sh", "-c", hint], cwd="/", capture_output=True, text=True)
-        assert done.returncode == 0, f"{hint}\n{done.stderr}"
+        not_quick()
+        done = paste(hint)
+        # A step that fails stops no other, so the exit status alone does not tell.
+        assert done.returncode == 0 and "npm error" not in done.stderr, f"{hint}\n{done.stdout}{done.stderr}"
 
 
 @pytest.fixture
@@ -63,7 +65,6 @@ def host(tmp_path, registry, monkeypatch):
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr("checkers.npm.inventory.locations.homes", lambda: host.homes)
-    # sudo would drop this environment.
-    monkeypatch.setattr("checkers.npm.hint.shutil", SimpleNamespace(which=lambda _: None))
+    without_sudo(monkeypatch)  # it would drop this environment
     monkeypatch.setattr("checkers.toolkit.http.client.time", SimpleNamespace(sleep=lambda _: None))
     return host

@@ -78,19 +78,20 @@ def test_each_installed_version_is_judged_once_with_prereleases_and_extraneous_o
 
 
 @pytest.mark.parametrize(
-    ("newer_tool_needs", "expected"),
+    ("wanted", "newer_tool_needs", "expected"),
     [
-        (None, ("none", "regular", "high", "no fix yet")),
-        ({"inner": "1.0.0"}, ("none", "regular", "high", "no fix yet")),
-        ({"inner": "^1.0.0"}, ("1.1.0", "security", "critical", "needs tool 2.0.0")),
-        ({}, ("1.1.0", "security", "critical", "needs tool 2.0.0")),
+        ("^1.0.0", None, ("1.1.0", "security", "critical", None)),
+        ("1.0.0", None, ("none", "regular", "high", "no fix yet")),
+        ("1.0.0", {"inner": "1.0.0"}, ("none", "regular", "high", "no fix yet")),
+        ("1.0.0", {"inner": "^1.0.0"}, ("1.1.0", "security", "critical", "needs tool 2.0.0")),
+        ("1.0.0", {}, ("1.1.0", "security", "critical", "needs tool 2.0.0")),
     ],
 )
-def test_inside_a_global_package_only_a_newer_version_of_it_is_a_fix(
-    host, registry, newer_tool_needs, expected
+def test_inside_a_global_package_a_fix_is_what_installing_it_would_bring(
+    host, registry, wanted, newer_tool_needs, expected
 ):
-    put(put(host.prefix / "lib", "tool", "1.0.0", dependencies={"inner": "^1.0.0"}), "inner", "1.0.0")
-    registry.publish("tool", "1.0.0", dependencies={"inner": "^1.0.0"})
+    put(put(host.prefix / "lib", "tool", "1.0.0", dependencies={"inner": wanted}), "inner", "1.0.0")
+    registry.publish("tool", "1.0.0", dependencies={"inner": wanted})
     if newer_tool_needs is not None:
         registry.publish("tool", "2.0.0", dependencies=newer_tool_needs)
     registry.publish("inner", "1.0.0", "1.1.0")
@@ -99,6 +100,32 @@ def test_inside_a_global_package_only_a_newer_version_of_it_is_a_fix(
     assert facts(found.by_name["inner"]) == expected
     assert found.by_name["inner"].source == f"{host.prefix} (inside tool)"
     assert "inner" not in (found.hint or "")
+
+
+def test_a_fix_that_is_too_young_for_npms_settings_counts(host, registry):
+    host.project({"a": "1.0.0"}, npmrc="before=2021-01-01")
+    registry.publish("a", "1.0.0")
+    registry.publish("a", "1.0.1", date="2022-01-01")
+    registry.advise("a", "<1.0.1", "critical")
+    found = host.check()
+    assert facts(found.updates[0]) == ("1.0.1", "security", "critical", "held by min-release-age or before")
+    assert found.hint == f"# Not a 1.0.1 in {host.app}, as it is held by min-release-age or before."
+
+
+@pytest.mark.parametrize(
+    ("published", "fix"),
+    [
+        (["0.30.2", "0.30.3", "1.14.0"], "0.30.3"),
+        (["0.30.4", "0.30.3"], "0.30.3"),  # still there, but no longer the latest
+        (["0.30.3", "0.30.5"], "0.30.5"),
+        (["0.30.3", "0.30.4"], "none"),
+    ],
+)
+def test_an_older_version_is_the_fix_only_for_a_withdrawn_release(host, registry, published, fix):
+    host.project({"a": "0.30.4"})
+    registry.publish("a", *published)
+    registry.advise("a", "0.30.4", "critical")
+    assert host.check().rows == {("a", "0.30.4", fix)}
 
 
 def test_a_newer_dependent_that_does_without_the_package_is_a_fix(host, registry):

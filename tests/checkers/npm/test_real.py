@@ -3,12 +3,12 @@
 import json
 import os
 import re
-import subprocess
 
 import pytest
 
 from checkers.npm import Npm
 from tests.lab.checking import entry_of, make_checker
+from tests.lab.hints import runnable
 from tests.lab.npm import npm, npm_json, write_package
 from tests.lab.tools import need
 
@@ -131,14 +131,16 @@ def test_workspaces_equal_npm_outdated_and_every_package_of_npm_audit_is_found(m
 
 def test_pasting_the_hint_leaves_only_what_has_no_fix(monorepo):
     monorepo.paste(monorepo.check().hint)
-    assert {update.name for update in monorepo.check().updates if update.url} == {"hopeless"}
-    monorepo.paste(monorepo.check().hint)  # the versions beyond those that were wanted or nearest
+    npm(monorepo.app, "ci")
     left = monorepo.check()
-    assert (left.rows, left.hint) == ({("hopeless", "1.0.0", "none")}, None)
+    assert {update.name for update in left.updates if update.url} == {"hopeless", "dev"}
+    assert not runnable(left.hint)
     manifest = json.loads((monorepo.app / "package.json").read_text())
-    assert manifest["dependencies"]["@scope/tool"] == "1.2.0"
+    assert manifest["dependencies"]["@scope/tool"] == "1.1.0"
     assert manifest["dependencies"]["nick"] == "npm:real@^2.0.0"
-    assert manifest["devDependencies"] == {"dev": "^2.0.0"}
+    assert manifest["devDependencies"] == {"dev": "^1.0.0"}  # its advisory is a lesser one
+    monorepo.paste("\n".join(line[1:] for line in left.hint.splitlines() if line.startswith("#   ")))
+    assert monorepo.check().rows == {("hopeless", "1.0.0", "none")}
 
 
 def test_the_hint_keeps_a_production_install_without_its_dev_packages(host, registry):
@@ -159,52 +161,16 @@ def test_global_packages_are_audited_and_their_hint_works(host, registry, monkey
     registry.publish("cowsay", "9.0.0")
     npm(host.folder, "install", "-g", "tool", "cowsay@npm:real")
     registry.publish("inner", "1.1.0")
-    registry.publish("tool", "2.0.0", dependencies={"inner": "^1.1.0"})
+    registry.publish("tool", "1.5.0", dependencies={"inner": "^1.1.0"})
     registry.publish("real", "1.1.0")
     registry.advise("inner", "<1.1.0")
     found = host.check()
-    assert found.rows == {("inner", "1.0.0", "1.1.0"), ("tool", "1.0.0", "2.0.0"), ("real", "1.0.0", "1.1.0")}
+    assert found.rows == {("inner", "1.0.0", "1.1.0"), ("tool", "1.0.0", "1.5.0"), ("real", "1.0.0", "1.1.0")}
     with monkeypatch.context() as admins_shell:
         admins_shell.setenv("npm_config_prefix", str(host.folder / "elsewhere"))
         host.paste(found.hint)
     assert not host.check().updates
     assert sorted(os.listdir(host.prefix / "lib/node_modules")) == ["cowsay", "tool"]
-
-
-@pytest.fixture(scope="module")
-def managers(tmp_path_factory):
-    need("npm")
-    folder = write_package(tmp_path_factory.mktemp("managers"))
-    npm(folder, "install", "--ignore-scripts", "--no-audit", "pnpm@9", "yarn@1")
-    return folder / "node_modules/.bin"
-
-
-@pytest.mark.parametrize("manager", ["pnpm", "Yarn"])
-def test_trees_of_other_managers_are_read_and_get_no_npm_command(managers, host, registry, manager):
-    registry.publish("inner", "1.0.0")
-    registry.publish("@s/outer", "1.0.0", dependencies={"inner": "^1.0.0"})
-    registry.publish("real", "1.0.0")
-    write_package(host.app, private=True, workspaces=["libs/*"], dependencies={"nick": "npm:real@^1.0.0"})
-    write_package(host.app / "libs/a", name="a", version="1.0.0", dependencies={"@s/outer": "^1.0.0"})
-    if manager == "pnpm":
-        (host.app / "pnpm-workspace.yaml").write_text(
-            "packages:\n  # it's all here\n  - 'libs/*'\nother:\n  - x\n"
-        )
-    environment = {
-        name: value for name, value in os.environ.items() if name != "CI" and not name.startswith("XDG_")
-    }
-    environment["YARN_CACHE_FOLDER"] = str(host.folder / "yarn-cache")
-    command = [managers / manager.lower(), "install", "--registry", registry.address]
-    (host.app / ".yarnrc").write_text(f'registry "{registry.address}"\ndisable-self-update-check true\n')
-    subprocess.run(command, cwd=host.app, env=environment, check=True, capture_output=True)
-    for name in ("inner", "@s/outer", "real"):
-        registry.publish(name, "1.1.0")
-    registry.advise("inner", "<1.1.0")
-    found = host.check()
-    assert found.rows == {(name, "1.0.0", "1.1.0") for name in ("inner", "@s/outer", "real")}
-    assert found.by_name["@s/outer"].source == str(host.app / "libs/a")
-    assert (found.errors, found.not_checked, found.hint) == ([], [], None)
-    assert f"update {host.app} with {manager}" in found.notes
 
 
 def test_through_the_agent_an_ignored_update_leaves_the_hint(host, registry):

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from tests.lab.hints import runnable, with_sudo
 from tests.lab.npm import Registry, put, write_package
 from tests.lab.tools import need, need_root
 from tests.lab.web import Reply, WebServer
@@ -202,7 +203,7 @@ def test_a_ca_file_that_is_a_fifo_does_not_hang(host):
 
 
 def test_a_users_tree_is_checked_with_her_settings_and_updated_as_her(host, alice, monkeypatch):
-    monkeypatch.setattr("checkers.npm.hint.shutil", SimpleNamespace(which=lambda name: name))
+    with_sudo(monkeypatch)
     with Registry() as hers:
         (alice / ".npmrc").write_text(f"registry={hers.address}\n{hers.key}:_authToken=alices")
         hers.publish("a", "1.1.0")
@@ -232,7 +233,7 @@ def test_the_hint_runs_npm_as_the_owner_and_not_as_root(host, registry, uid):
         host.project({"a": "1.0.0"}, npmrc=f"registry={registry.address}\ncache={folder}/cache")
         registry.publish("a", "1.1.0")
         give(folder, uid=uid)
-        host.paste(f"PATH=$PATH:/usr/sbin; {host.check().hint}")
+        host.paste(f"PATH=$PATH:/usr/sbin\n{host.check().hint}")
         assert host.check().updates == []
         assert (host.app / "node_modules/a/package.json").stat().st_uid == uid
 
@@ -289,4 +290,5 @@ def test_a_folders_name_never_becomes_an_option_or_a_keystroke_in_the_hint(host,
     registry.publish("a", "1.1.0")
     found = host.check()
     assert len(found.updates) == 2
-    assert found.hint == f"env -C {host.app} npm update -- --global"
+    assert runnable(found.hint) == f"env -C {host.app} npm update -- --global"
+    assert "\x03" not in found.hint

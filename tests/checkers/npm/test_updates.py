@@ -53,7 +53,9 @@ def test_a_prerelease_tagged_latest_is_offered_only_to_a_prerelease(
     found = host.check()
     assert [update.new_version for update in found.updates] == ([offered] if offered else [])
     if offered == "0.0.10":
-        assert found.hint.endswith("npm install a@0.0.10")
+        host.paste(found.hint)
+        assert json.loads((host.app / "node_modules/a/package.json").read_text())["version"] == "0.0.10"
+        assert json.loads((host.app / "package.json").read_text())["dependencies"] == {"a": "*"}
 
 
 def test_an_alias_is_looked_up_by_its_real_name_and_range(host, registry):

@@ -9,12 +9,11 @@ from typing import Any
 
 from checkers.npm import semver
 from checkers.npm.inventory import specs
-from checkers.npm.inventory.npmrc import is_trusted
+from checkers.npm.inventory.npmrc import get, is_trusted
 from checkers.npm.inventory.owned_files import table
 from checkers.npm.inventory.tree import Edge, Field
 from checkers.npm.moves import Move
 from checkers.npm.registry.catalog import View
-from checkers.npm.registry.config import get
 from checkers.toolkit.hints import command
 
 _SYSTEM_PREFIXES = (Path("/usr"), Path("/usr/local"))
@@ -53,13 +52,14 @@ class Commands:
         edges = [move.edge for move in moves]
         if self._tree.manager == "npm" and all(edge.is_direct and edge.override is None for edge in edges):
             return [self._npm_install(move) for move in moves]
-        return [*self._edits(self._manifests, self._edited(moves, pin=False)), *self._apply(moves)]
+        return [*self._edits(self._manifests, self._edited(moves, pin=True)), *self._apply(moves)]
 
     def _npm_install(self, move: Move) -> str:
         folder = move.edge.holder.workspace
         flags = [f"--workspace=./{folder}"] if folder != Path() else []
+        wanted = move.range if move.is_choice else move.release.text
         flags += ["--save-exact"] * bool(semver.parse(move.range))
-        return self._run("npm", "install", *flags, *self._npm_flags(), *_operands([_named(move, move.range)]))
+        return self._run("npm", "install", *flags, *self._npm_flags(), *_operands([_named(move, wanted)]))
 
     def _apply(self, moves: list[Move]) -> list[str]:
         free = [move.edge for move in moves if move.is_choice and not move.leaves_range]
@@ -74,20 +74,7 @@ class Commands:
                 flags = "--recursive", "--include-workspace-root", "--no-save", "--lockfile-only"
                 first = [self._install()] * (len(free) < len(moves))
                 return [*first, self._run("pnpm", "update", *flags, *names), self._install()]
-            case "Yarn":
-                return [self._run("yarn", "up", "-R", "--mode=update-lockfile", *keys), self._install()]
-        folders = sorted({edge.holder.workspace or Path() for edge in free})
-        flags_ = ["--production"] * self._tree.omits_dev
-        return [self._install()] * (len(free) < len(moves)) + [
-            self._run(
-                "yarn",
-                "upgrade",
-                *flags_,
-                *_operands(edge.key for edge in free if edge.holder.workspace == folder),
-                folder=folder,
-            )
-            for folder in folders
-        ]
+        return [self._run("yarn", "up", "-R", "--mode=update-lockfile", *keys), self._install()]
 
     def _install(self) -> str:
         production = self._tree.omits_dev

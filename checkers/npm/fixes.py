@@ -176,8 +176,10 @@ def _by_upgrading(view: View, package: Package, fix: Release | None, chains: lis
     tops: list[Move] = []
     for chain in chains:
         ways = [chain]
-        if package.carrier and not view.tree.place.is_global:  # no override reaches inside, but it has one
-            ways += [chain[index:] for index, edge in enumerate(chain) if edge.target is package.carrier]
+        carrier = package.carrier
+        # No override reaches into a bundle, but one can replace the package that has it.
+        if carrier and not (carrier.is_wrapped or view.tree.place.is_global):
+            ways += [chain[index:] for index, edge in enumerate(chain) if edge.target is carrier]
         found = (_brought(view, way, top, package, fix) for way in ways for top in _upgrades(view, way[0]))
         if not (brought := next(filter(None, found), None)):
             return None

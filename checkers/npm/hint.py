@@ -71,15 +71,16 @@ class _Place:
             safe.remove(plan := min(involved, key=lambda plan: plan.is_security))
             self._leave(plan, str(conflict), [])
         for moves, security in self._steps(safe):
-            self._script.run(*self._commands.step(self._pinned(moves, safe)), security=security)
+            step = self._commands.step(self._pinned(moves, safe) + self._holds(moves))
+            self._script.run(*step, security=security)
 
     def _leave(self, plan: Plan, reason: str, moves: list[Move]) -> None:
-        if moves:  # the commands name the packages, so one line serves all with this reason
-            kind = "Security fix" if plan.is_security else "Update"
-            self._script.leave(f"{kind} not run, as {reason}:", *self._commands.by_hand(moves))
+        update, lines = plan.update, self._commands.by_hand(self._pinned(moves, [plan])) if moves else []
+        if len(lines) == 1 and not plan.is_security:  # the command names it, so many can share a heading
+            self._script.leave(f"Not run, as {reason}:", *lines)
         else:
-            update = plan.update
-            self._script.leave(f"Not {update.name} {update.new_version} in {update.source}, as {reason}.")
+            what = f"{update.name} {update.new_version} in {update.source}"
+            self._script.leave(f"Not {what}, as {reason}{':' if lines else '.'}", *lines)
 
     def _impossible(self, plan: Plan, system: set[Package]) -> str | None:
         """Why there is no command for it."""
@@ -94,6 +95,8 @@ class _Place:
             in_yaml = edge.override == () or (self._tree.overrides_in_yaml and not edge.is_direct)
             if in_yaml and (move.leaves_range or not move.is_choice):
                 return f"pnpm-workspace.yaml must first set {edge.key} to {move.release.text}"
+            if edge.target.is_wrapped and move.leaves_range and not edge.is_direct:
+                return f"npm takes no override for {edge.target.name}, which has a shrinkwrap"
             if self._manager == "Yarn 1" and not edge.is_direct and self._has_namesake(move):
                 return f"a resolution would also force it on another version of {edge.holder.name}"
         return None
@@ -130,8 +133,8 @@ class _Place:
         package = move.edge.target
         if package is ignored:
             return move.changes_version and (move.edge.is_direct or not ignored.is_direct)
-        if self._is_global or (self._manager == "Yarn 1" and move.edge.is_direct and not move.leaves_range):
-            return package in above(ignored)  # these choose all below anew
+        if self._is_global:
+            return package in above(ignored)  # all inside it is chosen anew
         return self._manager == "Yarn" and package.name == ignored.name and not move.leaves_range
 
     def _stays_pinned(self, move: Move) -> bool:
@@ -165,20 +168,30 @@ class _Place:
         names |= {move.edge.target.name for move in moves if self._needs_pin(move, moved)}
         pinned = []
         for move in moves:
+            edge = move.edge
             if self._stays_pinned(move):
                 pinned.append(move._replace(range=move.release.text))
-            elif self._manager == "Yarn 1":  # it updates only direct dependencies by name
-                pinned.append(move._replace(is_choice=move.edge.is_direct or move.leaves_range))
-            elif self._manager != "Yarn" and move.edge.target.name in names and not move.leaves_range:
+            elif self._manager == "Yarn 1" and not move.leaves_range:
+                # `yarn upgrade` skips workspaces and indirect packages. Equal ranges share one lock entry.
+                alike = (
+                    each for each in edge.target.dependents if each.range == edge.range and not each.is_peer
+                )
+                pinned += [
+                    move._replace(edge=each, is_choice=False) for each in dict.fromkeys([edge, *alike])
+                ]
+            elif self._manager != "Yarn" and (
+                move.release.version < edge.target.version  # what is installed would still do
+                or (edge.target.name in names and not move.leaves_range)
+            ):
                 pinned.append(move._replace(is_choice=False))
             else:
                 pinned.append(move)
-        return pinned + self._holds(moves)
+        return pinned
 
     def _needs_pin(self, move: Move, moved: dict[Package, Release]) -> bool:
-        """`npm update` goes back to no older version, and parts no copy that two packages share."""
+        """`npm update` parts no copy that two packages share, and would undo the pin of another copy."""
         package, version = move.edge.target, move.release.version
-        if move.leaves_range or not move.is_choice or version < package.version:
+        if move.leaves_range or not move.is_choice:
             return not move.leaves_range
         return (self._manager == "npm" and move.edge.is_direct) and any(
             not semver.satisfies(version, edge.range) or edge.holder in moved

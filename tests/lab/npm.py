@@ -11,6 +11,7 @@ import subprocess
 import tarfile
 import time
 from pathlib import Path
+from unittest import mock
 from urllib.parse import unquote
 
 from checkers.npm import semver
@@ -51,6 +52,7 @@ class Registry(WebServer):
             self.tarballs[path] = packed = tarball(manifest, bundle or {}, files)
             integrity = "sha512-" + base64.b64encode(hashlib.sha512(packed).digest()).decode()
             dist = {"tarball": self.url + self.base + path, "integrity": integrity}
+            dist["shasum"] = hashlib.sha1(packed).hexdigest()
             packument["versions"][version] = {**manifest, "dist": dist, "_hasShrinkwrap": bool(wrap)}
             packument["time"][version] = f"{date}T00:00:00.000Z"
             packument["dist-tags"][tag] = version
@@ -165,9 +167,10 @@ def manager_folder(manager):
 
     def build(folder):
         package = _MANAGERS[manager]
-        npm(write_package(folder), "install", "--ignore-scripts", "--no-audit", package, env=_OWN_ENVIRONMENT)
+        npm(write_package(folder), "install", "--ignore-scripts", "--no-audit", package)
 
-    return built_once("node-manager", _MANAGERS[manager], build) / "node_modules/.bin"
+    with mock.patch.dict(os.environ, _OWN_ENVIRONMENT, clear=True):
+        return built_once("node-manager", _MANAGERS[manager], build) / "node_modules/.bin"
 
 
 def npm_json(folder, *arguments):

@@ -126,6 +126,8 @@ class Scan:
             self._package(folder, key)
         is_ours = holder.workspace is not None
         if inside and not is_ours:
+            wrap = f"{holder.folder}/npm-shrinkwrap.json"
+            holder.is_wrapped = self._tree.manager == "npm" and os.path.exists(wrap)
             self._sealed.append((holder, self._packed(holder, manifest) & inside.keys()))
         peers = {} if is_ours else specs.peers(manifest)
         for key, declared in specs.declared(manifest, dev=is_ours).items():
@@ -154,8 +156,7 @@ class Scan:
     def _packed(self, holder: Package, manifest: dict[str, Any]) -> set[str]:
         """The dependencies whose versions the package brings with it."""
         bundled = manifest.get("bundleDependencies") or manifest.get("bundledDependencies")
-        wrapped = self._tree.manager == "npm" and os.path.exists(f"{holder.folder}/npm-shrinkwrap.json")
-        if wrapped or bundled is True:
+        if holder.is_wrapped or bundled is True:
             return set(self._listing(f"{holder.folder}/node_modules"))
         return set(map(str, bundled)) if isinstance(bundled, list) else set()
 

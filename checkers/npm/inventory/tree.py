@@ -26,6 +26,8 @@ class Package:
     """For the prefix, the project (both `.`) or a workspace: where it is within the place."""
     carrier: "Package | None" = None
     """The package whose bundle or shrinkwrap it is part of, and that alone can replace it."""
+    is_wrapped: bool = False
+    """Whether it has an npm-shrinkwrap.json that counts."""
     programs: tuple[str, ...] = ()
     dependents: "list[Edge]" = field(default_factory=list)
     needs: "list[Edge]" = field(default_factory=list)

@@ -28,7 +28,9 @@ def update(host, project, **options):
 def test_within_range_no_manifest_changes_and_nothing_else_moves(host, registry, project):
     for name in ("inner", "real", "major", "ignored", "quiet"):
         registry.publish(name, "1.0.0")
-    registry.publish("@s/outer", "1.0.0", dependencies={"inner": "^1.0.0", "quiet": "^1.0.0"})
+    registry.publish(
+        "@s/outer", "1.0.0", dependencies={"inner": "^1.0.0", "quiet": "^1.0.0", "@s/plain.js": "1.x"}
+    )
     registry.publish("@s/plain.js", "1.0.0")
     project.install(
         {"nick": "npm:real@^1.0.0", "major": "^1.0.0", "ignored": "^1.0.0"},
@@ -206,14 +208,14 @@ def test_an_ignored_package_moves_neither_for_a_fix_nor_with_a_dependent(host, r
 
 
 @pytest.mark.parametrize("packing", ["bundle", "wrap"])
-def test_a_fix_inside_a_bundle_or_shrinkwrap_of_a_pinned_package(host, registry, project, packing):
+def test_a_fix_inside_a_bundle_or_shrinkwrap(host, registry, project, packing):
     registry.publish("inner", "1.0.0", "1.1.0")
     for version in ("1.0.0", "1.1.0"):
         registry.publish(
             "box", version, dependencies={"inner": f"^{version}"}, **{packing: {"inner": version}}
         )
     registry.publish("outer", "1.0.0", dependencies={"box": "1.0.0"})
-    project.install({"outer": "^1.0.0"})
+    project.install({"outer": "^1.0.0"} if packing == "bundle" else {"box": "1.0.0"})
     registry.advise("inner", "<1.1.0")
     [found] = host.check().updates
     assert (found.type, found.phasing) == ("security", "needs box 1.1.0")

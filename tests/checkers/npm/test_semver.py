@@ -66,6 +66,29 @@ def test_ranges_match_as_in_npm(dice, prereleases):
     assert [case for case, ours, npms in zip(cases, found, expected, strict=True) if ours != npms] == []
 
 
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("1.0.0", "2.3.4"),
+        ("~ 1.0", "~2.3.4"),
+        ("^1", "^2.3.4"),
+        ("1.x", "2.x"),
+        ("1.0.*", "2.3.*"),
+        (">=1 <2", "^2.3.4"),
+    ],
+)
+def test_a_range_keeps_its_style(before, after):
+    assert semver.restyled(before, "2.3.4") == after
+
+
+def test_ranges_intersect_as_npm_says():
+    need("npm")
+    ranges = ["1.0.0", "^1.2.0", "~1.2.3", "<1.2.0", ">1.2.9 <2", ">=2", "1.0.0 || 3.x", "*"]
+    pairs = [(one, other) for one in ranges for other in ranges]
+    script = "(require, pairs) => pairs.map(pair => require('semver').intersects(...pair))"
+    assert [semver.intersects(*pair) for pair in pairs] == with_npms_modules(script, pairs)
+
+
 def test_versions_sort_as_in_npm(dice):
     versions = sorted({some_version(dice) for _ in range(1000)} | {"10.0.0", "2.10.0"})
     expected = with_npms_modules("(require, versions) => require('semver').sort(versions)", versions)

@@ -88,7 +88,14 @@ class Commands:
         return self._run("yarn", "install", *["--production"] * production)
 
     def _npm_flags(self) -> list[str]:
-        return ["--omit=dev"] * self._tree.omits_dev + ["--legacy-peer-deps"] * self._tree.ignores_peers
+        """So that it installs as before, whatever NODE_ENV says in the admin's shell."""
+        tree = self._tree
+        flags = {
+            "--omit=dev": tree.omits_dev,
+            "--include=dev": tree.has_dev,
+            "--legacy-peer-deps": tree.ignores_peers,
+        }
+        return [flag for flag, holds in flags.items() if holds]
 
     def _edited(self, moves: list[Move], *, pin: bool) -> _Manifests:
         manifests = copy.deepcopy(self._manifests)

@@ -35,10 +35,14 @@ def chains_to(package: Package) -> list[Chain]:
 
 def candidates(view: View, package: Package) -> list[Release]:
     """The newer releases however young; for a withdrawn one also those that it came after."""
-    if not (packument := view.entry(package.name).packument):
+    if package.unchecked or not (packument := view.entry(package.name).packument):
         return []
     policy = view.config.policy(package.name)._replace(before=None)
-    withdrawn, latest = _is_withdrawn(view, package), packument.tagged("latest")
+    latest = packument.tagged("latest")
+    # What happens to a malicious release: it is unpublished, or the latest tag is taken back from it.
+    withdrawn = not packument.release(package.text) or (
+        latest and latest.version < package.version and semver.same_line(latest.version, package.version)
+    )
     return [
         release
         for release in packument.releases(policy, prereleases=package.version.is_prerelease)
@@ -81,7 +85,7 @@ def _fix_copy(view: View, package: Package, edges: list[Edge]) -> Fix | None:
 
 def _completed(view: View, package: Package, fix: Fix) -> Fix:
     """With the peers that must move along, and with what stands in its way."""
-    fix = _with_peers(view, fix)
+    fix = fix if view.tree.place.is_global else _with_peers(view, fix)
     policy, packument = view.config.policy(package.name), view.entry(package.name).packument
     if fix.release and packument and not packument.is_old_enough(fix.release.text, policy):
         return Fix(fix.release, [], "held by min-release-age or before")
@@ -105,16 +109,6 @@ def _with_peers(view: View, fix: Fix) -> Fix:
             return fix._replace(phasing=f"held by {other.name}")
         moves += [_exactly(view, edge, companion) for edge in other.dependents if edge.is_direct]
     return Fix(fix.release, moves, fix.phasing or _needs(moves[len(fix.moves) :]))
-
-
-def _is_withdrawn(view: View, package: Package) -> bool:
-    """Unpublished, or the latest tag was taken back from it: what happens to a malicious release."""
-    packument = None if package.unchecked else view.entry(package.name).packument
-    if not packument:
-        return False
-    latest = packument.tagged("latest")
-    ahead = latest and latest.version < package.version and semver.same_line(latest.version, package.version)
-    return bool(ahead) or not packument.release(package.text)
 
 
 def _nearest(view: View, package: Package, edges: list[Edge]) -> Release | None:
@@ -195,12 +189,15 @@ def _upgrades(view: View, top: Edge) -> Iterator[Move]:
     """The least change first."""
     package = top.target
     own = package.text if view.tree.place.is_global else top.range
-    withdrawn = _is_withdrawn(view, package)
-    for wanted in (own, f"^{package.text}", *[f"<{package.text}"] * withdrawn, "*"):
+    is_affected = not package.unchecked and harm(view.entry(package.name).advisories, package.version)
+    older = (
+        [each for each in candidates(view, package) if each.version < package.version] if is_affected else []
+    )
+    for wanted in (own, f"^{package.text}", *[f"<{package.text}"] * bool(older), "*"):
         choice = _pick(view, top, wanted)
         if (
             choice
-            and (choice.version >= package.version or withdrawn)
+            and (choice.version >= package.version or choice in older)
             and (package.version.is_prerelease or not choice.version.is_prerelease)
         ):
             yield _exactly(view, top, choice)

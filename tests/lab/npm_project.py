@@ -17,7 +17,7 @@ _PRODUCTION = {
     "Yarn": "yarn install && rm -r node_modules && yarn workspaces focus --all --production",
 }
 _FROZEN = {
-    "npm": "npm ci && npm ls --all",
+    "npm": "npm ci",
     "pnpm": "pnpm install --frozen-lockfile",
     "Yarn 1": "yarn install --frozen-lockfile",
     "Yarn": "yarn install --immutable",

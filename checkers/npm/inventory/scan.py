@@ -5,7 +5,7 @@ import os
 import re
 import sys
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -54,9 +54,13 @@ class Scan:
             self._seal(carrier, keys)
         if not self._place.is_global:
             self._mark_from_lockfile()
+            tree.has_dev = any(_only(package, self._is_dev) for package in installed)
+            tree.omits_dev &= not tree.has_dev
         if not self._place.is_global and tree.manager == "npm":
             tree.unsaved = self._unsaved(installed)
-            tree.ignores_peers = self._lacks_peers and not any(map(_is_only_a_peer, installed))
+            tree.ignores_peers = self._lacks_peers and not any(
+                _only(package, lambda edge: edge.is_peer) for package in installed
+            )
         tree.packages = [package for package in installed if not package.unchecked]
         self._result.not_checked += [
             f"{each.name} ({each.unchecked})" for each in installed if each.unchecked
@@ -169,6 +173,10 @@ class Scan:
                 package.carrier = carrier.carrier or carrier
                 ahead += [edge.target for edge in package.needs]
                 ahead += map(self._packages.get, self._listing(f"{package.folder}/node_modules").values())
+
+    def _is_dev(self, edge: Edge) -> bool:
+        folder = edge.holder.workspace
+        return folder is not None and edge.key not in specs.declared(self._tree.manifests[folder])
 
     def _unsaved(self, installed: list[Package]) -> list[str]:
         modules = f"{self._files.root}/node_modules"
@@ -286,8 +294,8 @@ def _origin(resolved: object) -> str | None:
     return None if origin == "from a URL" else origin
 
 
-def _is_only_a_peer(package: Package) -> bool:
-    return bool(package.dependents) and all(edge.is_peer for edge in package.dependents)
+def _only(package: Package, is_such: Callable[[Edge], bool]) -> bool:
+    return bool(package.dependents) and all(map(is_such, package.dependents))
 
 
 def _is_in_store(path: str) -> bool:

@@ -66,6 +66,8 @@ class Tree:
     manifests: dict[Path, dict[str, Any]] = field(default_factory=dict)
     """Of the project and its workspaces."""
     omits_dev: bool = False
+    has_dev: bool = False
+    """Whether a package is installed that only devDependencies ask for."""
     ignores_peers: bool = False
     """Whether it looks installed with --legacy-peer-deps."""
     overrides_in_yaml: bool = False

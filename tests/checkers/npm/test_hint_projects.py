@@ -238,12 +238,15 @@ def test_a_step_that_fails_puts_the_manifest_back_and_stops_no_other(host, regis
     assert host.check().rows == {("broken", "1.0.0", "1.1.0")}
 
 
-def test_npms_save_setting_changes_no_range(host, registry, project):
-    registry.publish("a", "1.0.0")
+def test_npms_settings_change_no_range_and_remove_no_dev_package(host, registry, project, monkeypatch):
+    for name in ("a", "dev"):
+        registry.publish(name, "1.0.0")
     (host.app / ".npmrc").write_text("save=true\nsave-exact=true\n")
-    project.install({"a": "^1.0.0"})
+    project.install({"a": "^1.0.0"}, devDependencies={"dev": "^1.0.0"})
     registry.publish("a", "1.1.0")
-    assert update(host, project).rows == set()
+    monkeypatch.setenv("NODE_ENV", "production")
+    host.paste(host.check().hint)
+    assert (project.version("a"), project.version("dev")) == ("1.1.0", "1.0.0")
     assert project.manifests()["app"]["dependencies"] == {"a": "^1.0.0"}
 
 

@@ -190,10 +190,10 @@ def _upgrades(view: View, top: Edge) -> Iterator[Move]:
     package = top.target
     own = package.text if view.tree.place.is_global else top.range
     is_affected = not package.unchecked and harm(view.entry(package.name).advisories, package.version)
-    older = (
-        [each for each in candidates(view, package) if each.version < package.version] if is_affected else []
-    )
-    for wanted in (own, f"^{package.text}", *[f"<{package.text}"] * bool(older), "*"):
+    others = sorted(candidates(view, package))
+    older = [release for release in others if is_affected and release.version < package.version]
+    lines = [str(major) if major else f"0.{minor}" for major, minor, *_ in (each.version for each in others)]
+    for wanted in dict.fromkeys((own, f"^{package.text}", *[f"<{package.text}"] * bool(older), *lines, "*")):
         choice = _pick(view, top, wanted)
         if (
             choice

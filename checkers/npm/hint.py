@@ -79,7 +79,7 @@ class _Place:
         if len(lines) == 1 and not plan.is_security:  # the command names it, so many can share a heading
             self._script.leave(f"Not run, as {reason}:", *lines)
         else:
-            what = f"{update.name} {update.new_version} in {update.source}"
+            what = f"{update.name} {update.new_version} for {update.current_version} in {update.source}"
             self._script.leave(f"Not {what}, as {reason}{':' if lines else '.'}", *lines)
 
     def _impossible(self, plan: Plan, system: set[Package]) -> str | None:

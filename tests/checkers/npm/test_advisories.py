@@ -109,7 +109,7 @@ def test_a_fix_that_is_too_young_for_npms_settings_counts(host, registry):
     registry.advise("a", "<1.0.1", "critical")
     found = host.check()
     assert facts(found.updates[0]) == ("1.0.1", "security", "critical", "held by min-release-age or before")
-    assert found.hint == f"# Not a 1.0.1 in {host.app}, as it is held by min-release-age or before."
+    assert found.hint == f"# Not a 1.0.1 for 1.0.0 in {host.app}, as it is held by min-release-age or before."
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def test_a_newer_dependent_that_does_without_the_package_is_a_fix(host, registry
     put(host.app, "outer", "1.0.0", dependencies={"inner": "^1.0.0"})
     registry.publish("inner", "1.0.0")
     registry.publish("outer", "1.0.0", dependencies={"inner": "^1.0.0"})
-    registry.publish("outer", "2.0.0")
+    registry.publish("outer", "2.0.0", "3.0.0")
     registry.advise("inner", "*")
     assert facts(host.check().by_name["inner"]) == ("removed", "security", "high", "needs outer 2.0.0")
 

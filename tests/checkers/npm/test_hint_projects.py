@@ -217,7 +217,7 @@ def test_a_fix_inside_a_bundle_or_shrinkwrap(host, registry, project, packing):
     registry.publish("outer", "1.0.0", dependencies={"box": "1.0.0"})
     project.install({"outer": "^1.0.0"} if packing == "bundle" else {"box": "1.0.0"})
     registry.advise("inner", "<1.1.0")
-    [found] = host.check().updates
+    found = host.check().by_name["inner"]
     assert (found.type, found.phasing) == ("security", "needs box 1.1.0")
     assert update(host, project).rows == set()
 

@@ -34,7 +34,12 @@ class Package(NamedTuple):
     """The installed version and those above it."""
 
     def above(self, version: str) -> Offers:
-        return dict(list(self.offers.items())[: list(self.offers).index(version)])
+        higher = {}
+        for offered, archives in self.offers.items():
+            if offered == version:
+                break
+            higher[offered] = archives
+        return higher
 
     @property
     def pending(self) -> bool:

@@ -2,14 +2,26 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 from checkers.settings import Settings
-from protocol.report import MAX_NAME, MAX_PHASING, MAX_URL, MAX_VERSION, Priority, Update, UpdateType
+from protocol.inventory import Ecosystem, Package, as_lines
+from protocol.report import (
+    MAX_ADVISORY,
+    MAX_NAME,
+    MAX_PHASING,
+    MAX_URL,
+    MAX_VERSION,
+    Inventory,
+    Priority,
+    System,
+    Update,
+    UpdateType,
+)
 from protocol.text import printable, redact, shorten
 
 _LIMITS = {
@@ -19,6 +31,9 @@ _LIMITS = {
     "source": MAX_NAME,
     "phasing": MAX_PHASING,
     "url": MAX_URL,
+    "source_package": MAX_NAME,
+    "current_source_version": MAX_VERSION,
+    "new_source_version": MAX_VERSION,
 }
 
 
@@ -56,6 +71,8 @@ class Context:
 
     deadline: Deadline
     cache_root: Path
+    inventory: bool = True
+    """Whether the report takes an inventory. Without, a checker may spare itself the work."""
 
     def cache_dir(self) -> Path:
         """The one folder that this checker may write to. No other run uses it at the same time."""
@@ -82,6 +99,10 @@ class Result:
     """Short phrases for the summary, such as `3 sites`. Keep them the same from run to run."""
     headline: str | None = None
     """Opens the summary in place of the count of updates."""
+    inventory: list[Inventory] | None = None
+    """All that is installed; see `add_inventory`. Set it to `[]` to say that nothing is."""
+    not_inventoried: list[str] = field(default_factory=list)
+    """The places that `inventory` lacks although no error says so, each as `name (why)`."""
 
     def add(
         self,
@@ -94,6 +115,10 @@ class Result:
         source: str | None = None,
         phasing: str | None = None,
         url: str | None = None,
+        source_package: str | None = None,
+        current_source_version: str | None = None,
+        new_source_version: str | None = None,
+        advisories: Iterable[str] = (),
     ) -> Update:
         """List an update. A value that is too long for a report is shortened visibly."""
         update = fitted_update(
@@ -106,10 +131,44 @@ class Result:
                 "source": source or None,
                 "phasing": phasing or None,
                 "url": url or None,
+                "source_package": _unless(name, source_package),
+                "current_source_version": _unless(current_version, current_source_version),
+                "new_source_version": _unless(new_version, new_source_version),
+                "advisories": [advisories] if isinstance(advisories, str) else list(advisories),
             }
         )
         self.updates.append(update)
         return update
+
+    def add_inventory(
+        self,
+        ecosystem: Ecosystem,
+        packages: Iterable[Package],
+        *,
+        source: str | None = None,
+        system: System | None = None,
+    ) -> None:
+        """List all that is installed in one place. Places with the same content share an entry."""
+        lines = as_lines(packages)
+        self.inventory = self.inventory or []
+        sources = [_fitted(source, MAX_NAME)] if source else []
+        for known in self.inventory:
+            if (
+                sources
+                and known.sources
+                and (known.ecosystem, known.system, known.packages) == (ecosystem, system, lines)
+            ):
+                known.sources = sorted({*known.sources, *sources})
+                return
+        self.inventory.append(Inventory(ecosystem=ecosystem, sources=sources, system=system, packages=lines))
+
+
+def _unless(same: str, text: str | None) -> str | None:
+    return text if text and text != same else None
+
+
+def _fitted(text: str, limit: int) -> str:
+    return shorten(printable(redact(text)), limit)
 
 
 def fitted_update(fields: Mapping[str, object]) -> Update:
@@ -117,7 +176,9 @@ def fitted_update(fields: Mapping[str, object]) -> Update:
     fitted = dict(fields)
     for key, limit in _LIMITS.items():
         if isinstance(text := fields.get(key), str):
-            fitted[key] = shorten(printable(redact(text)), limit)
+            fitted[key] = _fitted(text, limit)
+    if isinstance(ids := fields.get("advisories"), list):
+        fitted["advisories"] = sorted({_fitted(str(id), MAX_ADVISORY) for id in ids if id}) or None
     if isinstance(name := fitted.get("name"), str) and name.isspace():
         fitted["name"] = ""  # and so refused here, not with the whole report
     return Update.model_validate(fitted)

@@ -27,6 +27,7 @@ MAX_PHASING = 100
 MAX_URL = 2000
 MAX_REASON = 1000
 MAX_RUN_ID = 64
+MAX_ADVISORY = 100
 MAX_TAG = 100
 MAX_TAGS = 50
 MAX_INTEGER = 2**31 - 1
@@ -106,6 +107,9 @@ def _lighten(models: list[BaseModel]) -> list[BaseModel]:
 Count = Annotated[int, Field(strict=True, ge=0, le=MAX_INTEGER)]
 Tag = Annotated[str, Field(min_length=1, max_length=MAX_TAG)]
 RunId = Annotated[str, Field(min_length=1, max_length=MAX_RUN_ID)]
+AdvisoryId = Annotated[str, Field(min_length=1, max_length=MAX_ADVISORY)]
+Name = Annotated[str, Field(max_length=MAX_NAME)]
+Version = Annotated[str, Field(max_length=MAX_VERSION)]
 Hostname = Annotated[str, Field(min_length=1, max_length=MAX_NAME), AfterValidator(_not_blank)]
 
 
@@ -125,6 +129,12 @@ class Update(_Model):
     source: str | None = Field(default=None, max_length=MAX_NAME)
     phasing: str | None = Field(default=None, max_length=MAX_PHASING)
     url: Annotated[Annotated[str, Field(max_length=MAX_URL)] | None, _EXTENSION] = None
+    source_package: Annotated[Name | None, _EXTENSION] = None
+    """What it is built from, or a plugin's slug. This and the next two are absent where they add nothing."""
+    current_source_version: Annotated[Version | None, _EXTENSION] = None
+    new_source_version: Annotated[Version | None, _EXTENSION] = None
+    advisories: Annotated[Annotated[list[AdvisoryId], Field(fail_fast=True)] | None, _EXTENSION] = None
+    """The ids of what it fixes, as far as the host's own tools know them: CVE-…, GHSA-…, RHSA-…."""
 
     @property
     def is_security(self) -> bool:
@@ -144,6 +154,29 @@ class IgnoredUpdate(Update):
     until: date | None = None
 
 
+class System(_Model):
+    """The ids of os-release, and `uname -r`."""
+
+    id: Version
+    version_id: Version | None = None
+    version_codename: Version | None = None
+    id_like: Name | None = None
+    kernel: Name | None = None
+
+
+class Inventory(_Model):
+    """All that is installed of one kind, in the places that have just the same."""
+
+    ecosystem: Version
+    """One of `protocol.inventory.Ecosystem`. Another is listed, and matched with no feed."""
+    sources: list[Name] = Field(default_factory=list, fail_fast=True)
+    """Projects, sites or containers, as `Update.source` names them. None for the system itself."""
+    system: System | None = None
+    """A container's own. Otherwise it is the report's."""
+    packages: str
+    """A line for each `protocol.inventory.Package`."""
+
+
 class CheckerResult(_Model):
     """What one checker found. With an `error`, `updates` may be only a part of what is pending."""
 
@@ -156,6 +189,10 @@ class CheckerResult(_Model):
     update_command: Annotated[str | None, _EXTENSION] = None
     """`update_hint` again, under the name that Update Wall reads."""
     duration_ms: Annotated[Count | None, _EXTENSION] = None
+    inventory: Annotated[Annotated[list[Inventory], Field(fail_fast=True)] | None, _EXTENSION] = None
+    """Absent where the checker gives none. An empty list says that it looked, and nothing is installed."""
+    not_inventoried: Annotated[Annotated[list[Name], Field(fail_fast=True)] | None, _EXTENSION] = None
+    """The places that `inventory` lacks, each as `name (why)`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -179,8 +216,9 @@ class Report(_Model):
     has_security: bool = Field(strict=True)
     checkers: Annotated[list[CheckerResult], Field(min_length=1), WrapValidator(_in_slices)]
     tags: Annotated[Annotated[list[Tag], Field(max_length=MAX_TAGS)] | None, _EXTENSION] = None
-    os: Annotated[Annotated[str, Field(max_length=MAX_NAME)] | None, _EXTENSION] = None
-    agent_version: Annotated[Annotated[str, Field(max_length=MAX_VERSION)] | None, _EXTENSION] = None
+    os: Annotated[Name | None, _EXTENSION] = None
+    system: Annotated[System | None, _EXTENSION] = None
+    agent_version: Annotated[Version | None, _EXTENSION] = None
     run_id: Annotated[RunId | None, _EXTENSION] = None
     previous_run_id: Annotated[RunId | None, _EXTENSION] = None
     """That of the report which this agent made before. Two machines under one name make two chains."""

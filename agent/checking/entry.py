@@ -10,7 +10,7 @@ from checkers import Checker, CheckError, Result
 from checkers.base import fitted_update
 from checkers.toolkit.hints import MAX_HINT, NOT_AS_WRITTEN
 from protocol import CheckerResult, Update
-from protocol.report import MAX_CHECKER_NAME, MAX_REASON, IgnoredUpdate
+from protocol.report import MAX_CHECKER_NAME, MAX_NAME, MAX_REASON, IgnoredUpdate
 from protocol.text import plural, printable, printable_lines, redact, shorten, some_of
 
 _MAX_TEXT = 4000
@@ -44,6 +44,9 @@ def checked_entry(checker: Checker, rules: Sequence[Ignore]) -> CheckerResult:
         update_command=hint,
         ignored=sorted(ignored, key=_order) or None,
         updates=sorted(updates, key=_order),
+        inventory=result.inventory if checker.context.inventory else None,
+        not_inventoried=[shorten(printable(redact(place)), MAX_NAME) for place in result.not_inventoried]
+        or None,
         duration_ms=round((time.monotonic() - start) * 1000),
     )
 

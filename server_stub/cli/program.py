@@ -11,12 +11,13 @@ from protocol.version import __version__
 from server_stub.cli import machine, notify, query, serve, status, token, upkeep
 from server_stub.cli.options import DB_VARIABLE, Db
 from server_stub.cli.service_env import adopt_service_env
+from server_stub.cli.variables import FlagsAsVariables
 from server_stub.problems import Invalid, Problem
 
 program = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-program.command()(serve.serve)
+program.command(cls=FlagsAsVariables)(serve.serve)
 program.command()(status.status)
 program.command()(query.query)
 program.command()(upkeep.backup)

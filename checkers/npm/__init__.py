@@ -44,7 +44,7 @@ class Npm(HintFromCheck):
             return Applies(True, "projects are configured")
         if not self.settings.global_:
             return Applies(False, "global packages are turned off and no project is configured")
-        from checkers.npm.inventory.locations import find_prefixes, of_other_managers
+        from checkers.npm.inventory.prefixes import find_prefixes, of_other_managers
 
         errors: list[str] = []
         if prefixes := find_prefixes(errors):

@@ -8,9 +8,10 @@ from checkers.npm import NpmSettings
 from checkers.npm.findings import Findings
 from checkers.npm.fixes import candidates, chains_to
 from checkers.npm.hint import Hints, identity
-from checkers.npm.inventory import locations
 from checkers.npm.inventory.locations import Location
 from checkers.npm.inventory.node import Nodes
+from checkers.npm.inventory.prefixes import find_prefixes, out_of_sight, prefix_location
+from checkers.npm.inventory.projects import project_locations
 from checkers.npm.inventory.scan import Scan
 from checkers.npm.inventory.tree import Package
 from checkers.npm.registry.advisories import affecting
@@ -37,11 +38,11 @@ class _Check:
     def run(self, global_: bool, projects: list[str], advisories: bool) -> Result:
         result, catalog = self._result, self._catalog
         # Projects need the prefixes too, to find their Node.js.
-        prefixes = locations.find_prefixes(result.errors if global_ else [])
-        places = locations.project_locations(projects, result.errors, self._deadline.part(0.3))
+        prefixes = find_prefixes(result.errors if global_ else [])
+        places = project_locations(projects, result.errors, self._deadline.part(0.3))
         if global_:
-            places = [*map(locations.prefix_location, prefixes), *places]
-            result.not_checked += locations.out_of_sight()
+            places = [*map(prefix_location, prefixes), *places]
+            result.not_checked += out_of_sight()
         views = list(self._read(places, Nodes(prefixes, self._deadline)))
         if advisories:
             catalog.ask_advisories(

@@ -12,9 +12,10 @@ from typing import Any
 from checkers import CheckError, Deadline, Result
 from checkers.npm import semver
 from checkers.npm.inventory import specs
-from checkers.npm.inventory.locations import Location, workspaces
+from checkers.npm.inventory.locations import Location
 from checkers.npm.inventory.overrides import Overrides, yaml_table
 from checkers.npm.inventory.owned_files import table
+from checkers.npm.inventory.projects import workspaces
 from checkers.npm.inventory.tree import Edge, Package, Tree
 
 _MAX_LOCKFILE = 32 * 1024 * 1024

@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import quote
 
 from checkers import CheckError, Deadline
-from checkers.npm.inventory.locations import own_home
+from checkers.npm.inventory.prefixes import own_home
 from checkers.npm.registry import advisories
 from checkers.npm.registry.access import Access
 from checkers.npm.registry.advisories import Advisory

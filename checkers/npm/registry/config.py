@@ -7,9 +7,10 @@ from fnmatch import fnmatchcase
 from pydantic import TypeAdapter
 
 from checkers import CheckError
-from checkers.npm.inventory.locations import Location, own_home
+from checkers.npm.inventory.locations import Location
 from checkers.npm.inventory.node import Nodes
 from checkers.npm.inventory.npmrc import Layer, find, get
+from checkers.npm.inventory.prefixes import own_home
 from checkers.npm.inventory.sources import Sources
 from checkers.npm.registry.packument import Policy
 

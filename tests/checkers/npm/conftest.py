@@ -64,7 +64,7 @@ def host(tmp_path, registry, monkeypatch):
         monkeypatch.delenv(name)
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr("checkers.npm.inventory.locations.homes", lambda: host.homes)
+    monkeypatch.setattr("checkers.npm.inventory.prefixes.homes", lambda: host.homes)
     without_sudo(monkeypatch)  # it would drop this environment
     monkeypatch.setattr("checkers.toolkit.http.client.time", SimpleNamespace(sleep=lambda _: None))
     return host

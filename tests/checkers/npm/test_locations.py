@@ -5,7 +5,7 @@ import pwd
 
 import pytest
 
-from checkers.npm.inventory import locations
+from checkers.npm.inventory import prefixes
 from checkers.toolkit import files
 from tests.lab.npm import Registry, npm, put, write_package
 from tests.lab.tools import need_root, not_quick
@@ -15,8 +15,8 @@ from tests.lab.tools import need_root, not_quick
 def system(host, monkeypatch):
     """Stands for /, on a host whose node is in no prefix with packages."""
     root = host.folder / "system"
-    monkeypatch.setattr(locations, "ROOT", root)
-    monkeypatch.setattr(locations, "on_path", lambda _: None)
+    monkeypatch.setattr(prefixes, "ROOT", root)
+    monkeypatch.setattr(prefixes, "on_path", lambda _: None)
     monkeypatch.delenv("npm_config_prefix")
     return root
 
@@ -46,7 +46,7 @@ def test_nvm_in_the_home_of_a_service_account_is_checked_with_its_settings(host,
     monkeypatch.setattr(pwd, "getpwall", lambda: [account])
     monkeypatch.setattr(pwd, "getpwuid", {901: account}.__getitem__)
     monkeypatch.setattr(files, "_HOME_FOLDER", host.home)
-    monkeypatch.setattr(locations, "homes", files.homes)
+    monkeypatch.setattr(prefixes, "homes", files.homes)
     with Registry() as its_own:
         its_own.publish("tool", "1.2.0")
         write(home / "etc/npmrc", f"registry={its_own.address}")

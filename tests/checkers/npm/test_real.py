@@ -55,7 +55,7 @@ def test_real_old_global_packages_equal_npm_outdated(tmp_path, monkeypatch):
     monkeypatch.setenv("npm_config_globalconfig", npm(tmp_path, "config", "get", "globalconfig").strip())
     monkeypatch.setenv("npm_config_prefix", str(tmp_path))
     npm(tmp_path, "install", "-g", "--ignore-scripts", "--no-audit", "semver@5.7.0", "mkdirp@0.5.1")
-    monkeypatch.setattr("checkers.npm.inventory.locations._homes", list)
+    monkeypatch.setattr("checkers.npm.inventory.prefixes._homes", list)
     monkeypatch.delenv("NVM_DIR", raising=False)
     result = make_checker(Npm, tmp_path, advisories=False).check()
     assert not result.errors

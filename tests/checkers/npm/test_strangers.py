@@ -270,9 +270,9 @@ def test_a_folder_that_cannot_be_read_is_an_error(host, locked):
     put(write_package(host.folder / "srv/a/app", dependencies={"x": "*"}), "x", "1.0.0")
     put(host.home / ".nvm/versions/node/v20.0.0/lib", "x", "1.0.0")
     script = f"""
-import checkers.npm.inventory.locations
+import checkers.npm.inventory.prefixes
 from tests.lab.checking import make_checker
-checkers.npm.inventory.locations.homes = list
+checkers.npm.inventory.prefixes.homes = list
 print(make_checker(checkers.npm.Npm, "/", projects=["{host.folder}/srv/*/app"]).check().errors)"""
     as_any_user = (
         [need("setpriv"), "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []

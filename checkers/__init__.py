@@ -3,8 +3,13 @@
 from checkers.base import Applies, Checker, CheckError, Context, Deadline, Result
 from checkers.settings import Duration, Settings
 from checkers.toolkit.process import Output, User, run
+from protocol.inventory import FOREIGN, KERNEL, RUNNING, Package
+from protocol.report import System
 
 __all__ = [
+    "FOREIGN",
+    "KERNEL",
+    "RUNNING",
     "Applies",
     "CheckError",
     "Checker",
@@ -12,8 +17,10 @@ __all__ = [
     "Deadline",
     "Duration",
     "Output",
+    "Package",
     "Result",
     "Settings",
+    "System",
     "User",
     "run",
 ]

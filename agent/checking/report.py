@@ -1,5 +1,6 @@
 """Checking the host and putting the entries together as one report."""
 
+import os
 from collections.abc import Sequence
 from datetime import datetime, timezone
 
@@ -12,7 +13,7 @@ from agent.errors import UsageError
 from agent.host.hostname import stable_hostname
 from checkers.toolkit.sysroot import read_os_release
 from protocol import MAX_BODY_BYTES, CheckerResult, Report
-from protocol.report import MAX_NAME
+from protocol.report import MAX_NAME, MAX_VERSION, System
 from protocol.text import printable, shorten
 from protocol.version import __version__
 
@@ -55,6 +56,7 @@ def _is_supplementary(config: Config, name: str) -> bool:
 
 def _assemble(config: Config, entries: list[CheckerResult], now: datetime) -> Report:
     updates = [update for entry in entries for update in entry.updates]
+    os_release = read_os_release()
     return Report(
         hostname=config.core.hostname or stable_hostname(),
         timestamp=now,
@@ -62,9 +64,27 @@ def _assemble(config: Config, entries: list[CheckerResult], now: datetime) -> Re
         has_security=any(update.is_security for update in updates),
         checkers=entries,
         tags=config.core.tags or None,
-        os=shorten(printable(read_os_release().get("PRETTY_NAME", "")), MAX_NAME) or None,
+        os=_fitted(os_release.get("PRETTY_NAME", ""), MAX_NAME),
+        system=_system(os_release),
         agent_version=__version__,
     )
+
+
+def _system(os_release: dict[str, str]) -> System:
+    def field(key: str, limit: int = MAX_VERSION) -> str | None:
+        return _fitted(os_release.get(key, "").lower(), limit)
+
+    return System(
+        id=field("ID") or "linux",  # the default of os-release(5)
+        version_id=field("VERSION_ID"),
+        version_codename=field("VERSION_CODENAME"),
+        id_like=field("ID_LIKE", MAX_NAME),
+        kernel=_fitted(os.uname().release, MAX_NAME),
+    )
+
+
+def _fitted(text: str, limit: int) -> str | None:
+    return shorten(printable(text), limit) or None
 
 
 def _within_size(report: Report) -> Report:

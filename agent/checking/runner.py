@@ -6,7 +6,7 @@ import os
 import tempfile
 import traceback
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -14,7 +14,7 @@ from pathlib import Path
 from agent.checking.entry import checked_entry, failed_entry
 from agent.checking.isolation import Died, Finding, Outcome, Show, Task, TimedOut, run_isolated
 from agent.config.loading import Config, Configured
-from agent.config.settings import Ignore
+from agent.config.settings import CoreSettings
 from agent.host import folders
 from agent.host.lock import locked
 from checkers import Applies, CheckError, Context, Deadline
@@ -36,7 +36,7 @@ def run_checkers(
         _preload(chosen.values(), cache)
         tasks = {
             name: Task(
-                partial(_work, configured, cache / name, config.core.ignore, check),
+                partial(_work, configured, cache / name, config.core, check),
                 configured.settings.timeout.total_seconds() + _GRACE_SECONDS,
             )
             for name, configured in chosen.items()
@@ -76,17 +76,17 @@ def _cache_folder() -> Iterator[Path]:
         yield Path(temporary)
 
 
-def _work(configured: Configured, cache: Path, rules: Sequence[Ignore], check: bool) -> Finding:
+def _work(configured: Configured, cache: Path, core: CoreSettings, check: bool) -> Finding:
     """Runs in the checker's own process."""
     name = configured.checker.name
-    context = Context(Deadline(configured.settings.timeout), cache)
+    context = Context(Deadline(configured.settings.timeout), cache, core.inventory)
     try:
         checker = configured.checker(configured.settings, context)
         applies, reason = checker.applies()
         if not (applies and check):
             return Applies(bool(applies), str(reason))
         with _alone_in(context):
-            return checked_entry(checker, rules)
+            return checked_entry(checker, core.ignore)
     except CheckError as error:
         return failed_entry(name, str(error))
     except BaseException as error:

@@ -93,5 +93,9 @@ class CoreSettings(Section):
         "One named here that cannot run is an error.",
         examples=[["apt", "docker"]],
     )
+    inventory: bool = Field(
+        default=True,
+        description="Whether reports list all that is installed, so that a receiver can tell who has a flaw.",
+    )
     server: Server = Field(default_factory=Server)
     ignore: list[Ignore] = Field(default=[])

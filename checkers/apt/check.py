@@ -13,6 +13,7 @@ from checkers.apt.hint import PROXMOX, Situation, hint
 from checkers.apt.host import Host, stamp
 from checkers.apt.inventory import Installed, read_database
 from checkers.apt.plan import Broken, Simulator, make_plan
+from checkers.apt.provenance import Provenance
 from checkers.apt.release_files import ReleaseFiles
 from checkers.apt.system import System
 from checkers.apt.versions import Versions, narrowed, read_versions
@@ -38,6 +39,7 @@ class _Check:
         self._host = host
         self._settings = settings
         self._deadline = context.deadline
+        self._wants_inventory = context.inventory
         self._folder = context.cache_dir()
         self.result = Result()
         self._findings = Findings(settings, self.result)
@@ -90,7 +92,12 @@ class _Check:
             except CheckError as error:
                 situation.broken = isinstance(error, Broken)
                 result.errors.append(str(error))
-        self._findings.add(versions, installed, situation.plan, system)
+        provenance = Provenance(installed, versions, system, host.root)
+        offers = list(self._findings.offers((p for p in versions.packages if p.name in installed), system))
+        sources = provenance.of_updates({offer.package.name: offer.version for offer in offers}, commands)
+        self._findings.add(offers, installed, situation.plan, sources)
+        if self._wants_inventory:
+            result.add_inventory("deb", provenance.inventory())
         self._findings.note_blind_spots(versions, pending)
         self._note_esm(installed, versions)
 

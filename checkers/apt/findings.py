@@ -1,33 +1,50 @@
 """Which of the versions on offer count as updates, and how urgently."""
 
 from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 from checkers import Result
 from checkers.apt import AptSettings
 from checkers.apt.archives import Archive
 from checkers.apt.inventory import Installed
 from checkers.apt.plan import Plan
+from checkers.apt.records import Source
 from checkers.apt.system import System
 from checkers.apt.versions import Offers, Package, Versions
 from protocol import Priority
 from protocol.text import some_of
 
 
+class Offer(NamedTuple):
+    package: Package
+    version: str
+    fix: Archive | None
+    """The security archive that makes it a security update."""
+
+
 class Findings:
     def __init__(self, settings: AptSettings, result: Result) -> None:
         self._settings, self._result = settings, result
 
-    def add(self, versions: Versions, installed: dict[str, Installed], plan: Plan, system: System) -> None:
-        hidden = 0
-        for package in versions.packages:
-            if package.name not in installed:
-                continue
-            version, fix = package.candidate, self._fix(package) if package.pending else None
-            obstacle = _obstacle(package.name, plan)
+    def offers(self, packages: Iterable[Package], system: System) -> Iterator[Offer]:
+        for package in packages:
+            fix = self._fix(package) if package.pending else None
             if not fix and (blocked := _blocked_fix(package, system)):
-                (version, fix), obstacle = blocked, "pinned"
-            elif not package.pending:
-                continue
+                yield Offer(package, *blocked)
+            elif package.pending:
+                yield Offer(package, package.candidate, fix)
+
+    def add(
+        self,
+        offers: Iterable[Offer],
+        installed: dict[str, Installed],
+        plan: Plan,
+        sources: Mapping[str, tuple[Source, str]],
+    ) -> None:
+        hidden = 0
+        for package, version, fix in offers:
+            obstacle = _obstacle(package.name, plan) if version == package.candidate else "pinned"
             deferred = package.name in plan.deferred
             if deferred and not fix and self._settings.phased == "hide":
                 hidden += 1
@@ -36,6 +53,7 @@ class Findings:
             if fix:
                 priority = self._settings.security_priority([package.name.partition(":")[0]])
             archive = fix or next(iter(package.offers[version]), None)
+            source, new_source_version = sources.get(package.name, (Source("", ""), ""))
             self._result.add(
                 package.name,
                 package.installed,
@@ -44,6 +62,9 @@ class Findings:
                 priority=priority,
                 source=archive.title if archive else None,
                 phasing="held" if installed[package.name].held else obstacle,
+                source_package=source.name,
+                current_source_version=source.version,
+                new_source_version=new_source_version,
             )
         if hidden:
             self._result.notes.append(f"{hidden} deferred by phasing and hidden")

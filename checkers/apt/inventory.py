@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 from checkers import Deadline
 from checkers.apt.host import Host
+from checkers.apt.records import Source, source_of
 from checkers.toolkit.files import is_locked
 from checkers.toolkit.hints import Script, command
 from protocol.text import some_of
 
-_FIELD = re.compile(r"^(Package|Status|Architecture|Essential): *(.*)", re.M)
+_FIELD = re.compile(r"^(Package|Status|Architecture|Essential|Version|Source|Maintainer): *(.*)", re.M)
+_KERNEL_TEAMS = ("Debian Kernel Team", "Ubuntu Kernel Team")
 
 
 class Installed(NamedTuple):
@@ -20,6 +22,10 @@ class Installed(NamedTuple):
     finished: bool
     needs_reinstall: bool
     essential: bool
+    version: str
+    source: Source
+    kernel_team: bool
+    """Whether Debian's or Ubuntu's kernel team maintains it."""
 
 
 class Database(NamedTuple):
@@ -68,6 +74,9 @@ def _read_status(host: Host) -> dict[str, Installed]:
             finished=status[1:] == ["ok", "installed"],
             needs_reinstall=status[1] == "reinstreq" or status[2] == "half-installed",
             essential=fields.get("Essential") == "yes" or name in ("base-files", "libc6"),
+            version=(version := fields.get("Version", "").strip()),
+            source=source_of(name, version, fields.get("Source", "")),
+            kernel_team=fields.get("Maintainer", "").startswith(_KERNEL_TEAMS),
         )
     return packages
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from checkers import CheckError
 from checkers.apt.commands import Commands, complaint
 from checkers.apt.host import HINT_OPTIONS
+from checkers.apt.records import records_by_version
 from checkers.toolkit.hints import command
 
 # With these the other way round, apt refuses even to simulate a downgrade or a removal.
@@ -87,13 +88,6 @@ def make_plan(simulator: Simulator, candidates: Mapping[str, str]) -> Plan:
 
 def _percentages(commands: Commands, candidates: Mapping[str, str]) -> dict[str, int]:
     """Of those candidates that are still being phased in."""
-    if not candidates:
-        return {}
-    shown = commands.run("apt-cache", "show", *(f"{name}={version}" for name, version in candidates.items()))
-    found = {}
-    for stanza in shown.stdout.split("\n\n"):
-        fields = dict(re.findall(r"^(Package|Architecture|Phased-Update-Percentage): *(\S+)", stanza, re.M))
-        if (percentage := fields.get("Phased-Update-Percentage", "")).isdecimal() and int(percentage) < 100:
-            foreign = f"{fields['Package']}:{fields.get('Architecture')}"
-            found[foreign if foreign in candidates else fields["Package"]] = int(percentage)
-    return found
+    shown = records_by_version(commands, {f"{name}={version}" for name, version in candidates.items()})
+    shares = {key: fields.get("Phased-Update-Percentage", "").strip() for key, fields in shown.items()}
+    return {key.partition("=")[0]: int(n) for key, n in shares.items() if n.isdecimal() and int(n) < 100}

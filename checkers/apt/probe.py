@@ -70,22 +70,27 @@ def describe(apt_pkg: Any) -> dict[str, Any]:
         for file in cache.file_list
         if not file.not_source
     }
-    packages, movable = [], []
+    records = apt_pkg.PackageRecords(cache)
+    packages, movable, sources = [], [], {}
     for package in cache.packages:
         if package.current_ver is None:
             continue
         installed = package.current_ver.ver_str
         candidate = (state.get_candidate_ver(package) or package.current_ver).ver_str
-        offers = [
-            [version.ver_str, [file.id for file, _ in version.file_list if file.id in archives]]
-            for version in package.version_list
-            if apt_pkg.version_compare(version.ver_str, installed) >= 0
-        ]
-        packages.append([package.get_fullname(True), installed, candidate, offers])
+        name, offers = package.get_fullname(True), []
+        for version in package.version_list:
+            above = apt_pkg.version_compare(version.ver_str, installed)
+            if above >= 0:
+                files = version.file_list
+                offers.append([version.ver_str, [file.id for file, _ in files if file.id in archives]])
+            if above > 0 and records.lookup(files[0]) and records.source_ver:
+                sources[name + "=" + version.ver_str] = records.source_ver
+        packages.append([name, installed, candidate, offers])
         held = package.selected_state == apt_pkg.SELSTATE_HOLD
         if not held and apt_pkg.version_compare(candidate, installed) > 0:
             movable.append(package)
-    return {"archives": archives, "packages": packages, "simple": _all_upgrade(apt_pkg, state, movable)}
+    simple = _all_upgrade(apt_pkg, state, movable)
+    return {"archives": archives, "packages": packages, "simple": simple, "source_versions": sources}
 
 
 def _all_upgrade(apt_pkg: Any, state: Any, packages: list[Any]) -> bool:

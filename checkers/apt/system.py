@@ -51,6 +51,31 @@ class System:
                     return archives[0].title
         return None
 
+    def distribution_archives(self, installed: Mapping[str, Installed]) -> set[Archive]:
+        """Those with the builds that the distribution's feed describes for this release."""
+        archives = self._versions.archives
+        found = {a for a in archives if (a.is_official or a.needs_pro) and self._is_own(a)}
+        if found.isdisjoint(self.security_archives):
+            found |= self.security_archives
+        if not any(archive.is_base for archive in found):  # then a mirror has it, under its own name
+            core = self._core(installed)
+            offered = Counter(
+                publisher
+                for package in self._versions.packages
+                if package.name in core
+                for publisher in {a.publisher for holding in package.offers.values() for a in holding}
+            )
+            found |= {a for a in archives if offered[a.publisher] * 2 > len(core) and not self._is_foreign(a)}
+        return {archive for archive in found if "backports" not in archive.suite + archive.codename}
+
+    def is_stable_update(self, version: str) -> bool:
+        """Whether Debian numbered it as an update to this release."""
+        return f"deb{self._os_release.get('VERSION_ID')}u" in version
+
+    def _core(self, installed: Mapping[str, Installed]) -> set[str]:
+        essential = {name for name, package in installed.items() if package.essential}
+        return essential or (set(installed) if self._os_release else set())
+
     def _is_own(self, archive: Archive) -> bool:
         return archive.release in self._releases
 
@@ -79,8 +104,7 @@ class System:
         if any(archive.is_base and self._is_own(archive) for archive in self._versions.archives):
             return True
         # Most of them, since a vendor may well rebuild a few.
-        core = {name for name, package in installed.items() if package.essential}
-        core = core or (set(installed) if self._os_release else set())
+        core = self._core(installed)
         offered = sum(
             any(not self._is_foreign(archive) for holding in package.offers.values() for archive in holding)
             for package in self._versions.packages

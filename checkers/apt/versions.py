@@ -14,6 +14,7 @@ from checkers.apt import probe
 from checkers.apt.archives import Archive
 from checkers.apt.commands import Commands, complaint
 from checkers.apt.lists import list_files
+from checkers.apt.records import records_by_version, source_of
 from checkers.toolkit.hints import command
 from checkers.toolkit.trust import distrust
 
@@ -60,6 +61,8 @@ class Versions(NamedTuple):
     packages: list[Package]
     simple: bool
     """Known to need no further word on how the updates install: nothing is deferred, kept back or broken."""
+    source_versions: dict[str, str]
+    """By `name=version`, for the versions above the installed ones. It may lack those that are the same."""
 
 
 def read_versions(commands: Commands, names: Collection[str]) -> Versions:
@@ -92,14 +95,19 @@ def _from_probe(commands: Commands, names: Collection[str]) -> Versions | None:
         Package(name, installed, candidate, _offers(offers, archives))
         for name, installed, candidate, offers in found["packages"]
     ]
-    return Versions(list(archives.values()), packages, found["simple"])
+    return Versions(list(archives.values()), packages, found["simple"], found["source_versions"])
 
 
 def _from_policy(commands: Commands, names: Collection[str]) -> Versions:
     archives = dict(_archives(_checked(commands.run("apt-cache", "policy"))))
     policy = _checked(commands.run("apt-cache", "policy", *names)) if names else ""
     packages = [_package(block, archives) for block in re.split(r"\n(?=\S)", policy) if "\n *** " in block]
-    return Versions(list(archives.values()), packages, simple=False)
+    higher = {f"{p.name}={version}" for p in packages for version in p.above(p.installed)}
+    sources = {
+        key: source_of(fields["Package"], fields["Version"], fields.get("Source", "")).version
+        for key, fields in records_by_version(commands, higher).items()
+    }
+    return Versions(list(archives.values()), packages, simple=False, source_versions=sources)
 
 
 def _archives(policy: str) -> Iterable[tuple[str, Archive]]:

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 from checkers import Deadline, Result
 from checkers.restart import kernel, processes
 from checkers.toolkit.hints import Checked, command
+from checkers.toolkit.kernel import in_container
 from protocol import Update
 
 if TYPE_CHECKING:
     from checkers.restart.findings import Findings
 
 _FLAGS = ("run/reboot-required", "run/reboot-needed")
-_CONTAINER_MARKS = ("run/systemd/container", "run/.containerenv", ".dockerenv")
 _KERNEL_PACKAGE = re.compile(r"linux-(image|base|modules)|(pve|proxmox)-kernel")
 
 
@@ -26,7 +26,7 @@ class Check:
 
     def run(self) -> Checked:
         result = self._result
-        contained = self._in_container()
+        contained = in_container(self.root)
         if contained:
             result.notes.append("in a container, so the kernel is the host's")
         else:
@@ -46,19 +46,6 @@ class Check:
         from checkers.restart.hint import hint
 
         return hint(updates, self._findings, self.root, self._deadline)
-
-    def _in_container(self) -> bool:
-        if any(os.path.exists(self.root / mark) for mark in _CONTAINER_MARKS):
-            return True
-        openvz = os.path.exists(self.root / "proc/vz") and not os.path.exists(self.root / "proc/bc")
-        try:
-            environment = (self.root / "proc/1/environ").read_bytes().split(b"\0")
-        except OSError:
-            environment = []
-        declared = any(
-            entry.startswith((b"container=", b"KUBERNETES_SERVICE_HOST=")) for entry in environment
-        )
-        return openvz or declared or "microsoft" in os.uname().release.lower()
 
     def _check_kernel(self, result: Result) -> None:
         running = os.uname()

@@ -13,6 +13,7 @@ from checkers.restart import changelog, kernel
 from checkers.restart.history import History
 from checkers.restart.packages import Package, debian_packages, owners
 from checkers.restart.processes import OldFile, Process, system_start
+from checkers.toolkit.kernel import running_version
 from checkers.toolkit.sysroot import family, read_os_release
 from protocol import Update
 from protocol.text import some_of
@@ -52,7 +53,7 @@ class Findings:
         # A board vendor's package can have a version that is not the kernel's.
         series = ".".join(due.release.split(".")[:2])
         alike = package and package.version.rpartition(":")[2].startswith(f"{series}.")
-        version = kernel.running_version() if alike else None
+        version = running_version() if alike else None
         verdict = self._judge("kernel", package, OldFile(self._booted, built), version)
         update = self._add("kernel", old, new, [verdict], REBOOT, package.name if package else "")
         if installed_at and self._booted and installed_at < self._booted:

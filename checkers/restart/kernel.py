@@ -6,10 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from checkers.toolkit.files import names_in
-from checkers.toolkit.rpm.version import Key, version_key
+from checkers.toolkit.kernel import flavour, order
 
-_RPM_STYLE = re.compile(r"\.((?:x86_64|aarch64|ppc64le|s390x|i686|riscv64|armv7hl)(?:_v\d)?(?:\+\w+)*)$")
-_BUILD_PART = re.compile(r"(?:\d+(?:\.[\w.+~]+)?|(?:rc|rpi|arch|artix|zen|hardened|rt|lqx)[\d.]+)(?:-|$)")
 _IMAGE = re.compile(r"(?:vmlinu[xz]|Image|zImage|image)-(\d+\.\d+.*?)(?:\.gz|\.xz|\.efi|\.efi\.signed)?")
 _LEFTOVER = re.compile(r"\.(?:old|bak|orig|sig|hmac|dpkg-\w+)$")
 _SETUP_HEADER = 0x200
@@ -18,35 +16,6 @@ _SETUP_HEADER = 0x200
 class Kernel(NamedTuple):
     release: str
     image: Path
-
-
-def flavour(release: str) -> str:
-    """What is left of a release name without its numbers: `cloud-amd64`, `rpi-v8`, `x86_64+debug`."""
-    if rpm_style := _RPM_STYLE.search(release):
-        return " ".join([rpm_style[1], *re.findall(r"uek|elrepo|\.rt(?=\d)", release)])
-    rest = release.partition("-")[2]
-    while not re.fullmatch(r"[456]86(-pae)?", rest) and (part := _BUILD_PART.match(rest)):
-        rest = rest[part.end() :]
-    return rest
-
-
-def order(release: str) -> tuple[Key, Key]:
-    """A sort key within one flavour."""
-    version, _, build = _numbers(release).replace("-rc", "~rc").replace("+bpo", "~bpo").partition("-")
-    return version_key(version), version_key(build)
-
-
-def running_version() -> str:
-    """The running kernel's version as its package's changelog has it."""
-    running = os.uname()
-    if debian := re.search(r"\bDebian (?:\d+:)?(\d\S*)", running.version):
-        return debian[1]
-    ubuntu = re.match(r"#(\S+)-Ubuntu", running.version)
-    return _numbers(running.release) + (f".{ubuntu[1]}" if ubuntu else "")
-
-
-def _numbers(release: str) -> str:
-    return _RPM_STYLE.sub("", release.removesuffix(f"-{flavour(release)}"))
 
 
 def installed(root: Path) -> list[Kernel]:

@@ -129,6 +129,9 @@ class Update(_Model):
     source: str | None = Field(default=None, max_length=MAX_NAME)
     phasing: str | None = Field(default=None, max_length=MAX_PHASING)
     url: Annotated[Annotated[str, Field(max_length=MAX_URL)] | None, _EXTENSION] = None
+    ecosystem: Annotated[Version | None, _EXTENSION] = None
+    """That of `Inventory`, where its feed describes both versions: not for a vendor's build, and of a
+    kernel's packages only for the image that would replace the running one."""
     source_package: Annotated[Name | None, _EXTENSION] = None
     """What it is built from, or a plugin's slug. This and the next two are absent where they add nothing."""
     current_source_version: Annotated[Version | None, _EXTENSION] = None
@@ -189,7 +192,7 @@ class CheckerResult(_Model):
     update_command: Annotated[str | None, _EXTENSION] = None
     """`update_hint` again, under the name that Update Wall reads."""
     duration_ms: Annotated[Count | None, _EXTENSION] = None
-    inventory: Annotated[Annotated[list[Inventory], Field(fail_fast=True)] | None, _EXTENSION] = None
+    inventory: Annotated[Annotated[list[Inventory], WrapValidator(_in_slices)] | None, _EXTENSION] = None
     """Absent where the checker gives none. An empty list says that it looked, and nothing is installed."""
     not_inventoried: Annotated[Annotated[list[Name], Field(fail_fast=True)] | None, _EXTENSION] = None
     """The places that `inventory` lacks, each as `name (why)`."""

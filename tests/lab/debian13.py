@@ -15,7 +15,8 @@ _PACKAGES = (
     "systemd systemd-sysv zypper"
 )
 _LIBRARIES = (
-    "cryptography docker hypothesis platformdirs pydantic pytest pytest-timeout rich tenacity trustme typer"
+    "cryptography docker hypothesis platformdirs pydantic pytest pytest-timeout rich ruamel.yaml tenacity "
+    "trustme typer"
 )
 # The project is read in place, so only its metadata and its command are made.
 _INSTALL = """

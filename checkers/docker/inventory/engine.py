@@ -19,6 +19,8 @@ from checkers.toolkit.files import user_name
 SWARM_SERVICE = "com.docker.swarm.service.name"
 _CLIENT_VARIABLES = ("DOCKER_CONFIG", "DOCKER_CERT_PATH", "DOCKER_TLS_VERIFY", "REGISTRY_AUTH_FILE")
 
+Origin = Literal["registry", "local", "unknown"]
+
 
 class Platform(NamedTuple):
     os: str
@@ -36,9 +38,10 @@ class Image:
     id: str
     digests: tuple[str, ...]
     """What that repository calls it."""
-    platform: Platform
-    origin: Literal["registry", "local", "unknown"]
+    origin: Origin
     """Unknown where the store makes up digests for local builds too."""
+    platform: Platform
+    labels: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class Container:
     """The digest of the running platform's manifest, where the engine tells it."""
     successor: Image | None
     """The image that now has the container's tag on this host, if that is another one."""
+    id: str
 
     @property
     def pinned(self) -> bool:

@@ -49,6 +49,7 @@ LAYERS = {
         "queries",
         "pages",
         "web notify",
+        "feeds",
         "fleet",
         "store",
         "clock problems",

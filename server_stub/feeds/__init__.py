@@ -1,0 +1,1 @@
+"""Public data on known flaws: keeping it current, and looking things up in it."""

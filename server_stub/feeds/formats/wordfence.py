@@ -1,0 +1,69 @@
+"""Wordfence's records on WordPress, its plugins and its themes."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import ijson
+
+from server_stub.feeds.entries import (
+    CVE,
+    END_INCLUDED,
+    START_EXCLUDED,
+    UNIMPORTANT,
+    Entry,
+    Range,
+    Record,
+    canonical,
+)
+from server_stub.feeds.formats import fields
+from server_stub.feeds.formats.files import FeedFile, Refused
+from server_stub.feeds.releases import WORDPRESS
+from server_stub.feeds.versions import version_key
+
+_PAGE = "https://www.wordfence.com/threat-intel/vulnerabilities/id/"
+
+
+def read(file: FeedFile, name: str) -> Iterator[Entry]:
+    with file.open() as stream:
+        for key, record in ijson.kvitems(stream, ""):
+            if not re.fullmatch(r"[\w-]{1,100}", key, re.ASCII) or "software" not in record:
+                raise Refused("it is not an object of Wordfence's records under their ids")
+            id, cve, cvss = canonical(key), canonical(record.get("cve") or ""), record.get("cvss") or {}
+            yield from fields.time(record.get("updated"))
+            yield Record(
+                id,
+                cve if CVE.fullmatch(cve) else "",
+                fields.severity(cvss.get("rating")) or fields.severity_of_vector(cvss.get("vector") or ""),
+                fields.title(record.get("title")),
+                _PAGE + id,
+                _notice(record.get("copyrights") or {}),
+            )
+            for software in record["software"]:
+                yield from _ranges(id, software, UNIMPORTANT if record.get("informational") else "")
+
+
+def _notice(copyrights: dict[str, Any]) -> str:
+    """Beside the holders, there is a `message` that says only that they follow."""
+    holders = (each for each in copyrights.values() if isinstance(each, dict))
+    return " ".join(
+        f"{each['notice'].rstrip('.')}. {each.get('license') or ''} {each.get('license_url') or ''}".strip()
+        for each in holders
+    )
+
+
+def _ranges(id: str, software: dict[str, Any], marks: str) -> Iterator[Range]:
+    release = f"wordpress-{software['type']}"
+    if release not in WORDPRESS:
+        return
+    patched = [each for each in software.get("patched_versions") or () if version_key(release, each)]
+    patched.sort(key=lambda version: version_key(release, version))
+    for each in (software["affected_versions"] or {}).values():
+        start, end = ("" if each[side] == "*" else each[side] for side in ("from_version", "to_version"))
+        last = version_key(release, end)
+        later = (fix for fix in patched if last and version_key(release, fix) >= last)
+        fixed = next((fix for fix in later if fix != end or not each["to_inclusive"]), "")
+        ends = ("" if each["from_inclusive"] else START_EXCLUDED) + (
+            END_INCLUDED if each["to_inclusive"] else ""
+        )
+        yield Range(id, release, software["slug"].lower(), start, end, fixed, marks + ends)

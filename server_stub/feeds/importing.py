@@ -1,0 +1,194 @@
+"""Taking in a feed: all of it or none, and without keeping reports waiting."""
+
+import csv
+import lzma
+import sqlite3
+import struct
+import time
+import zlib
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import closing, contextmanager
+from datetime import datetime
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import ijson
+from sqlalchemy import select, tuple_
+
+from protocol.text import printable, shorten
+from server_stub.feeds import blocks, state
+from server_stub.feeds.draft import Draft
+from server_stub.feeds.entries import Range, Record
+from server_stub.feeds.formats import epss, kev, osv, ubuntu, wordfence
+from server_stub.feeds.formats.files import FeedFile, Refused
+from server_stub.feeds.releases import WORDPRESS
+from server_stub.feeds.sources import source_of
+from server_stub.feeds.tables import feed_blocks, feeds
+from server_stub.problems import Problem
+from server_stub.store.columns import AnyRow
+from server_stub.store.database import Database, upsert
+from server_stub.store.locks import alone
+
+_READERS = {"kev": kev.read, "epss": epss.read, "ubuntu": ubuntu.read, "wordfence": wordfence.read}
+_BLOCKS_AT_ONCE = 100
+_ENOUGH_TO_JUDGE = 200  # ranges from the last two years, in the release that has most
+
+
+class FeedRefused(Problem):
+    pass
+
+
+class Imported(NamedTuple):
+    records: int
+    changed: bool
+
+
+def import_feed(database: Database, name: str, path: Path, now: datetime, *, force: bool = False) -> Imported:
+    """Replaces the feed; a single npm record is added to it. `force` accepts one that has shrunk."""
+    limit = source_of(name).limit
+    with refusing(name):
+        file = FeedFile(Path(path), limit)
+        entries = _READERS.get(name.partition("-")[0], osv.read)(file, name)
+        if name == "npm" and not file.is_zip:
+            single = [entry for entry in entries if isinstance(entry, Record | Range)]
+            if not single:
+                raise Refused("it is no current GHSA record of an npm package")
+            return add_npm_records(database, single, (), now)
+        with _turn(database, name) as old, closing(Draft()) as draft:
+            draft.add(entries)
+            if not draft.records or not (draft.ranges or name in ("kev", "epss")):
+                raise Refused(f"it has no record of the {name} feed")
+            if not force:
+                _check_size(old, draft)
+            return _keep(database, old, draft, _covers(name, draft), now)
+
+
+def add_npm_records(
+    database: Database, entries: list[Record | Range], withdrawn: Collection[str], now: datetime
+) -> Imported:
+    replaced = {*withdrawn, *(entry[0] for entry in entries)}
+    with _turn(database, "npm") as old, closing(Draft()) as draft:
+        with database.read() as connection:
+            for kind, make in (blocks.RECORDS, Record._make), (blocks.RANGES, Range._make):
+                lines = blocks.read(connection, "npm", kind, None)
+                draft.add(make(line) for line in lines if line[0] not in replaced)
+        draft.add(entries)
+        draft.published_at = old.published_at
+        # A few new records make a whole import no younger.
+        return _keep(database, old, draft, old.covers or [], old.current_at if old.covers else now)
+
+
+@contextmanager
+def refusing(name: str) -> Iterator[None]:
+    """Turns whatever a broken feed raises into its cause."""
+    try:
+        yield
+        return
+    except Refused as error:
+        cause = str(error)
+    except (EOFError, struct.error, zlib.error, lzma.LZMAError):
+        cause = "it is damaged or cut short"
+    except OSError as error:
+        cause = f"it cannot be read: {error.strerror or error}"
+    except sqlite3.OperationalError as error:
+        cause = f"it cannot be sorted in the temporary folder: {error}"
+    except UnicodeError:
+        cause = "it is not UTF-8 text"
+    except (ijson.JSONError, csv.Error, ValueError, ArithmeticError, RecursionError) as error:
+        detail = error.args[0] if error.args else ""
+        detail = detail.decode(errors="replace") if isinstance(detail, bytes) else str(detail)
+        cause = f"it is broken or cut short ({detail.partition(chr(10))[0].strip()})"
+    except KeyError as error:
+        cause = f"a record in it lacks {error}"
+    except (TypeError, AttributeError):
+        cause = "a value in it has another type than this feed's layout gives it"
+    raise FeedRefused(
+        f"the {name} feed is refused, and what was kept stays: {printable(shorten(cause, 300))}"
+    )
+
+
+@contextmanager
+def _turn(database: Database, name: str) -> Iterator[AnyRow]:
+    """Waits for any other import, and gives the feed's row as that has left it."""
+    while True:
+        with alone(database, "import") as mine:
+            if mine:
+                with database.write() as connection:
+                    row = select(feeds).where(feeds.c.name == name)
+                    connection.execute(upsert(connection, feeds).values(name=name).on_conflict_do_nothing())
+                    old = connection.execute(row).one()
+                yield old
+                return
+        time.sleep(0.2)
+
+
+def _check_size(old: AnyRow, draft: Draft) -> None:
+    for what, before, after in (
+        ("records", old.records, draft.records),
+        ("version ranges", old.ranges, draft.ranges.total()),
+    ):
+        if after < before / 2:
+            raise Refused(
+                f"it is much smaller, with {after:,} {what} after {before:,}; if that is right, add --force "
+                "to `update-receiver feeds update` or `feeds import`"
+            )
+
+
+def _covers(name: str, draft: Draft) -> list[str]:
+    """A release whose support has ended keeps a few records, and gets no new ones."""
+    if name == "wordfence":
+        return list(WORDPRESS)
+
+    def count(years: Iterable[str]) -> Counter[str]:
+        return Counter({release: sum(draft.ranges[release, year] for year in years) for release in releases})
+
+    releases = sorted({release for release, _ in draft.ranges}, key=lambda release: (len(release), release))
+    if len(releases) < 2:
+        return releases
+    years = sorted({year for _, year in draft.ranges})
+    recent = count(years[-2:])
+    counts = recent if max(recent.values()) >= _ENOUGH_TO_JUDGE else count(years)
+    least = max(counts.values()) / 5
+    return releases[next(at for at, release in enumerate(releases) if counts[release] >= least) :]
+
+
+def _keep(database: Database, old: AnyRow, draft: Draft, covers: list[str], now: datetime) -> Imported:
+    digest = draft.pack()
+    changed = (digest, covers) != (old.digest, old.covers)
+    edition = old.edition + changed
+    _delete_all_but(database, old.name, old.edition)  # what an interrupted import left
+    rows = (
+        {"feed": old.name, "edition": edition, "kind": kind, "block": block, "packed": packed}
+        for kind, block, packed in draft.blocks()
+    )
+    while changed and (some := list(islice(rows, _BLOCKS_AT_ONCE))):
+        with database.write_in_passing() as connection:
+            connection.execute(feed_blocks.insert(), some)
+    with database.write() as connection:
+        state.save(
+            connection,
+            old.name,
+            edition=edition,
+            digest=digest,
+            records=draft.records,
+            ranges=draft.ranges.total(),
+            covers=covers,
+            published_at=draft.published_at,
+            current_at=now,
+            validators=None,
+            error=None,
+        )
+    _delete_all_but(database, old.name, edition)
+    return Imported(draft.records, changed)
+
+
+def _delete_all_but(database: Database, name: str, edition: int) -> None:
+    key = feed_blocks.primary_key.columns
+    others = select(*key).where(feed_blocks.c.feed == name, feed_blocks.c.edition != edition)
+    some = feed_blocks.delete().where(tuple_(*key).in_(others.limit(5 * _BLOCKS_AT_ONCE)))
+    while True:
+        with database.write_in_passing() as connection:
+            if not connection.execute(some).rowcount:
+                return

@@ -1,0 +1,90 @@
+"""Which feeds are kept, and how far they can be relied on."""
+
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, func, select
+
+from server_stub.feeds.sources import CREDITS, Credit, source_of
+from server_stub.feeds.tables import feeds
+from server_stub.store.database import upsert
+from server_stub.store.tables import settings
+
+__all__ = ["CREDITS", "Credit", "Kept", "covered", "fetching", "generation", "kept", "warnings"]
+
+FETCHING = "feeds"  # in `settings`: whether the last `serve` had --feeds
+_OLD_AFTER = timedelta(days=3)  # beyond the time between two fetches
+_STALE_CONTENT = timedelta(days=30)  # a mirror that has stopped still answers, and an old file still imports
+
+
+class Kept(NamedTuple):
+    name: str
+    current_at: datetime | None
+    """When it was last imported or found unchanged. None if it has only ever failed."""
+    published_at: datetime | None
+    records: int
+    error: str | None
+    """Of the last try, if that failed."""
+
+    @property
+    def credit(self) -> Credit:
+        return CREDITS[self.name.partition("-")[0]]
+
+
+def generation(connection: Connection) -> int:
+    """Rises with every import that changes anything."""
+    return int(connection.scalar(select(func.sum(feeds.c.edition))) or 0)
+
+
+def covered(connection: Connection) -> set[str]:
+    """The releases in which a package that no feed mentions has no known flaw."""
+    lists = connection.scalars(select(feeds.c.covers).where(feeds.c.edition > 0))
+    return {release for releases in lists for release in releases}
+
+
+def kept(connection: Connection) -> list[Kept]:
+    rows = select(*(feeds.c[name] for name in Kept._fields)).where(~feeds.c.name.contains("/"))
+    return [Kept(*row) for row in connection.execute(rows.order_by(feeds.c.name))]
+
+
+def fetching(connection: Connection) -> bool:
+    """Whether the last `serve` had --feeds."""
+    return bool(connection.scalar(select(settings.c.value).where(settings.c.name == FETCHING)))
+
+
+def warnings(connection: Connection, feeds: Iterable[str], now: datetime) -> list[str]:
+    """A sentence for each of these feeds that is missing or old."""
+    known = {feed.name: feed for feed in kept(connection)}
+    automatic = fetching(connection)
+    wanted = (known.get(name, Kept(name, None, None, 0, None)) for name in sorted(set(feeds)))
+    return [
+        f"The {feed.name} feed {fault}; {_remedy(feed, automatic)}."
+        for feed in wanted
+        if (fault := _fault(feed, now))
+    ]
+
+
+def _fault(feed: Kept, now: datetime) -> str | None:
+    if not feed.current_at:
+        return "is missing"
+    if feed.published_at and now - feed.published_at > _STALE_CONTENT:
+        return f"is {(now - feed.published_at).days} days old"
+    if now - feed.current_at > source_of(feed.name).every + _OLD_AFTER:
+        return f"is {(now - feed.current_at).days} days old"
+    if feed.current_at - now > timedelta(days=1):
+        return "may be old, as it was stored under a clock that was ahead"
+    return None
+
+
+def _remedy(feed: Kept, automatic: bool) -> str:
+    if feed.error:
+        return "`update-receiver feeds list` says why"
+    if automatic:
+        return "`update-receiver feeds update` fetches it now"
+    return f"serve with --feeds, or run `update-receiver feeds import {feed.name} FILE`"
+
+
+def save(connection: Connection, name: str, **values: Any) -> None:
+    insert = upsert(connection, feeds).values(name=name, **values)
+    connection.execute(insert.on_conflict_do_update(index_elements=["name"], set_=values))

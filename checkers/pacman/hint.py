@@ -30,6 +30,9 @@ def hint(updates: Sequence[Update], survey: Survey, root: Path) -> str | None:
     for update in moving:
         if update.removes:
             script.leave(f"Removes {', '.join(update.removes)}, which {update.name} replaces.")
+    if keyrings := [update.name for update in moving if update.name.endswith("linux-keyring")]:
+        first = command("pacman", *root_option("--sysroot", root), "-Sy", "--needed", *keyrings)
+        script.leave("If pacman refuses a signature, run this and at once the upgrade again:", first)
     ignored = [update.name for update in survey.pending if not update.phasing and update.name not in names]
     if ignored:
         script.leave(f"Ignored, so left out as with IgnorePkg, which can break them: {', '.join(ignored)}")

@@ -254,6 +254,14 @@ def test_a_third_partys_unresolvable_package_stops_no_other(served, checker, roo
     root.pacman("--database", "--check")
 
 
+def test_a_pending_keyring_can_be_installed_ahead(served, checker, root, tmp_path):
+    root.pacman("--upgrade", pacman.package(tmp_path / "old", "archlinux-keyring", "1-1"))
+    root.configure(served | third_party(served, tmp_path, [("archlinux-keyring", "2-1", {})]))
+    before = checker.check()
+    paste(left_commands(checker.hint(before.updates)), tmp_path)
+    assert rows(before).keys() - rows(checker.check()).keys() == {"archlinux-keyring"}
+
+
 @pytest.mark.debian13
 def test_a_package_that_needs_the_old_glibc_is_named_and_nothing_is_run(checker, root, tmp_path):
     root.pacman("--upgrade", pacman.package(tmp_path / "old", "pinning", "1-1", depends="glibc=2.40-1"))

@@ -73,6 +73,19 @@ def test_a_locked_package_is_held_and_keeps_its_advisory(checker, root):
     assert rows(checker.check())["webserver"] == ("1.9-1", "1.10-1", "security", "critical", "held")
 
 
+@pytest.mark.debian13
+@pytest.mark.parametrize("lock", ["webserver > 1.9-2", "webserver > 5", "retired"])
+def test_the_admins_own_lock_outlasts_that_for_an_ignored_update(lock, checker, offer, root, tmp_path):
+    offer("webserver-1.9-2.x86_64")
+    zypper = "zypper", "--non-interactive", "--root", root.path
+    sh(*zypper, "addlock", lock)
+    before = sh(*zypper, "locks")
+    paste(checker.hint([u for u in checker.check().updates if u.name == "epoch"]), tmp_path)
+    left = rows(checker.check())
+    assert "epoch" not in left and left["webserver"][0] == "1.9-1"
+    assert sh(*zypper, "locks") == before
+
+
 def test_a_dependency_problem_is_kept_back(checker, offer):
     offer("current-2-1.noarch")
     assert rows(checker.check())["current"] == ("1-1", "2-1", "regular", "normal", "kept back")

@@ -11,10 +11,8 @@ from checkers.docker.hint import hint
 from checkers.docker.inventory import sockets
 from checkers.docker.inventory.api import Inventory
 from checkers.docker.inventory.engine import Container, Engine
-from checkers.docker.reference import HUB, Reference
+from checkers.docker.reference import Reference
 from checkers.docker.registry.client import Registry
-from checkers.docker.registry.endpoint import Endpoint
-from checkers.docker.registry.logins import Logins
 from checkers.docker.registry.manifests import ManifestCache
 from checkers.toolkit.files import user_name
 from checkers.toolkit.hints import Checked
@@ -48,7 +46,7 @@ class _Check:
 
     def run(self) -> None:
         findings: list[Finding] = []
-        registries: list[tuple[Engine, str, _Tagged]] = []
+        registries: list[tuple[Engine, _Tagged]] = []
         inventories = self._inventories()
         for inventory in inventories:
             by_registry: dict[str, _Tagged] = defaultdict(lambda: defaultdict(list))
@@ -57,7 +55,7 @@ class _Check:
                     findings.append(finding)
                 elif reference := container.reference:
                     by_registry[reference.registry][reference._replace(digest=None)].append(container)
-            registries += [(inventory.engine, host, tagged) for host, tagged in by_registry.items()]
+            registries += [(inventory.engine, tagged) for tagged in by_registry.values()]
         # Each registry has threads of its own, so that a dead one holds up no other.
         for found in self._http.map(lambda each: self._check_registry(*each), registries):
             findings += found
@@ -100,12 +98,8 @@ class _Check:
     def _is_excluded(self, *names: str) -> bool:
         return any(fnmatchcase(name, pattern) for name in names for pattern in self._exclude)
 
-    def _check_registry(self, engine: Engine, host: str, tagged: _Tagged) -> list[Finding]:
-        logins = Logins(engine, self._context.deadline)
-        urls = [*engine.hub_mirrors, host] if host == HUB else [host]
-        registry = Registry(
-            [Endpoint(url, engine, logins, self._http, self._context) for url in urls], self._cache
-        )
+    def _check_registry(self, engine: Engine, tagged: _Tagged) -> list[Finding]:
+        registry = Registry(engine, self._http, self._context, self._cache)
 
         def check(reference: Reference) -> list[Finding]:
             return TagCheck(engine, registry, reference).findings(

@@ -8,7 +8,7 @@ from checkers import CheckError
 from checkers.docker import tags
 from checkers.docker.inventory.engine import Container, Engine, Image
 from checkers.docker.reference import HUB, Reference
-from checkers.docker.registry.client import QuotaLow, Registry
+from checkers.docker.registry.client import Blocked, QuotaLow, Registry, Tag
 from checkers.docker.registry.endpoint import Absent
 
 _MAX_NESTING = 3
@@ -50,17 +50,19 @@ class TagCheck:
     def __init__(self, engine: Engine, registry: Registry, reference: Reference) -> None:
         assert reference.tag
         self._engine, self._registry = engine, registry
-        self._repository, self._tag = reference.repository, reference.tag
+        self._reference, self._tag = reference, reference.tag
         self._official = reference.registry == HUB and reference.repository.startswith("library/")
 
     def findings(self, containers: list[Container], *, newer_tags: bool) -> list[Finding]:
         try:
-            digest = self._registry.digest(self._repository, self._tag)
+            tag = self._registry.find(self._reference)
+        except Blocked as error:
+            return [Finding(self._engine, container, not_checked=str(error)) for container in containers]
         except CheckError as error:
             return [self._unanswered(container, error) for container in containers]
-        findings = [self._compare(container, digest) for container in containers]
+        findings = [self._compare(container, tag) for container in containers]
         if newer_tags and tags.is_version(self._tag):
-            listed = self._registry.tags(self._repository)
+            listed = self._registry.tags(tag)
             newer = tags.newest(self._tag, listed.tags)
             for finding in findings:
                 finding.newer_tag = newer
@@ -83,15 +85,15 @@ class TagCheck:
             finding.digest = (*successor.digests, successor.id)[0]
         return finding
 
-    def _compare(self, container: Container, digest: str) -> Finding:
-        finding = Finding(self._engine, container, digest=digest)
-        pulled = container.successor and digest in container.successor.digests
+    def _compare(self, container: Container, tag: Tag) -> Finding:
+        finding = Finding(self._engine, container, digest=tag.digest)
+        pulled = container.successor and tag.digest in container.successor.digests
         # On the other stores a new ID is a new image; on this one it may be a new index around the same.
         if pulled and self._engine.store != "containerd":
             finding.change = "pulled"
             return finding
         try:
-            if not self._leads_to(digest, container.image, container.manifest):
+            if not self._leads_to(tag, container.image, container.manifest):
                 finding.change = "pulled" if pulled else "rebuilt"
         except _NoSuchPlatform:
             finding.not_checked = f"its tag now has no image for {container.image.platform}"
@@ -100,21 +102,21 @@ class TagCheck:
             finding.errors += [] if isinstance(error, QuotaLow) else [str(error)]
         return finding
 
-    def _leads_to(self, digest: str, image: Image, own_manifest: str | None) -> bool:
-        if digest in image.digests or digest == own_manifest:
+    def _leads_to(self, tag: Tag, image: Image, own_manifest: str | None) -> bool:
+        if tag.digest in image.digests or tag.digest == own_manifest:
             return True
         if not image.platform.architecture:  # the engine has lost the image, so it is old for certain
             return False
         own = {*image.digests, *filter(None, [own_manifest])}
         if self._engine.store == "containerd" and not own_manifest:
             with contextlib.suppress(Absent):  # older engines tell only the index, which may be gone
-                own.update(self._registry.manifest(self._repository, image.id).digests_for(image.platform))
-        return self._holds(digest, image, own, _MAX_NESTING)
+                own.update(self._registry.manifest(tag, image.id).digests_for(image.platform))
+        return self._holds(tag, tag.digest, image, own, _MAX_NESTING)
 
-    def _holds(self, digest: str, image: Image, own: set[str], depth: int) -> bool:
+    def _holds(self, tag: Tag, digest: str, image: Image, own: set[str], depth: int) -> bool:
         if digest in own or not depth:
             return digest in own
-        manifest = self._registry.manifest(self._repository, digest)
+        manifest = self._registry.manifest(tag, digest)
         if manifest.config:
             return manifest.config == image.id
         if not (candidates := manifest.digests_for(image.platform)):
@@ -123,4 +125,4 @@ class TagCheck:
             return True
         # On the other stores, an image's ID is the digest of its configuration.
         by_config = self._engine.store != "containerd"
-        return by_config and any(self._holds(each, image, own, depth - 1) for each in candidates)
+        return by_config and any(self._holds(tag, each, image, own, depth - 1) for each in candidates)

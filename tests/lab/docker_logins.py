@@ -2,6 +2,7 @@
 
 import base64
 import json
+import subprocess
 import time
 from datetime import datetime, timedelta, timezone
 from urllib.parse import parse_qs, urlsplit
@@ -19,6 +20,24 @@ IDENTITY_TOKEN = "refresh-me"
 _HTPASSWD = f"{USER}:$2y$04$d0WyjXriQ3S74RQTHb1PsumWQnbifGliWAqT5dOVF4fWvYNBbQ/BO\n"
 
 
+def stored(user=USER, password=PASSWORD):
+    """An entry of `auths`."""
+    return {"auth": base64.b64encode(f"{user}:{password}".encode()).decode()}
+
+
+def wants_login(request, forward):
+    """For a front's `bend`."""
+    refusal = Reply(401, headers={"WWW-Authenticate": 'Basic realm="lab"'})
+    return forward(request) if request.headers["Authorization"] == BASIC else refusal
+
+
+def follow(error):
+    """Runs the login command that ends an error, and types USER and PASSWORD."""
+    command = f"{error.rpartition(': ')[2]} --username {USER} --password-stdin"
+    done = subprocess.run(["sh", "-c", command], input=PASSWORD, text=True, capture_output=True)
+    assert done.returncode == 0, (command, done.stderr)
+
+
 def basic_auth(folder):
     """A registry's `auth` section that wants USER and PASSWORD."""
     (folder / "htpasswd").write_text(_HTPASSWD)
@@ -30,6 +49,7 @@ class TokenService(WebServer):
 
     def __init__(self, folder, **options):
         super().__init__(self._issue, **options)
+        self.refusal = 401
         self._key = ec.generate_private_key(ec.SECP256R1())
         self._certificate = _self_signed(self._key)
         self._bundle = folder / f"tokens-{self.server_port}.pem"
@@ -42,11 +62,15 @@ class TokenService(WebServer):
             "token": {"realm": realm, "service": "lab", "issuer": "lab", "rootcertbundle": str(self._bundle)}
         }
 
+    def token_for(self, repository):
+        access = [{"type": "repository", "name": repository, "actions": ["pull"]}]
+        return self._signed({"iss": "lab", "aud": "lab", "exp": int(time.time()) + 3600, "access": access})
+
     def _issue(self, request):
         fields = parse_qs(request.body.decode() or urlsplit(request.path).query)
         login = request.headers["Authorization"] or fields.get("refresh_token", [None])[0]
         if login not in (None, BASIC, IDENTITY_TOKEN):
-            return Reply(401, {"details": "incorrect username or password"})
+            return Reply(self.refusal, {"details": "incorrect username or password"})
         names = [scope.split(":")[1] for scope in fields.get("scope", [])]
         access = [
             {"type": "repository", "name": name, "actions": ["pull"]}

@@ -71,9 +71,10 @@ class Registry:
     def __enter__(self):
         config = self._folder / f"registry-{self.port}.yml"
         config.write_text(json.dumps(self._config))
+        # No environment: it would take REGISTRY_AUTH_FILE for a setting of its own.
         with open(config.with_suffix(".log"), "w") as log:
             self._process = subprocess.Popen(
-                [need_daemon("docker-registry"), "serve", config], stdout=log, stderr=log
+                [need_daemon("docker-registry"), "serve", config], stdout=log, stderr=log, env={}
             )
         wait_for(self._listens, "the registry")
         return self

@@ -5,12 +5,16 @@ from urllib.parse import urljoin, urlsplit
 
 from requests.utils import parse_header_links
 
-from checkers import CheckError
-from checkers.docker.reference import DIGEST, TAG
-from checkers.docker.registry.endpoint import Endpoint
+from checkers import CheckError, Context
+from checkers.docker.inventory.engine import Engine
+from checkers.docker.reference import DIGEST, HUB, TAG, Reference
+from checkers.docker.registry.endpoint import Absent, Endpoint, Refused
+from checkers.docker.registry.logins import Logins
 from checkers.docker.registry.manifests import Manifest, ManifestCache, digest_of, parse_manifest
 from checkers.docker.registry.once import Once
-from checkers.toolkit.http import Response
+from checkers.docker.registry.podman_config import PodmanConfig, podman_config
+from checkers.docker.registry.routes import Route, docker_routes, podman_routes
+from checkers.toolkit.http import Http, Response
 
 # Registries match these literally. With one left out they answer 404, or with another platform's digest.
 _MANIFEST_TYPES = (
@@ -21,10 +25,16 @@ _MANIFEST_TYPES = (
 )
 _ACCEPT = {"Accept": ", ".join(_MANIFEST_TYPES)}
 _MAX_PAGES = 200
+# What some proxies answer to HEAD alone. A pull then asks with GET.
+_HEAD_REFUSALS = (400, 403, 404, 405, 501)
 
 
 class QuotaLow(CheckError):
     """A download was left out, to leave the pull quota to real pulls."""
+
+
+class Blocked(CheckError):
+    """The engine is told never to pull this image."""
 
 
 class TagList(NamedTuple):
@@ -33,49 +43,83 @@ class TagList(NamedTuple):
     """Why the list is only a part."""
 
 
-class Registry:
-    """One registry behind its mirrors, which are asked first, as a pull asks them."""
+class Tag(NamedTuple):
+    """A tag as a pull would find it now."""
 
-    def __init__(self, endpoints: list[Endpoint], cache: ManifestCache) -> None:
-        *self._mirrors, self._origin = endpoints
-        self._cache = cache
-        self._serving: dict[str, Endpoint] = {}
+    route: Route
+    digest: str
+
+
+class Registry:
+    """One registry behind its mirrors, as one engine's pull reaches it."""
+
+    def __init__(self, engine: Engine, http: Http, context: Context, cache: ManifestCache) -> None:
+        self._engine, self._http, self._context, self._cache = engine, http, context, cache
+        self._logins = Logins(engine, context.deadline)
+        self._podman: Once[PodmanConfig] = Once()
+        self._endpoints: Once[Endpoint] = Once()
+        self._found: Once[Tag] = Once()
         self._manifests: Once[Manifest] = Once()
         self._tag_lists: Once[TagList] = Once()
 
-    def digest(self, repository: str, tag: str) -> str:
-        for mirror in self._mirrors:
+    def find(self, reference: Reference) -> Tag:
+        return self._found.get(reference, lambda: self._find(reference))
+
+    def manifest(self, tag: Tag, digest: str) -> Manifest:
+        """One of the tag's repository, from the server that had the tag."""
+        key = tag.route.server, tag.route.repository, digest
+        return self._manifests.get(key, lambda: self._manifest(tag.route, digest))
+
+    def tags(self, tag: Tag) -> TagList:
+        return self._tag_lists.get(tag.route[:2], lambda: self._tags(tag.route))
+
+    def _routes(self, reference: Reference) -> list[Route]:
+        if self._engine.store != "podman":
+            return docker_routes(self._engine, reference)
+        return podman_routes(self._podman.get(None, lambda: podman_config(self._engine)), reference)
+
+    def _endpoint(self, route: Route) -> Endpoint:
+        return self._endpoints.get(
+            route.server,
+            lambda: Endpoint(route.server, self._engine, self._logins, self._http, self._context),
+        )
+
+    def _find(self, reference: Reference) -> Tag:
+        failures: list[CheckError] = []
+        for route in self._routes(reference):
             try:
-                return self._digest_at(mirror, repository, tag)
-            except CheckError:
-                continue
-        return self._digest_at(self._origin, repository, tag)
+                return Tag(route, self._digest(route))
+            except CheckError as error:
+                failures.append(error)
+        if not failures:
+            raise Blocked("blocked in registries.conf")
+        said = " ; its mirror failed too: ".join(map(str, reversed(failures)))  # each may end in a command
+        absences = [error for error in failures if isinstance(error, Absent)]
+        if failures[-1] not in absences:
+            raise CheckError(said)
+        raise Absent(said, absences[-1].status, login_failed=any(each.login_failed for each in absences))
 
-    def manifest(self, repository: str, digest: str) -> Manifest:
-        return self._manifests.get((repository, digest), lambda: self._manifest(repository, digest))
-
-    def tags(self, repository: str) -> TagList:
-        return self._tag_lists.get(repository, lambda: self._tags(repository))
-
-    def _digest_at(self, endpoint: Endpoint, repository: str, tag: str) -> str:
-        headers = endpoint.ask("HEAD", repository, f"manifests/{tag}", _ACCEPT).headers
-        digest = headers.get("Docker-Content-Digest", "").strip()
-        if not DIGEST.fullmatch(digest):
-            body = endpoint.ask("GET", repository, f"manifests/{tag}", _ACCEPT).body
-            digest = digest_of(body)
-            self._keep(endpoint, digest, body)
-        self._serving[repository] = endpoint
+    def _digest(self, route: Route) -> str:
+        endpoint, path = self._endpoint(route), f"manifests/{route.tag}"
+        try:
+            headers = endpoint.ask("HEAD", route.repository, path, _ACCEPT).headers
+            if DIGEST.fullmatch(digest := headers.get("Docker-Content-Digest", "").strip()):
+                return digest
+        except Refused as error:
+            if error.status not in _HEAD_REFUSALS or endpoint.name == HUB:
+                raise
+        body = endpoint.ask("GET", route.repository, path, _ACCEPT).body
+        self._keep(endpoint, digest := digest_of(body), body)
         return digest
 
-    def _manifest(self, repository: str, digest: str) -> Manifest:
+    def _manifest(self, route: Route, digest: str) -> Manifest:
         if (body := self._cache.get(digest)) and (manifest := parse_manifest(body)):
             return manifest
-        endpoint = self._serving[repository]
+        endpoint = self._endpoint(route)
         if not endpoint.spare_pull():
             raise QuotaLow
-        return self._keep(
-            endpoint, digest, endpoint.ask("GET", repository, f"manifests/{digest}", _ACCEPT).body
-        )
+        body = endpoint.ask("GET", route.repository, f"manifests/{digest}", _ACCEPT).body
+        return self._keep(endpoint, digest, body)
 
     def _keep(self, endpoint: Endpoint, digest: str, body: bytes) -> Manifest:
         if not (manifest := parse_manifest(body)) or digest_of(body, digest) != digest:
@@ -86,8 +130,8 @@ class Registry:
         self._cache.put(digest, body)
         return manifest
 
-    def _tags(self, repository: str) -> TagList:
-        endpoint = self._serving[repository]
+    def _tags(self, route: Route) -> TagList:
+        endpoint, repository = self._endpoint(route), route.repository
         tags: list[str] = []
         path = "tags/list?n=1000"
         try:

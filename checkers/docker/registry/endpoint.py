@@ -7,35 +7,43 @@ from urllib.parse import urljoin
 
 from checkers import CheckError, Context
 from checkers.docker.inventory.engine import Engine
-from checkers.docker.reference import HUB, registry_name
-from checkers.docker.registry.certificates import Tls, tls_for
+from checkers.docker.reference import HUB
+from checkers.docker.registry.certificates import Tls, folders_for, tls_for
 from checkers.docker.registry.logins import Logins
 from checkers.docker.registry.once import Once
+from checkers.docker.registry.routes import Server
 from checkers.docker.registry.signin import Challenge, Grant, SignIn, challenge_of
-from checkers.toolkit.http import Http, HttpError, Response, host_of, origin_of, retry_after
+from checkers.toolkit.http import Http, HttpError, Response, TlsError, host_of, origin_of, retry_after
 
 _MAX_BYTES = 4 * 1024 * 1024
 
 
-class Absent(CheckError):
+class Refused(CheckError):
+    """An answer other than 200."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Absent(Refused):
     """The registry has no such thing, or shows it only to others. A local build gets this answer too."""
 
-    def __init__(self, message: str, *, login_failed: bool = False) -> None:
-        super().__init__(message)
+    def __init__(self, message: str, status: int, *, login_failed: bool = False) -> None:
+        super().__init__(message, status)
         self.login_failed = login_failed
 
 
 class Endpoint:
-    """A registry or a mirror, as one engine would reach it. `url` has a scheme only for a mirror."""
+    """A registry or a mirror, as one engine would reach it."""
 
-    def __init__(self, url: str, engine: Engine, logins: Logins, http: Http, context: Context) -> None:
-        self._engine, self._http, self._context = engine, http, context
-        self._mirror = url if "://" in url else None
-        self.name = registry_name(host_of(url) if self._mirror else url)
-        self._base = self._mirror or f"https://{'registry-1.docker.io' if url == HUB else url}"
+    def __init__(self, server: Server, engine: Engine, logins: Logins, http: Http, context: Context) -> None:
+        self._server, self._engine, self._http, self._context = server, engine, http, context
+        self.name = server.name
+        self._base = server.url or f"https://{'registry-1.docker.io' if self.name == HUB else self.name}"
         self._tls = Tls()
         self._opening: Once[None] = Once()
-        self._sign_in = SignIn(self.name, engine, logins, self._send)
+        self._sign_in = SignIn(server, engine, logins, self._send)
         self._limited: CheckError | None = None
         self._quota_lock = threading.Lock()
         self._spare_pulls = float("inf")
@@ -49,12 +57,16 @@ class Endpoint:
         grant = Grant() if first else self._sign_in.grant(repository)
         response = first[0] if first else self._send(method, url, headers, grant.authorization)
         if response.status == 401 and origin_of(response.url) != origin_of(url):
-            if token := self._sign_in.guest_token(response):
+            if token := self._sign_in.token_elsewhere(response):
                 response = self._send(method, response.url, headers, token)
         elif response.status == 401 and grant == Grant():
             grant = self._sign_in.grant(repository)
             if grant.authorization:
                 response = self._send(method, url, headers, grant.authorization)
+        if response.status in (401, 403) and grant.logged_in:  # a dead login must not hide a public image
+            token = self._sign_in.guest_token(repository, self._sign_in.challenge)
+            if token and (as_guest := self._send(method, url, headers, token)).status == 200:
+                return as_guest
         if response.status != 200:
             raise self._failure(response, repository, path, grant)
         return response
@@ -70,13 +82,17 @@ class Endpoint:
 
     def _open(self, method: str, repository: str, path: str, headers: Mapping[str, str]) -> Response:
         self._tls = tls_for(self._engine, self.name, self._context)
-        if self.name == HUB or not self._engine.is_insecure(self.name):
-            return self._send(method, self._url(repository, path), headers)
+        if not self._server.insecure and (self.name == HUB or not self._engine.is_insecure(self.name)):
+            try:
+                return self._send(method, self._url(repository, path), headers)
+            except TlsError as error:
+                own_ca = folders_for(self._engine, self.name)[0] / "ca.crt"
+                raise TlsError(f"{error} A CA of its own belongs in {own_ca}") from None
         self._tls = self._tls._replace(verify=False)
         try:
             return self._send(method, self._url(repository, path), headers)
         except HttpError:
-            if self._mirror:
+            if self._server.url:
                 raise
         self._base = f"http://{self.name}"
         return self._send(method, self._url(repository, path), headers)
@@ -125,25 +141,32 @@ class Endpoint:
                 self._spare_pulls = min(self._spare_pulls, int(left[0]) - int(limit[0]) // 2)
 
     def _failure(self, response: Response, repository: str, path: str, grant: Grant) -> CheckError:
-        if response.status not in (401, 403, 404):
-            return CheckError(f"{self.name} answered {response.status}. Try again later, or see its log.")
+        status = response.status
+        # Hub answers 401 or 404 for what it lacks, so its 403 is a firewall's or a ban.
+        if status not in (401, 403, 404) or (status, self.name) == (403, HUB):
+            return Refused(
+                f"{self.name} answered {status}. Try again later, or see its log and any proxy's.", status
+            )
         if grant.trouble:
+            message = f"{self.name} does not show {repository} to guests. {grant.trouble}"
+            return Absent(message, status, login_failed=True)
+        if status == 404:
+            tag = path.removeprefix("manifests/")
+            what = f"{repository}:{tag}" if tag != path else f"tag list for {repository}"
             return Absent(
-                f"{self.name} does not show {repository} to guests. {grant.trouble}", login_failed=True
+                f"{self.name} has no {what}. "
+                "Move to an image that it has, or add the container to [docker] exclude.",
+                status,
             )
-        if response.status == 404:
-            what = (
-                f"{repository}:{path.removeprefix('manifests/')}" if path.startswith("manifests/") else None
-            )
-            return Absent(
-                f"{self.name} has no {what or f'tag list for {repository}'}. "
-                "Move to an image that it has, or add the container to [docker] exclude."
-            )
+        if_gone = f"If {repository} is gone, add the container to [docker] exclude"
+        if not grant.logged_in:
+            message = f"{self.name} refuses guests. {if_gone}; else run: {self._sign_in.login_command}"
+            return Absent(message, status)
+        # With a token that it issued itself, a registry's 401 only says that this user has no such image.
         return Absent(
-            f"{self.name} refuses {'the stored login' if grant.logged_in else 'guests'} for {repository}. "
-            "If that is gone, add the container to [docker] exclude; "
-            f"else run: {self._sign_in.login_command}",
-            login_failed=grant.logged_in and self._sign_in.challenge == Challenge(None),
+            f"{self.name} refuses the stored login. {if_gone}. Else the login is at fault. {grant.renewal}",
+            status,
+            login_failed=status == 403 or self._sign_in.challenge == Challenge(None),
         )
 
     def _rate_limit(self, response: Response) -> CheckError:

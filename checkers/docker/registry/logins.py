@@ -4,37 +4,39 @@ import base64
 import json
 import os
 import re
-import shutil
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from checkers import CheckError, Deadline, Output, User, run
+from checkers import CheckError, Deadline
 from checkers.docker.inventory import sockets
-from checkers.docker.inventory.engine import Engine, account_of
+from checkers.docker.inventory.engine import Engine
 from checkers.docker.reference import HUB, registry_name
+from checkers.docker.registry import user_files
+from checkers.docker.registry.helpers import ask_helper
 from checkers.docker.registry.once import Once
-from checkers.toolkit.files import decode, read_regular
-from checkers.toolkit.trust import distrust
+from checkers.docker.registry.podman_config import AUTH_FILES, podman_config
+from checkers.toolkit.files import decode
 
 _HUB_KEY = "https://index.docker.io/v1/"
-_TOKEN_USER = "<token>"
-_MAX_FILE = 4 * 1024 * 1024
-_HELPER_SECONDS = 15
+# `docker login` files these beside Hub's key. They are for Docker's web services, not for its registry.
+_NO_LOGIN = re.compile(r"/(access|refresh)-token$")
+_VARIABLE = "DOCKER_AUTH_CONFIG"
 
 
 @dataclass(frozen=True, repr=False)
 class Login:
     user: str
     secret: str
-
-    @property
-    def is_identity_token(self) -> bool:
-        return self.user == _TOKEN_USER
+    kind: Literal["password", "identity token", "registry token"] = "password"
+    renewal: str | None = None
+    """How to renew it, where a login to its registry would not take its place."""
 
     @property
     def basic(self) -> str:
-        return "Basic " + base64.b64encode(f"{self.user}:{self.secret}".encode(errors="replace")).decode()
+        pair = f"{self.user}:{self.secret}".encode(errors="replace")
+        return "Basic " + base64.b64encode(pair).decode()
 
 
 class Logins:
@@ -42,96 +44,132 @@ class Logins:
 
     def __init__(self, engine: Engine, deadline: Deadline) -> None:
         self._engine = engine
+        self._podman = engine.store == "podman"
         self._deadline = deadline
         self._configs: Once[dict[str, Any]] = Once()
         self._from_helpers: Once[Login | None] = Once()
 
-    def find(self, registry: str, repository: str) -> Login | None:
-        """Raises CheckError when a file or a helper that may hold the login is broken."""
-        for file in self._files():
-            if login := self._in_file(file, registry, repository):
+    def find(self, registries: Iterable[str], repository: str) -> Login | None:
+        """The first for any of `registries`. Without one, raises CheckError if a file or helper is broken."""
+        troubles = []
+        for registry in registries:
+            for store in self._stores():
+                for look in (self._in_helper, self._in_auths):
+                    try:
+                        if login := look(store, registry, repository):
+                            return login
+                    except CheckError as error:
+                        troubles.append(error)
+                    except (ValueError, TypeError, AttributeError):
+                        damaged = f"The entry for {registry} in {store} is damaged. Remove it."
+                        troubles.append(CheckError(damaged))
+        if troubles:
+            raise troubles[0]
+        return None
+
+    def _stores(self) -> list[Path | str]:
+        """Files, and by name the variable and the helpers that stand in for one."""
+        env, home = user_files.variables(self._engine), self._engine.home
+        docker = Path(env.get("DOCKER_CONFIG") or home / ".docker", "config.json")
+        if not self._podman:
+            snap = home / "snap/docker/current/.docker/config.json"
+            return [
+                *([_VARIABLE] if env.get(_VARIABLE) else []),
+                *_last_written_first(docker, snap),
+                *([] if os.path.exists(docker) else [home / ".dockercfg"]),
+            ]
+        uid = str(self._engine.socket.stranger or os.geteuid())
+        files = _last_written_first(
+            Path(env.get("XDG_RUNTIME_DIR") or sockets.RUN / "user" / uid, "containers/auth.json"),
+            sockets.RUN / "containers" / uid / "auth.json",
+        )
+        if named := env.get("REGISTRY_AUTH_FILE"):
+            files = [Path(named)]
+        files += [Path(env.get("XDG_CONFIG_HOME") or home / ".config", "containers/auth.json")]
+        files += [docker, home / ".dockercfg"]
+        stores: list[Path | str] = []
+        for helper in podman_config(self._engine).helpers:
+            stores += files if helper == AUTH_FILES else [helper]
+        return stores
+
+    def _config(self, store: Path | str) -> dict[str, Any]:
+        if store == _VARIABLE:
+            return _parse(os.fsencode(os.environ[_VARIABLE]), store)
+        if isinstance(store, str):
+            return {"credsstore": store}
+        return self._configs.get(
+            store, lambda: _parse(user_files.read(store, self._engine, secret=True), store)
+        )
+
+    def _in_helper(self, store: Path | str, registry: str, repository: str) -> Login | None:
+        config = self._config(store)
+        own = _lower_keys(config.get("credhelpers") or {})
+        # An empty name exempts a registry from the store.
+        named = [own[key] for key in self._spellings(registry) if key in own]
+        if not (helper := named[0] if named else config.get("credsstore")):
+            return None
+        if not isinstance(helper, str):
+            raise TypeError
+
+        def ask() -> Login | None:
+            for server in self._spellings(registry):
+                if pair := ask_helper(helper, server, self._engine, self._deadline):
+                    return Login(*pair, kind="identity token" if pair[0] == "<token>" else "password")
+            return None
+
+        return self._from_helpers.get((helper, registry), ask)
+
+    def _in_auths(self, store: Path | str, registry: str, repository: str) -> Login | None:
+        auths = self._config(store).get("auths") or {}
+        for key in self._keys(auths, registry, repository):
+            renewal = None
+            if store == _VARIABLE:
+                renewal = f"Renew that in {_VARIABLE}."
+            elif self._podman and "://" not in key and "/" in key:
+                renewal = f"Renew that with: {self._engine.client('podman', 'login', key)}"
+            if login := _stored(_lower_keys(auths[key] or {}), renewal):
                 return login
         return None
 
-    def _files(self) -> list[Path]:
-        stranger, home = self._engine.socket.stranger, self._engine.home
-        env = os.environ if stranger is None else {}
-        docker = Path(env.get("DOCKER_CONFIG") or home / ".docker", "config.json")
-        if self._engine.store != "podman":
-            return [docker]
-        if named := env.get("REGISTRY_AUTH_FILE"):
-            return [Path(named), docker]
-        uid = str(stranger or os.geteuid())
-        return [
-            Path(env.get("XDG_RUNTIME_DIR") or sockets.RUN / "user" / uid, "containers/auth.json"),
-            sockets.RUN / "containers" / uid / "auth.json",
-            Path(env.get("XDG_CONFIG_HOME") or home / ".config", "containers/auth.json"),
-            docker,
-        ]
+    def _spellings(self, registry: str) -> list[str]:
+        """Under which the engine's client files a registry."""
+        return [registry] if registry != HUB else [HUB, _HUB_KEY] if self._podman else [_HUB_KEY]
 
-    def _in_file(self, file: Path, registry: str, repository: str) -> Login | None:
-        config = self._configs.get(file, lambda: _read(file, self._engine.socket.stranger))
+    def _keys(self, table: dict[str, Any], registry: str, repository: str) -> list[str]:
+        """Those of this very host, the best first: Podman's `host/namespace`, the exact key, any other."""
+        ranked = []
+        for key in table.keys():  # noqa: SIM118, since a list must not pass for a table
+            host, _, path = re.sub(r"^https?://", "", key.strip()).rstrip("/").partition("/")
+            namespace = path if self._podman and "://" not in key else ""
+            inside = not namespace or f"{repository}/".startswith(f"{namespace}/")
+            if registry_name(host) == registry and inside and not _NO_LOGIN.search(key):
+                near = not path or f"{repository}/".startswith(f"{path}/")
+                ranked.append(((len(namespace), key in self._spellings(registry), near), key))
+        return [key for _, key in sorted(ranked, reverse=True)]
+
+
+def _last_written_first(*files: Path) -> list[Path]:
+    """A login goes to one or the other, by how the client was installed or started."""
+
+    def written(file: Path) -> float:
         try:
-            helper = _entry(config.get("credhelpers"), registry, repository) or config.get("credsstore")
-            if helper and (
-                login := self._from_helpers.get((helper, registry), lambda: self._ask(helper, registry))
-            ):
-                return login
-            return _stored(_entry(config.get("auths"), registry, repository) or {})
-        except (ValueError, TypeError, AttributeError):
-            raise CheckError(f"The entry for {registry} in {file} is damaged. Remove it.") from None
+            return file.stat().st_mtime
+        except OSError:
+            return 0
 
-    def _ask(self, helper: str, registry: str) -> Login | None:
-        program = f"docker-credential-{helper}"
-        path = shutil.which(program) if re.fullmatch(r"[\w.-]+", helper) else None
-        if not path:
-            raise CheckError(f"{program} is not on the agent's PATH. Install it there.")
-        try:
-            flaw = distrust(path)
-        except OSError as error:
-            flaw = f"{error.filename}: {error.strerror}"
-        if flaw:
-            raise CheckError(f"{program} was not run: {flaw}.")
-        output = self._run(os.path.abspath(path), _HUB_KEY if registry == HUB else registry)
-        if output.code and "credentials not found" in output.stdout + output.stderr:
-            return None
-        if output.code:
-            said = f"exit status {output.code}" if "secret" in output.complaint.lower() else output.complaint
-            raise CheckError(f"{program} failed: {said}. Repair it.")
-        try:
-            answer = _lower_keys(json.loads(output.stdout))
-            return Login(str(answer["username"]), str(answer["secret"])) if answer["secret"] else None
-        except (ValueError, KeyError, AttributeError, RecursionError):
-            raise CheckError(f"{program} printed something other than a login. Repair it.") from None
-
-    def _run(self, path: str, server: str) -> Output:
-        deadline = self._deadline.part(0.5, at_most=_HELPER_SECONDS)
-        if (uid := self._engine.socket.stranger) is None:
-            return run([path, "get"], deadline, stdin=server)
-        user = User(uid, account.pw_gid if (account := account_of(uid)) else uid)
-        env = {"HOME": str(self._engine.home), "XDG_RUNTIME_DIR": str(sockets.RUN / "user" / str(uid))}
-        return run([path, "get"], deadline, stdin=server, user=user, env=env, inherit_env=False)
+    return sorted(files, key=written, reverse=True)
 
 
-def _read(file: Path, owner: int | None) -> dict[str, Any]:
+def _parse(data: bytes, store: Path | str) -> dict[str, Any]:
     try:
-        pinned = os.open(file, os.O_PATH)
-        try:
-            # Else a link in a user's home would have root's logins sent wherever that user's engine says.
-            if owner not in (None, os.fstat(pinned).st_uid):
-                raise CheckError(f"{file} does not belong to uid {owner}. Give it to that user with chown.")
-            text = decode(read_regular(f"/proc/self/fd/{pinned}", _MAX_FILE))
-        finally:
-            os.close(pinned)
-        return _lower_keys(json.loads(text)) if text.strip() else {}
-    except (FileNotFoundError, NotADirectoryError):
-        return {}
-    except OSError as error:
-        raise CheckError(f"Cannot read {file}: {error.strerror}. Let the agent's user read it.") from None
+        text = decode(data).strip()
+        # Docker stops reading where the first value ends.
+        fields = json.JSONDecoder().raw_decode(text)[0] if text else {}
+        return {"auths": fields} if Path(store).name == ".dockercfg" else _lower_keys(fields)
     except ValueError as error:
-        raise CheckError(f"{file} is not valid JSON: {error}. Correct it.") from None
+        raise CheckError(f"{store} is not valid JSON: {error}. Correct it.") from None
     except (AttributeError, RecursionError):
-        raise CheckError(f"{file} does not hold a JSON object. Correct it.") from None
+        raise CheckError(f"{store} does not hold a JSON object. Correct it.") from None
 
 
 def _lower_keys(fields: dict[str, Any]) -> dict[str, Any]:
@@ -139,22 +177,12 @@ def _lower_keys(fields: dict[str, Any]) -> dict[str, Any]:
     return {key.lower(): value for key, value in fields.items()}
 
 
-def _entry(table: dict[str, Any] | None, registry: str, repository: str) -> Any:
-    """Keys are hosts, URLs or Podman's `host/namespace`. The nearest one of this very host wins."""
-    fitting = []
-    for key, entry in (table or {}).items():
-        host, _, path = re.sub(r"^https?://", "", key.strip()).rstrip("/").partition("/")
-        if entry and registry_name(host) == registry:
-            inside = not path or f"{repository}/".startswith(f"{path}/")
-            fitting.append(((inside, len(path)), entry))
-    return max(fitting, key=lambda pair: pair[0])[1] if fitting else None
-
-
-def _stored(entry: dict[str, Any]) -> Login | None:
-    entry = _lower_keys(entry)
+def _stored(entry: dict[str, Any], renewal: str | None) -> Login | None:
+    if token := entry.get("registrytoken"):
+        return Login("", str(token), "registry token", renewal)
     if token := entry.get("identitytoken"):
-        return Login(_TOKEN_USER, str(token))
+        return Login("<token>", str(token), "identity token", renewal)
+    user, secret = entry.get("username"), entry.get("password")
     if encoded := entry.get("auth"):
         user, secret = base64.b64decode(encoded.strip() + "==").decode().split(":", 1)
-        return Login(user, secret)
-    return Login(str(entry.get("username")), str(entry["password"])) if entry.get("password") else None
+    return Login(str(user), str(secret).strip("\0"), renewal=renewal) if secret else None

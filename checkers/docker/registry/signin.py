@@ -8,8 +8,10 @@ from urllib.parse import urlsplit
 
 from checkers import CheckError
 from checkers.docker.inventory.engine import Engine
+from checkers.docker.reference import HUB
 from checkers.docker.registry.logins import Login, Logins
 from checkers.docker.registry.once import Once
+from checkers.docker.registry.routes import Server
 from checkers.toolkit.http import Response, host_of, origin_of
 
 Send = Callable[[str, str, Mapping[str, str], str | None, Mapping[str, str]], Response]
@@ -29,6 +31,8 @@ class Grant(NamedTuple):
     logged_in: bool = False
     trouble: str | None = None
     """Why a stored login is not in use."""
+    renewal: str = ""
+    """How to renew the login that is."""
 
 
 def challenge_of(response: Response) -> Challenge | None:
@@ -45,8 +49,9 @@ def challenge_of(response: Response) -> Challenge | None:
 class SignIn:
     """To one registry: with its stored login if that works, else as a guest, which suits a public image."""
 
-    def __init__(self, registry: str, engine: Engine, logins: Logins, send: Send) -> None:
-        self._registry, self._engine, self._logins, self._send = registry, engine, logins, send
+    def __init__(self, server: Server, engine: Engine, logins: Logins, send: Send) -> None:
+        self._server, self._engine, self._logins, self._send = server, engine, logins, send
+        self._registry = server.name
         self._grants: Once[Grant] = Once()
         self._accepted: Once[bool] = Once()
         self._started = time.monotonic()
@@ -62,39 +67,60 @@ class SignIn:
         period = (time.monotonic() - self._started) // _TOKEN_SECONDS
         return self._grants.get((repository, period), lambda: self._answer(challenge, repository))
 
-    def guest_token(self, refusal: Response) -> str | None:
-        """For a host that this registry redirects to, which gets no login."""
-        challenge = challenge_of(refusal)
-        repository = re.search(r"/v2/(.+)/(manifests|tags)/", urlsplit(refusal.url).path)
-        if not (challenge and challenge.realm and repository):
+    def guest_token(self, repository: str, challenge: Challenge | None) -> str | None:
+        if not (challenge and challenge.realm):
             return None
-        return self._bearer(self._ask_for_token(challenge, repository[1], None))
+        return self._bearer(self._ask_for_token(challenge, repository, None))
+
+    def token_elsewhere(self, refusal: Response) -> str | None:
+        """For a host that this registry redirects to, which gets no login."""
+        repository = re.search(r"/v2/(.+)/(manifests|tags|blobs)/", urlsplit(refusal.url).path)
+        return self.guest_token(repository[1], challenge_of(refusal)) if repository else None
 
     def _answer(self, challenge: Challenge, repository: str) -> Grant:
+        # A mirror's own login comes first, so that logging in to it always helps.
+        registries = [self._registry, HUB] if self._server.takes_hubs_login else [self._registry]
         try:
-            login, trouble = self._logins.find(self._registry, repository), None
+            login = self._logins.find(registries, repository)
         except CheckError as error:
-            login, trouble = None, str(error)
+            return Grant(self.guest_token(repository, challenge), trouble=str(error))
+        if not login:
+            return Grant(self.guest_token(repository, challenge))
+        renewal = login.renewal or f"Renew that with: {self.login_command}"
+        if login.kind == "registry token":
+            return Grant(f"Bearer {login.secret}", logged_in=True, renewal=renewal)
         if not challenge.realm:
-            return Grant(login.basic if login else None, bool(login), trouble)
-        host = host_of(challenge.realm)
-        if login and not (challenge.realm.startswith("https://") or self._engine.is_insecure(host)):
-            trouble = f"Its login was not sent to {host}, which lacks HTTPS. Turn that on."
-        elif login:
-            if response := self._log_in(challenge, repository, login):
-                return Grant(self._bearer(response), logged_in=True)
-            trouble = f"It rejects the stored login. Renew that with: {self.login_command}"
-        return Grant(self._bearer(self._ask_for_token(challenge, repository, None)), trouble=trouble)
+            return Grant(login.basic, logged_in=True, renewal=renewal)
+        if not self._may_see_login(challenge.realm):
+            trouble = (
+                f"Its login was not sent to {host_of(challenge.realm)}, which lacks HTTPS. Turn that on."
+            )
+        elif token := self._log_in(challenge, repository, login):
+            return Grant(token, logged_in=True, renewal=renewal)
+        else:
+            trouble = f"It rejects the stored login. {renewal}"
+        return Grant(self.guest_token(repository, challenge), trouble=trouble)
 
-    def _log_in(self, challenge: Challenge, repository: str, login: Login) -> Response | None:
-        """A login's first use goes alone, since a wrong one tried for every image could lock the account."""
+    def _may_see_login(self, realm: str) -> bool:
+        """Over plain HTTP, only a host that the engine was told to reach in that way."""
+        server, host = self._server, host_of(realm)
+        plain = server.insecure or (server.url or "").startswith("http://")
+        return (
+            realm.startswith("https://") or (plain and host == server.name) or self._engine.is_insecure(host)
+        )
+
+    def _log_in(self, challenge: Challenge, repository: str, login: Login) -> str | None:
+        """A login's first use goes alone, since a wrong one tried for every image could lock the account.
+
+        A 403 may be meant for one repository alone, so it does not keep the login from the others.
+        """
         own: list[Response] = []
 
         def accepted() -> bool:
             own.append(self._ask_for_token(challenge, repository, login))
             return own[0].status not in (400, 401)
 
-        return own[0] if self._accepted.get(login, accepted) and (own or accepted()) else None
+        return self._bearer(own[0]) if self._accepted.get(login, accepted) and (own or accepted()) else None
 
     def _ask_for_token(self, challenge: Challenge, repository: str, login: Login | None) -> Response:
         assert challenge.realm
@@ -102,11 +128,13 @@ class SignIn:
         fields = {"scope": f"repository:{repository}:pull"}
         if challenge.service:
             fields["service"] = challenge.service
-        if login and login.is_identity_token:
+        if login and login.kind == "identity token":
             form = {"grant_type": "refresh_token", "refresh_token": login.secret, "client_id": "update-agent"}
             response = self._send("POST", challenge.realm, {}, None, {**fields, **form})
             if response.status not in (404, 405):
                 return response
+        elif login:
+            fields["account"] = login.user
         return self._send("GET", challenge.realm, {}, login.basic if login else None, fields)
 
     def _bearer(self, response: Response) -> str | None:

@@ -3,13 +3,29 @@
 import base64
 import json
 import os
+import random
+import subprocess
 
 import pytest
 
-from tests.lab.docker_logins import BASIC, IDENTITY_TOKEN, PASSWORD, USER, TokenService, basic_auth
+from tests.lab.checking import AGENT, agent_env
+from tests.lab.docker_engine import Dockerd
+from tests.lab.docker_logins import (
+    BASIC,
+    IDENTITY_TOKEN,
+    PASSWORD,
+    USER,
+    TokenService,
+    basic_auth,
+    follow,
+    stored,
+    wants_login,
+)
 from tests.lab.docker_registry import Registry
+from tests.lab.tools import need, wait_for
 from tests.lab.web import Reply
 
+HUB_KEY = "https://index.docker.io/v1/"
 LOGIN = {"username": USER, "password": PASSWORD}
 STORED = {"auth": BASIC.removeprefix("Basic ")}
 EXPIRED = {"auth": base64.b64encode(b"deploy:expired").decode()}
@@ -33,6 +49,7 @@ def guarded(tmp_path_factory, registry, internet):
 def tokens(guarded, internet, site):
     """The token service of `token.test` and of Docker Hub."""
     service = guarded[0]
+    service.refusal = 401
     internet.routes["auth.test:443"] = service.server_port
     service.site, service.hub = site("token.test", guarded[1]), site("registry-1.docker.io", guarded[1])
     return service
@@ -215,3 +232,171 @@ def test_config_files_as_people_save_them(basic, check, tmp_path):
         (tmp_path / "config.json").write_text(broken)
         [error] = check().errors
         assert cause in error and STORED["auth"] not in error
+
+
+def test_of_the_three_keys_of_a_hub_login_only_the_exact_one_is_sent(engine, tokens, config, check):
+    engine.run("web", "private/app:1", LOGIN)
+    others = {f"{HUB_KEY}{kind}-token": stored(password=kind) for kind in ("access", "refresh")}
+    for auths in ({HUB_KEY: STORED, **others}, {**others, HUB_KEY: STORED}):
+        config(auths=auths)
+        tokens.requests.clear()
+        assert check().clean and [request.headers["Authorization"] for request in tokens.requests] == [BASIC]
+
+    config(auths=others)
+    tokens.requests.clear()
+    assert "refuses guests" in check().errors[0]
+    assert [request.headers["Authorization"] for request in tokens.requests] == [None]
+
+
+@pytest.mark.parametrize("name", ["token.test/private/app:1", "private/app:1", "basic.test/private/app:1"])
+def test_the_login_that_an_error_advises_ends_it(engine, tokens, guarded, site, config, check, name):
+    site("basic.test", guarded[2])
+    engine.run("web", name, LOGIN)
+    for auths in (
+        {"other.test": EXPIRED},
+        dict.fromkeys(["token.test", "https://basic.test", HUB_KEY], EXPIRED),
+    ):
+        config(auths=auths)
+        follow(*check().errors)
+        assert check().clean
+
+
+def test_a_login_in_the_environment_comes_first(basic, config, check, monkeypatch):
+    config(auths={"basic.test": STORED})
+    monkeypatch.setenv("DOCKER_AUTH_CONFIG", json.dumps({"auths": {"basic.test": EXPIRED}}))
+    assert check().errors[0].endswith("Renew that in DOCKER_AUTH_CONFIG.")
+    config(auths={"basic.test": EXPIRED})
+    monkeypatch.setenv("DOCKER_AUTH_CONFIG", json.dumps({"auths": {"basic.test": STORED}}))
+    assert check().clean
+
+
+def test_snaps_logins(basic, config, check, tmp_path):
+    config(auths={"basic.test": EXPIRED})
+    os.utime(tmp_path / "config.json", (1, 1))
+    [error] = check().errors
+    (tmp_path / "snap/docker/2963/.docker").mkdir(parents=True)
+    (tmp_path / "snap/docker/current").symlink_to("2963")
+    (tmp_path / "snap/docker/current/.docker/config.json").write_text('{"auths": {"other.test": {}}}')
+    with pytest.MonkeyPatch.context() as snap:
+        snap.setenv("DOCKER_CONFIG", str(tmp_path / "snap/docker/2963/.docker"))
+        follow(error.replace(f"DOCKER_CONFIG={tmp_path} ", ""))
+    assert check().clean
+
+
+def test_a_mirror_that_wants_hubs_login_while_hub_is_blocked(
+    internet, registry, site, repo, config, check, monkeypatch
+):
+    site("mirror.test").bend = wants_login
+    registry.publish(f"{repo}:1", "old")
+    config(auths={HUB_KEY: STORED})
+    with Dockerd(internet, **{"registry-mirrors": ["https://mirror.test"]}) as engine:
+        monkeypatch.setenv("DOCKER_HOST", engine.url)
+        subprocess.run([need("docker"), "pull", "-q", f"{repo}:1"], check=True)
+        engine.start("web", f"{repo}:1")
+        registry.publish(f"{repo}:1", "new")
+        result = check()
+        assert result.pending == {"web": None} and not result.errors
+
+        config(auths={HUB_KEY: EXPIRED})
+        [error] = check().errors
+        assert (
+            "Cannot reach registry-1.docker.io" in error and "mirror.test refuses the stored login" in error
+        )
+        follow(error)
+        assert not check().errors
+
+
+def sandboxed(folder, writable=None):
+    """The checker's entry, from an agent that sees its home read-only, as under the unit."""
+    script = 'mount --bind "$HOME" "$HOME" && mount -o remount,bind,ro "$HOME"'
+    if writable:
+        script += f" && mount --bind {writable} {writable} && mount -o remount,bind,rw {writable}"
+    agent = [AGENT, "run", "--only", "docker", "--format", "json"]
+    command = ["unshare", "--mount", "sh", "-c", f'{script} && exec "$@"', "sh", *agent]
+    done = subprocess.run(command, env=agent_env(folder), capture_output=True, text=True)
+    return json.loads(done.stdout)["checkers"][0]
+
+
+@pytest.fixture
+def home(tmp_path_factory, monkeypatch):
+    """Short, for the sake of GnuPG's sockets."""
+    monkeypatch.setenv("HOME", str(home := tmp_path_factory.mktemp("h")))
+    return home
+
+
+def test_pass_works_under_a_read_only_home(basic, config, check, home, tmp_path):
+    need("pass"), need("docker-credential-pass")
+    gpg_agents = ["pgrep", "-f", f"gpg-agent --homedir {tmp_path}"]
+    config(credsStore="pass")
+    try:
+        new_key = "gpg --batch --passphrase '' --quick-gen-key lab future-default"
+        subprocess.run(f"{new_key} && pass init lab", shell=True, check=True, capture_output=True)
+        follow(*check().errors)
+    finally:
+        subprocess.run(["gpgconf", "--kill", "all"], check=True)
+    assert PASSWORD not in (text := (tmp_path / "config.json").read_text()) and STORED["auth"] not in text
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TMPDIR", str(tmp_path))
+        entry = sandboxed(tmp_path)
+
+    assert not entry.get("error") and "1 container" in entry["summary"]
+    assert not list(tmp_path.glob("gnupg-*"))
+    wait_for(lambda: subprocess.run(gpg_agents, capture_output=True).returncode == 1, "gpg-agent's end", 20)
+
+
+def test_a_helper_that_must_write_names_the_read_only_home(basic, config, helper, home, tmp_path):
+    (home / ".cloud").mkdir()
+    helper(f"touch ~/.cloud/tokens && {ANSWER}")
+    config(credsStore="lab")
+    error = sandboxed(tmp_path)["error"]
+    assert f"sees {home} read-only" in error and "ReadWritePaths=" in error and ".cloud/tokens" in error
+    assert not sandboxed(tmp_path, writable=home / ".cloud").get("error")
+
+
+def random_config(chance, key, token):
+    """What a config.json may hold after years of logins."""
+    entries = [STORED, STORED, EXPIRED, {}, LOGIN, stored(password=f"{PASSWORD}\0"), {"registrytoken": token}]
+    entries.append({**stored(password=""), "identitytoken": IDENTITY_TOKEN})
+    fields = {"auths": {"other.test": stored(password="foreign")}}
+    if key == HUB_KEY:
+        fields["auths"] |= {
+            f"{key}{kind}-token": stored(password="foreign") for kind in ("access", "refresh")
+        }
+    # Of several inexact keys, Docker takes any.
+    inexact = (
+        "docker.io"
+        if key == HUB_KEY
+        else chance.choice([f"https://{key}", f"http://{key}/v2/", f"{key}/team"])
+    )
+    for each in chance.choice([[key], [key], [inexact], [key, inexact], [inexact, key], []]):
+        fields["auths"][each] = chance.choice(entries)
+    helpers = ["good", "good", "stale", "empty", "broken", "missing"]
+    if chance.random() < 0.4:
+        fields["credsStore"] = chance.choice(helpers)
+    if chance.random() < 0.4:
+        fields["credHelpers"] = {chance.choice([key, key, inexact]): chance.choice([*helpers, "", ""])}
+    return json.dumps(fields) + chance.choice(["", "", "\n}"])
+
+
+def test_where_docker_pull_is_content_so_are_we(engine, tokens, helper, check, tmp_path):
+    helper(ANSWER, "good")
+    helper(ANSWER.replace(PASSWORD, "expired"), "stale")
+    helper("echo credentials not found in native keychain; exit 1", "empty")
+    helper("exit 1", "broken")
+    chance, outcomes = random.Random(13), []
+    for key, name in [("token.test", "token.test/private/app:1"), (HUB_KEY, "private/app:1")]:
+        engine.clear()
+        engine.run("web", name, LOGIN)
+        for _ in range(20):
+            (tmp_path / "config.json").write_text(
+                text := random_config(chance, key, tokens.token_for("private/app"))
+            )
+            pulled = subprocess.run([need("docker"), "pull", "-q", name], capture_output=True).returncode == 0
+            tokens.requests.clear()
+            result = check()
+            assert result.clean if pulled else not result.updates and not result.not_checked, (text, result)
+            foreign = f"Basic {stored(password='foreign')['auth']}"
+            assert all(request.headers["Authorization"] != foreign for request in tokens.requests), text
+            outcomes.append((pulled, result.clean))
+    assert outcomes.count((True, True)) >= 10 and outcomes.count((False, False)) >= 5, outcomes

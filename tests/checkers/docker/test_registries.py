@@ -1,5 +1,7 @@
 """Registries that limit, redirect, lie or cannot be reached."""
 
+import ssl
+import subprocess
 import threading
 import time
 
@@ -9,6 +11,7 @@ import trustme
 from tests.lab.checking import entry_of
 from tests.lab.docker_engine import Dockerd
 from tests.lab.docker_registry import Front
+from tests.lab.tools import need
 from tests.lab.web import Reply
 
 
@@ -175,3 +178,51 @@ def test_a_hub_mirror_is_asked_before_hub(internet, registry, front, site, repo,
         hub = site("registry-1.docker.io")
         front.bend = lambda request, forward: Reply(404)
         assert check().updates == result.updates and hub.requests
+
+
+def test_a_429_that_names_no_time_is_waited_out(web, registry, front, repo, check):
+    registry.publish(f"{repo}:1", "new")
+    times = []
+
+    def busy(request, forward):
+        times.append(time.monotonic())
+        return Reply(429) if times[-1] - times[0] < 3 else forward(request)
+
+    front.bend = busy
+    result = check()
+    assert result.pending == {"web": None} and not result.errors
+
+
+def test_a_proxy_that_refuses_head_is_asked_with_get(web, front, check):
+    for status in (403, 404, 405):
+        front.bend = lambda request, forward, no=status: (
+            Reply(no) if request.method == "HEAD" else forward(request)
+        )
+        assert check().clean
+
+
+@pytest.mark.debian13
+@pytest.mark.parametrize("folder", [None, "var/snap/docker/current/etc/docker/certs.d/corp.test"])
+def test_a_home_made_ca_is_trusted(engine, registry, site, internet, repo, check, tmp_path, folder):
+    registry.publish(f"{repo}:1", "old")
+    site("corp.test")
+    engine.run("web", f"corp.test/{repo}:1")
+    new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    for line in (
+        f"{new} -subj /CN=ca -keyout ca.key -out ca.pem",
+        f"{new} -subj /CN=corp -keyout key -out pem -CA ca.pem -CAkey ca.key "
+        "-addext subjectAltName=DNS:corp.test",
+    ):
+        subprocess.run([need("openssl"), *line.split()], cwd=tmp_path, check=True, capture_output=True)
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(tmp_path / "pem", tmp_path / "key")
+    with Front(registry, tls=tls) as front:
+        internet.routes["corp.test:443"] = front.server_port
+        [error] = check().errors
+        file = tmp_path / (f"{folder}/ca.crt" if folder else error.rpartition(" belongs in ")[2])
+        file.parent.mkdir(parents=True)
+        file.write_bytes(b"\xef\xbb\xbf" + (tmp_path / "ca.pem").read_bytes().replace(b"\n", b"\r\n"))
+        file.with_name("a-damaged.crt").write_text(
+            "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n"
+        )
+        assert check().clean

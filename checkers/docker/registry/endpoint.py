@@ -1,9 +1,11 @@
 """Requests to one registry host: its scheme, its refusals and its rate limit."""
 
+import contextlib
 import re
 import threading
 from collections.abc import Mapping
 from urllib.parse import urljoin
+from urllib.request import getproxies
 
 from checkers import CheckError, Context
 from checkers.docker.inventory.engine import Engine
@@ -11,9 +13,19 @@ from checkers.docker.reference import HUB
 from checkers.docker.registry.certificates import Tls, folders_for, tls_for
 from checkers.docker.registry.logins import Logins
 from checkers.docker.registry.once import Once
+from checkers.docker.registry.proxy import Proxies, proxies_of
 from checkers.docker.registry.routes import Server
 from checkers.docker.registry.signin import Challenge, Grant, SignIn, challenge_of
-from checkers.toolkit.http import Http, HttpError, Response, TlsError, host_of, origin_of, retry_after
+from checkers.toolkit.http import (
+    Http,
+    HttpError,
+    Response,
+    TlsError,
+    Unreachable,
+    host_of,
+    origin_of,
+    retry_after,
+)
 
 _MAX_BYTES = 4 * 1024 * 1024
 
@@ -41,7 +53,7 @@ class Endpoint:
         self._server, self._engine, self._http, self._context = server, engine, http, context
         self.name = server.name
         self._base = server.url or f"https://{'registry-1.docker.io' if self.name == HUB else self.name}"
-        self._tls = Tls()
+        self._tls, self._proxies = Tls(), Proxies()
         self._opening: Once[None] = Once()
         self._sign_in = SignIn(server, engine, logins, self._send)
         self._limited: CheckError | None = None
@@ -81,6 +93,25 @@ class Endpoint:
         return urljoin(f"{self._base}/v2/{repository}/", path)
 
     def _open(self, method: str, repository: str, path: str, headers: Mapping[str, str]) -> Response:
+        base = self._base
+        try:
+            return self._first_contact(method, repository, path, headers)
+        except Unreachable as error:
+            if {"http", "https", "all"} & getproxies().keys():  # the agent has a proxy of its own
+                raise
+            self._base = base
+            with contextlib.suppress(CheckError):
+                self._proxies = proxies_of(self._engine, self._context.deadline)
+            proxy = self._proxies.for_url(base) or self._proxies.for_url(f"http://{self.name}")
+            if not proxy:
+                raise
+            if "xxxxx@" in proxy:
+                raise Unreachable(
+                    f"{error} The engine hides its proxy's login, so give the agent HTTPS_PROXY too."
+                ) from None
+        return self._first_contact(method, repository, path, headers)
+
+    def _first_contact(self, method: str, repository: str, path: str, headers: Mapping[str, str]) -> Response:
         self._tls = tls_for(self._engine, self.name, self._context)
         if not self._server.insecure and (self.name == HUB or not self._engine.is_insecure(self.name)):
             try:
@@ -119,6 +150,7 @@ class Endpoint:
             max_bytes=_MAX_BYTES,
             verify=False if unverified else self._tls.verify or True,
             cert=self._tls.cert if at_home else None,
+            proxy=self._proxies.for_url(url),
         )
         if response.status == 429:
             self._limited = self._rate_limit(response)

@@ -40,10 +40,10 @@ def docker_routes(engine: Engine, reference: Reference) -> list[Route]:
 
 def podman_routes(config: PodmanConfig, reference: Reference) -> list[Route]:
     """Empty for an image that is blocked everywhere."""
-    rule, start, rest = config.rule_for(f"{reference.name}:{reference.tag}")
+    rule, start, rest = config.rule_for(reference.name)
     routes = []
     for number, (location, insecure) in enumerate(rule.locations, 1):
-        place = parse(text := (location or start) + rest)
+        place = parse(text := f"{location or start}{rest}:{reference.tag}")
         if not (place and place.tag):
             raise CheckError(f"Podman's registries.conf leads to {text}, which is no image. Correct it.")
         if not config.rule_for(place.name)[0].blocked:

@@ -226,3 +226,23 @@ def test_a_home_made_ca_is_trusted(engine, registry, site, internet, repo, check
             "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n"
         )
         assert check().clean
+
+
+def test_a_proxy_that_only_the_engine_was_given(engine, registry, site, internet, repo, check, monkeypatch):
+    site("corp.test")
+    registry.publish(f"{repo}:1", "old")
+    engine.run("web", f"corp.test/{repo}:1")
+    for name in internet.env:
+        if name.lower().endswith("_proxy"):
+            monkeypatch.delenv(name)
+    assert check().clean
+
+    proxy = internet.env["https_proxy"].replace("//", "//user:secret@")
+    with_login = Dockerd(internet)
+    with_login.env |= {"https_proxy": proxy, "HTTPS_PROXY": proxy}
+    with with_login:
+        monkeypatch.setenv("DOCKER_HOST", with_login.url)
+        with_login.run("web", f"corp.test/{repo}:1")
+        assert check().errors[0].endswith("give the agent HTTPS_PROXY too.")
+        monkeypatch.setenv("HTTPS_PROXY", proxy)
+        assert check().clean

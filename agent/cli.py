@@ -69,12 +69,17 @@ def run(
         list[str] | None,
         typer.Option(metavar="NAME", help="Run only this checker, and do not send. Repeatable."),
     ] = None,
+    everything: Annotated[
+        bool, typer.Option("--all", help="In the table, show every package and advisory.")
+    ] = False,
 ) -> None:
     """Check this machine, print the updates, and send the report where a server is configured.
 
     Exit status: 0 all checked, 1 a checker has an error, 2 bad usage or config, 3 not delivered.
     """
-    status = run_job(load_config(config), form, output=output, send=not no_send, only=only or ())
+    status = run_job(
+        load_config(config), form, output=output, send=not no_send, only=only or (), everything=everything
+    )
     if form is not Format.NAGIOS:
         tell_systemd(status)
     raise Finished(status)

@@ -39,6 +39,7 @@ def run_job(
     output: Path | None = None,
     send: bool = True,
     only: Sequence[str] = (),
+    everything: bool = False,
 ) -> int:
     """The exit status. With no `form`, the results are only logged. Raises UsageError."""
     server = config.core.server
@@ -56,7 +57,7 @@ def run_job(
     if form is None or in_journal():
         log_results(report)
     # A person sees the results at once; a monitoring system's line must also tell of the delivery.
-    shown = form in (None, Format.NAGIOS) or write_output(_render(form, report, output), output)
+    shown = form in (None, Format.NAGIOS) or write_output(_render(form, report, output, everything), output)
     delivered = sender.deliver(fresh) if sender and fresh else True
     if form is Format.NAGIOS:
         shown = write_output(nagios.render(report, delivered), output)
@@ -68,9 +69,9 @@ def run_job(
     return Exit.CHECKER_ERROR if report.check_failed else Exit.CHECKED
 
 
-def _render(form: Format | None, report: Report, output: Path | None) -> str:
+def _render(form: Format | None, report: Report, output: Path | None, everything: bool) -> str:
     if form is Format.JSON:
         return report.model_dump_json(exclude_none=True, indent=2) + "\n"
     if form is Format.PROMETHEUS:
         return prometheus.render(report)
-    return table.render(report, colour=not output and wants_colour())
+    return table.render(report, colour=not output and wants_colour(), everything=everything)

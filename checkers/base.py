@@ -24,6 +24,8 @@ from protocol.report import (
 )
 from protocol.text import printable, redact, shorten
 
+MALFORMED_INVENTORY = "its inventory is malformed and left out, so tell the checker's author"
+
 _LIMITS = {
     "name": MAX_NAME,
     "current_version": MAX_VERSION,
@@ -136,7 +138,7 @@ class Result:
                 "source_package": _unless(name, source_package),
                 "current_source_version": _unless(current_version, current_source_version),
                 "new_source_version": _unless(new_version, new_source_version),
-                "advisories": [advisories] if isinstance(advisories, str) else list(advisories),
+                "advisories": advisories if isinstance(advisories, str) else list(advisories),
             }
         )
         self.updates.append(update)
@@ -153,7 +155,7 @@ class Result:
         """List all that is installed in one place. Places with the same content share an entry."""
         lines = as_lines(packages)
         self.inventory = self.inventory or []
-        sources = [_fitted(source, MAX_NAME)] if source else []
+        sources = [fitted_text(source, MAX_NAME)] if source else []
         for known in self.inventory:
             if (
                 sources
@@ -169,7 +171,7 @@ def _unless(same: str, text: str | None) -> str | None:
     return text if text and text != same else None
 
 
-def _fitted(text: str, limit: int) -> str:
+def fitted_text(text: str, limit: int) -> str:
     return shorten(printable(redact(text)), limit)
 
 
@@ -178,9 +180,11 @@ def fitted_update(fields: Mapping[str, object]) -> Update:
     fitted = dict(fields)
     for key, limit in _LIMITS.items():
         if isinstance(text := fields.get(key), str):
-            fitted[key] = _fitted(text, limit)
-    if isinstance(ids := fields.get("advisories"), list):
-        fitted["advisories"] = sorted({_fitted(str(id), MAX_ADVISORY) for id in ids if id}) or None
+            fitted[key] = fitted_text(text, limit)
+    if isinstance(ids := fields.get("advisories"), str):
+        ids = [ids]
+    if isinstance(ids, list | tuple | set | frozenset):
+        fitted["advisories"] = sorted({fitted_text(str(id), MAX_ADVISORY) for id in ids if id}) or None
     if isinstance(name := fitted.get("name"), str) and name.isspace():
         fitted["name"] = ""  # and so refused here, not with the whole report
     return Update.model_validate(fitted)

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 from pydantic import ValidationError
 
-from checkers.base import Applies, Checker, CheckError, Result, fitted_update
+from checkers.base import MALFORMED_INVENTORY, Applies, Checker, CheckError, Result, fitted_update
 from checkers.toolkit.hints import Script
 from checkers.toolkit.process import Output, run
 from checkers.toolkit.trust import distrust
@@ -91,7 +91,12 @@ class _Executable(Checker):
         entry = CheckerResult.model_validate({**printed, "name": self.name})
         self._hint, self._found = entry.update_hint, entry.updates
         errors += [entry.error] if entry.error else []
-        return Result(entry.updates, errors=[*errors, *self._misspelt(printed)], headline=entry.summary)
+        result = Result(entry.updates, errors=[*errors, *self._misspelt(printed)], headline=entry.summary)
+        result.inventory, result.not_inventoried = entry.inventory, entry.not_inventoried or []
+        if any(printed.get(key) and not getattr(entry, key) for key in ("inventory", "not_inventoried")):
+            result.inventory, result.not_inventoried = None, [f"everything ({MALFORMED_INVENTORY})"]
+            result.notes.append(MALFORMED_INVENTORY)
+        return result
 
     def _misspelt(self, keys: Iterable[str]) -> Iterator[str]:
         """Unknown keys are passed over, but a misspelling of these two would read as up to date."""

@@ -5,12 +5,13 @@ import time
 from collections.abc import Sequence
 from datetime import date
 
+from agent.checking.inventory import fitted_inventory
 from agent.config.settings import Ignore
 from checkers import Checker, CheckError, Result
 from checkers.base import fitted_update
 from checkers.toolkit.hints import MAX_HINT, NOT_AS_WRITTEN
 from protocol import CheckerResult, Update
-from protocol.report import MAX_CHECKER_NAME, MAX_NAME, MAX_REASON, IgnoredUpdate
+from protocol.report import MAX_CHECKER_NAME, MAX_REASON, IgnoredUpdate
 from protocol.text import plural, printable, printable_lines, redact, shorten, some_of
 
 _MAX_TEXT = 4000
@@ -36,6 +37,7 @@ def checked_entry(checker: Checker, rules: Sequence[Ignore]) -> CheckerResult:
     kept = {id(update) for update in updates}
     own = [original for original, update in zip(result.updates, found, strict=True) if id(update) in kept]
     hint = _fit_to_paste(checker.hint(own)) if own else None
+    inventory, not_inventoried = fitted_inventory(result) if checker.context.inventory else (None, None)
     return CheckerResult(
         name=checker.name,
         summary=_summary(result, updates, phrases),
@@ -44,9 +46,8 @@ def checked_entry(checker: Checker, rules: Sequence[Ignore]) -> CheckerResult:
         update_command=hint,
         ignored=sorted(ignored, key=_order) or None,
         updates=sorted(updates, key=_order),
-        inventory=result.inventory if checker.context.inventory else None,
-        not_inventoried=[shorten(printable(redact(place)), MAX_NAME) for place in result.not_inventoried]
-        or None,
+        inventory=inventory,
+        not_inventoried=not_inventoried,
         duration_ms=round((time.monotonic() - start) * 1000),
     )
 

@@ -6,13 +6,14 @@ from datetime import datetime, timezone
 
 from agent.checking.entry import failed_entry
 from agent.checking.runner import Progress, run_checkers
+from agent.checking.size import within_limits
 from agent.checking.vanished import vanished_entries
 from agent.config.loading import Config, Configured
 from agent.config.messages import suggest
 from agent.errors import UsageError
 from agent.host.hostname import stable_hostname
 from checkers.toolkit.sysroot import read_os_release
-from protocol import MAX_BODY_BYTES, CheckerResult, Report
+from protocol import CheckerResult, Report
 from protocol.report import MAX_NAME, MAX_VERSION, System
 from protocol.text import printable, shorten
 from protocol.version import __version__
@@ -20,10 +21,6 @@ from protocol.version import __version__
 _NOTHING_APPLIES = (
     "No checker applies to this host's software; `agent checkers` says why. "
     "Add one in checkers.d, or name those that are enough in the `checkers` setting."
-)
-_ADDED_ON_SENDING = 100  # bytes, for the run ids
-_TOO_MANY = (
-    "There were too many updates for one report, so the least urgent are left out. Add [[ignore]] rules."
 )
 
 
@@ -46,7 +43,7 @@ def check_host(config: Config, only: Sequence[str], progress: Progress) -> Repor
         entries += vanished_entries(config, findings, now)
     if not named and all(_is_supplementary(config, entry.name) for entry in entries):
         entries.append(failed_entry("agent", _NOTHING_APPLIES))
-    return _within_size(_assemble(config, entries, now))
+    return within_limits(_assemble(config, entries, now))
 
 
 def _is_supplementary(config: Config, name: str) -> bool:
@@ -85,19 +82,3 @@ def _system(os_release: dict[str, str]) -> System:
 
 def _fitted(text: str, limit: int) -> str | None:
     return shorten(printable(text), limit) or None
-
-
-def _within_size(report: Report) -> Report:
-    """A receiver would refuse a larger report whole, and the urgent updates with it."""
-    while len(report.model_dump_json(exclude_none=True).encode()) > MAX_BODY_BYTES - _ADDED_ON_SENDING:
-        if ignored := max((entry.ignored or [] for entry in report.checkers), key=len):
-            del ignored[len(ignored) * 3 // 4 :]
-            continue
-        if not report.total_updates:
-            break
-        longest = max(report.checkers, key=lambda entry: len(entry.updates))
-        del longest.updates[len(longest.updates) * 3 // 4 :]
-        if _TOO_MANY not in (longest.error or ""):
-            longest.error = f"{longest.error or ''}\n{_TOO_MANY}".strip()
-        report.total_updates = sum(len(entry.updates) for entry in report.checkers)
-    return report

@@ -39,7 +39,9 @@ def known_checkers(programs: Path) -> dict[str, Loader]:
 
 
 def _unusable(name: str, known: dict[str, Loader]) -> str | None:
-    if name in CoreSettings.model_fields:
+    if (
+        name in CoreSettings.model_fields and name != "inventory"
+    ):  # a checker may have had it before the setting
         return f'the name "{name}" is reserved for the config file'
     if name in known:
         return f'another checker has the name "{name}"'

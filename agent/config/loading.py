@@ -67,6 +67,8 @@ def load_config(named: Path | None) -> Config:
     document = _read(path, required)
     known = known_checkers(path.parent / "checkers.d")
     own = {key: value for key, value in document.items() if key in CoreSettings.model_fields}
+    if "inventory" in known and isinstance(own.get("inventory"), dict):  # the section of a checker so named
+        del own["inventory"]
     sections = {key: value for key, value in document.items() if key not in own}
     valid = [*CoreSettings.model_fields, *known]
     if unknown := [unknown_key(key, valid) for key in sections if key not in known]:

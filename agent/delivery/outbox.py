@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from agent.delivery.inventories import Inventories
 from agent.host.atomic import write_atomically
 
 log = logging.getLogger(__name__)
@@ -39,6 +40,7 @@ class Outbox:
     def __init__(self, state: Path) -> None:
         self.folder = state / "outbox"
         self.set_aside = self.folder / "set-aside"
+        self._inventories = Inventories(self.folder / "inventories")
 
     def add(self, report: dict[str, Any]) -> Item:
         item = Item(str(uuid.uuid4()), report)
@@ -47,7 +49,7 @@ class Outbox:
             self.folder.mkdir(mode=0o700, exist_ok=True)
             last = max((int(path.name[:12]) for path in self.waiting()), default=0)
             path = self.folder / f"{last + 1:012}-{item.key}.json"
-            _write(path, item)
+            self._write(path, item)
             item.path = path
         except OSError as error:
             log.warning(
@@ -68,7 +70,8 @@ class Outbox:
             if stored["format"] > FORMAT:
                 log.warning("%s is from a newer release of the agent, and waits for that release.", path)
                 return None
-            return Item(str(uuid.UUID(stored["key"])), dict(stored["report"]), path, int(stored["refusals"]))
+            report = self._inventories.put_back(dict(stored["report"]), stored.get("inventories", {}))
+            return Item(str(uuid.UUID(stored["key"])), report, path, int(stored["refusals"]))
         except OSError as error:
             log.warning("Cannot read %s: %s. Repair or remove it.", path, error.strerror)
         except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
@@ -88,7 +91,7 @@ class Outbox:
             return False
         item.refusals += 1
         with suppress(OSError):
-            _write(item.path, item, reason)
+            self._write(item.path, item, reason)
         if item.refusals >= MOST_REFUSALS:
             self._move_aside(item.path)
         return item.refusals < MOST_REFUSALS
@@ -103,19 +106,21 @@ class Outbox:
             for draft in self.folder.glob(".*.tmp"):
                 if time.time() - draft.stat().st_mtime > _DRAFT_SECONDS:
                     draft.unlink()
+            self._inventories.keep_only_those_of(self.folder.rglob("*.json"), _DRAFT_SECONDS)
 
     def _move_aside(self, path: Path) -> None:
         with suppress(OSError):
             self.set_aside.mkdir(exist_ok=True)
             path.rename(self.set_aside / path.name)
 
-
-def _write(path: Path, item: Item, reason: str | None = None) -> None:
-    stored = {
-        "format": FORMAT,
-        "key": item.key,
-        "refusals": item.refusals,
-        "reason": reason,
-        "report": item.report,
-    }
-    write_atomically(path, json.dumps(stored).encode())
+    def _write(self, path: Path, item: Item, reason: str | None = None) -> None:
+        report, inventories = self._inventories.take_out(item.report)
+        stored = {
+            "format": FORMAT,
+            "inventories": inventories,  # near the start, where `trim` looks for them
+            "key": item.key,
+            "refusals": item.refusals,
+            "reason": reason,
+            "report": report,
+        }
+        write_atomically(path, json.dumps(stored).encode())

@@ -7,17 +7,11 @@ from collections.abc import Collection, Mapping
 from checkers.apt.commands import Commands
 from checkers.apt.inventory import Installed
 from checkers.apt.records import Source, records, source_of
-from checkers.toolkit.kernel import flavour, order, running_version
+from checkers.toolkit.kernel import flavour, is_kernel_source, order, running_version
 
-_SOURCE = re.compile(r"(linux|(proxmox|pve)-kernel)(?!-base|-firmware|-helper)(-.+)?")
-_VERSION = re.compile(r"(\d+:)?([3-9]|\d\d)\.\d+[.~-]")
 # Debian signs in linux-signed-amd64. Ubuntu has linux-signed-aws and linux-meta-aws beside linux-aws.
 _WRAPPER = re.compile(r"linux-(signed|meta)(.*?)(-amd64|-arm64|-i386)?")
 _IMAGE = re.compile(r"(?<![\w-])linux-image-(?:unsigned-)?(\d+\.\d+[\w.+~-]*?)(?:-unsigned)?(?![\w.+~-])")
-
-
-def is_kernel(source: Source) -> bool:
-    return bool(_SOURCE.fullmatch(source.name) and _VERSION.match(source.version))
 
 
 def _unwrapped(source: Source, version: str) -> Source:
@@ -33,7 +27,7 @@ def _abi(source: Source) -> tuple[str, ...]:
 
 class Kernels:
     def __init__(self, installed: Mapping[str, Installed]) -> None:
-        built = {name: package for name, package in installed.items() if is_kernel(package.source)}
+        built = {name: package for name, package in installed.items() if is_kernel_source(*package.source)}
         self.sources = {name: _unwrapped(package.source, package.version) for name, package in built.items()}
         """Of every installed package that is built from a kernel's source."""
         # Ubuntu's meta packages count in their own way: 5.15.0.91.88 stands for 5.15.0-91.101.

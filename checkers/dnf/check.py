@@ -23,21 +23,22 @@ def check(settings: RootSettings, context: Context) -> Checked:
         raise CheckError("dnf is not installed. Install it, or leave dnf out of `checkers` in the config.")
     system = read_os_release(settings.root)
     try:
-        job = _prepare(program, settings.root, context, system)
+        private, installed = private_root(settings.root, context)
+        base = base_packages(installed, system.get("ID", ""))
+        job = _prepare(program, settings.root, private, context, system.get("VERSION_ID", ""), base)
         findings = (dnf5 if job.is_dnf5 else dnf4).survey(job)
     except OSError as error:
         raise unusable(error) from error
+    findings.installed = installed
     result, listed = report(findings, settings)
     if system.get("ID") == "amzn":
         result.not_checked.append("newer Amazon Linux snapshots (see dnf check-release-update)")
     return result, lambda updates: hint(updates, listed, job)
 
 
-def _prepare(program: str, root: Path, context: Context, system: dict[str, str]) -> Job:
+def _prepare(program: str, root: Path, private: Path, context: Context, release: str, base: set[str]) -> Job:
     cache = context.cache_dir()
-    private, installed = private_root(root, context)
     _link_configuration(root, private)
-    release, base = system.get("VERSION_ID", ""), base_packages(installed, system.get("ID", ""))
     job = Job(program, root, private, cache / "metadata", cache / "scratch", release, base, context.deadline)
     shutil.rmtree(job.scratch, ignore_errors=True)
     job.scratch.mkdir(mode=0o700)  # the logs in it name repositories with their passwords

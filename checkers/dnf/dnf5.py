@@ -99,11 +99,17 @@ def _installed(job: Job, cached: list[str]) -> dict[str, dict[str, str]]:
 
 
 def _fixes(job: Job, cached: list[str]) -> list[Fix]:
-    advisories = _json(_ask(job, *cached, _WITHOUT_EXCLUDES, "advisory", "list", "--security", "--json"))
+    query = [*cached, _WITHOUT_EXCLUDES, "advisory", "list", "--security", "--json"]
+    advisories = _json(_ask(job, *query))
+    # This second list lacks the advisories without a CVE, and has no true severity.
+    cves = {
+        row["advisory_name"]: [reference["reference_id"] for reference in row["references"]]
+        for row in (_json(_ask(job, *query, "--with-cve")) if advisories else ())
+    }
     return [
-        Fix(package[1], package[3], package[2], advisory["severity"])
-        for advisory in advisories
-        if (package := _NEVRA.fullmatch(advisory["nevra"]))
+        Fix(package[1], package[3], package[2], row["severity"], [row["name"], *cves.get(row["name"], ())])
+        for row in advisories
+        if (package := _NEVRA.fullmatch(row["nevra"]))
     ]
 
 

@@ -221,7 +221,7 @@ def hidden(base: Any, installed: Any, rows: Rows, fixes: Rows) -> Rows:
     listed = {(row["name"], row["arch"]): row["offered"] for row in rows}
     missed = {
         (name, arch)
-        for name, arch, version, _ in fixes
+        for name, arch, version, *_ in fixes
         if (name, arch) not in listed or base.sack.evr_cmp(version, listed[name, arch]) > 0
     }
     if not missed:
@@ -249,7 +249,8 @@ def survey(base: Any) -> Fields:
     for entry in installed.get_advisory_pkgs(hawkey.GT) + arriving.get_advisory_pkgs(hawkey.EQ):
         advisory = entry.get_advisory(base.sack)
         if advisory.type == hawkey.ADVISORY_SECURITY:
-            fixes.append([entry.name, entry.arch, entry.evr, advisory.severity or ""])
+            cves = [each.id for each in advisory.references if each.type == hawkey.REFERENCE_CVE and each.id]
+            fixes.append([entry.name, entry.arch, entry.evr, advisory.severity or "", [advisory.id, *cves]])
     rows = pending(base, installed, successors)
     return {"pending": rows, "hidden": hidden(base, installed, rows, fixes), "fixes": fixes}
 

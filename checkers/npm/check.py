@@ -32,7 +32,7 @@ class _Check:
     def __init__(self, deadline: Deadline) -> None:
         self.hints = Hints(deadline)
         self._deadline = deadline
-        self._result = Result()
+        self._result = Result(inventory=[])
         self._catalog = Catalog(deadline, self._result)
 
     def run(self, global_: bool, projects: list[str], advisories: bool) -> Result:
@@ -42,7 +42,8 @@ class _Check:
         places = project_locations(projects, result.errors, self._deadline.part(0.3))
         if global_:
             places = [*map(prefix_location, prefixes), *places]
-            result.not_checked += out_of_sight()
+            result.not_inventoried += out_of_sight()
+            result.not_checked += result.not_inventoried
         views = list(self._read(places, Nodes(prefixes, self._deadline)))
         if advisories:
             catalog.ask_advisories(
@@ -74,6 +75,8 @@ class _Check:
         for view in views:
             findings = Findings(view, self._result, self.hints)
             findings.add_all()
+            for source, packages in findings.whereabouts.inventories().items():
+                self._result.add_inventory("npm", packages, source=source)
             held_back |= findings.need_newer_engine
         if held_back:
             self._result.notes.append(

@@ -1,16 +1,16 @@
 """Turning one tree and what the registries know of it into updates."""
 
-from pathlib import Path
-
 from checkers import Result
 from checkers.npm import semver
 from checkers.npm.fixes import Fix, fix_direct, fix_indirect
 from checkers.npm.hint import Hints
-from checkers.npm.inventory.tree import Edge, Package
+from checkers.npm.inventory.tree import Edge, Package, above
 from checkers.npm.moves import Move
-from checkers.npm.registry.advisories import HIGH, MODERATE, affecting
+from checkers.npm.registry.advisories import HIGH, MODERATE, affecting, public_ids
 from checkers.npm.registry.catalog import View
-from protocol import Priority
+from checkers.npm.registry.packument import Release
+from checkers.npm.whereabouts import Whereabouts
+from protocol import Priority, Update
 
 _PRIORITIES: tuple[Priority, ...] = ("low", "low", "normal", "high", "critical")  # by severity
 
@@ -18,33 +18,29 @@ _PRIORITIES: tuple[Priority, ...] = ("low", "low", "normal", "high", "critical")
 class Findings:
     def __init__(self, view: View, result: Result, hints: Hints) -> None:
         self._view, self._result, self._hints = view, result, hints
-        self._place = view.tree.place
+        self.whereabouts = Whereabouts(view)
+        self._offered: list[tuple[Package, Release, Update]] = []
+        self._fixed_by: list[tuple[Move, list[str]]] = []
+        """The moves of direct dependencies that bring a fix to a package below them."""
         self.need_newer_engine: set[str] = set()
 
     def add_all(self) -> None:
         view = self._view
         for edge in view.tree.direct:
             if self._is_affected(edge.target):
-                self._add_affected(edge.target, self._source(edge), fix_direct(view, edge))
+                self._add_affected(edge.target, self.whereabouts.of_direct(edge), fix_direct(view, edge))
             else:
                 self._add_outdated(edge)
         for package in view.tree.packages:
             if self._is_affected(package) and not package.is_direct:
-                self._add_affected(package, self._inner_source(package), fix_indirect(view, package))
+                self._add_affected(package, self.whereabouts.of_inner(package), fix_indirect(view, package))
+        for move, ids in self._fixed_by:
+            for parent, release, update in self._offered:
+                if parent is move.edge.target and release.version >= move.release.version:
+                    update.advisories = sorted({*(update.advisories or ()), *ids}) or None
 
     def _is_affected(self, package: Package) -> bool:
         return bool(affecting(self._view.entry(package.name).advisories, package.version))
-
-    def _source(self, edge: Edge) -> str:
-        folder = self._place.folder / (edge.holder.workspace or Path())
-        return str(folder) if edge.key == edge.target.name else f"{folder} (as {edge.key})"
-
-    def _inner_source(self, package: Package) -> str:
-        outer = package.carrier
-        if self._place.is_global:
-            tools = (edge.target for edge in self._view.tree.direct)
-            outer = next((tool for tool in tools if package.folder.startswith(f"{tool.folder}/")), outer)
-        return f"{self._place.folder} (inside {outer.name})" if outer else str(self._place.folder)
 
     def _add_outdated(self, edge: Edge) -> None:
         package = edge.target
@@ -64,9 +60,10 @@ class Findings:
             package.text,
             release.text,
             priority="normal" if wanted else "low",
-            source=self._source(edge),
+            source=self.whereabouts.of_direct(edge),
             phasing=f"needs {engine}" if engine else None,
         )
+        self._offered.append((package, release, update))
         after = edge.range if wanted else semver.restyled(edge.range, release.text)
         move = Move(edge, release, after, is_choice=release == packument.pick(after, policy))
         self._hints.add(update, self._view, package, [move])
@@ -83,6 +80,7 @@ class Findings:
                 source=source,
                 phasing="no fix yet" if entry.packument else "fix not looked up",
                 url=found[0].url,
+                advisories=public_ids(found),
             )
             return
         fix = fixes[0]
@@ -91,7 +89,8 @@ class Findings:
             if fix.release
             else set()
         )
-        cured = next((each for each in found if each.identity not in left), found[0])
+        all_cured = [each for each in found if each.identity not in left] or found[:1]
+        cured, ids = all_cured[0], public_ids(all_cured)
         update = self._result.add(
             package.name,
             package.text,
@@ -101,6 +100,14 @@ class Findings:
             source=source,
             phasing=next((each.phasing for each in fixes if each.phasing), None),
             url=cured.url,
+            advisories=ids,
         )
+        if fix.release:
+            self._offered.append((package, fix.release, update))
+        parents = set(above(package))
+        moves = (move for each in fixes for move in each.moves if move.changes_version)
+        self._fixed_by += [
+            (move, ids) for move in moves if move.edge.is_direct and move.edge.target in parents
+        ]
         for each in fixes:
             self._hints.add(update, self._view, package, each.moves)

@@ -6,7 +6,7 @@ import shutil
 from checkers import CheckError, Context, Result
 from checkers.pacman.config import read_config
 from checkers.pacman.database import Database
-from checkers.pacman.findings import add_updates
+from checkers.pacman.findings import add_updates, inventory
 from checkers.pacman.hint import hint
 from checkers.pacman.survey import Survey
 from checkers.toolkit.hints import Checked
@@ -33,4 +33,5 @@ def check(settings: RootSettings, context: Context) -> Checked:
     result.not_checked = [f"{name} (in no repository)" for name in survey.foreign]
     if len(survey.dead) < len(config.repositories):
         add_updates(result, survey, database.path, settings, context.deadline)
+    result.add_inventory("pacman", inventory(survey))
     return result, lambda updates: hint(updates, survey, settings.root)

@@ -76,6 +76,12 @@ class Database:
     def installed(self) -> dict[str, str]:
         return dict(re.findall(r"^(\S+) (\S+)$", self._ask("--query"), re.M))
 
+    def source_packages(self) -> dict[str, str]:
+        """The pkgbase of each installed package, which no query of pacman's prints."""
+        texts = (file.read_text(errors="replace") for file in self.path.glob("local/*/desc"))
+        entries = (dict(re.findall(r"^%(NAME|BASE)%\n(.+)", text, re.M)) for text in texts)
+        return {entry["NAME"]: entry.get("BASE", entry["NAME"]) for entry in entries if "NAME" in entry}
+
     def offers(self) -> dict[str, list[tuple[str, str]]]:
         """For each package, its repositories in their order, each with its version."""
         offers: dict[str, list[tuple[str, str]]] = {}

@@ -2,11 +2,14 @@
 
 import re
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 
 from checkers import CheckError, Deadline, Result, run
 from checkers.pacman.survey import Survey
+from checkers.toolkit.kernel import is_kernel_source
 from checkers.toolkit.sysroot import RootSettings
+from protocol.inventory import FOREIGN, KERNEL, Package
 from protocol.text import redact
 
 
@@ -14,16 +17,16 @@ def add_updates(
     result: Result, survey: Survey, database: Path, settings: RootSettings, deadline: Deadline
 ) -> None:
     shadowed = survey.shadowed()
-    severity_of = _severities(database, bool(survey.pending or shadowed), result, deadline)
+    audits = _audits(database, bool(survey.pending or shadowed), result, deadline)
     fixes = {
         update.name: update
         for update in reversed(shadowed)
-        if update.name in severity_of
+        if update.name in audits
         and run(["vercmp", update.offered, update.installed], deadline).stdout.strip() == "1"
     }
     survey.pending += fixes.values()
     for update in survey.pending:
-        severity = severity_of.get(update.name)
+        severity, cves = audits.get(update.name, ("", []))
         urgent = "critical" if severity == "critical" else settings.security_priority([update.name])
         result.add(
             update.name,
@@ -35,17 +38,28 @@ def add_updates(
             phasing=f"replaces {update.removes[0]}"
             if update.removes and not update.phasing
             else update.phasing,
+            source_package=survey.source_packages.get(update.name),
+            advisories=cves,
         )
 
 
-def _severities(database: Path, needed: bool, result: Result, deadline: Deadline) -> dict[str, str]:
-    """Of each package whose advisory has a fix. pacman's repositories carry no advisories."""
+def inventory(survey: Survey) -> Iterator[Package]:
+    for name, version in survey.installed.items():
+        source = survey.source_packages.get(name, name)
+        marks = [FOREIGN] * (name in survey.foreign) + [KERNEL] * is_kernel_source(source, version)
+        yield Package(name, version, source, mark=",".join(marks))
+
+
+def _audits(
+    database: Path, needed: bool, result: Result, deadline: Deadline
+) -> dict[str, tuple[str, list[str]]]:
+    """The severity and CVEs of each package that has a fix. pacman's repositories carry no advisories."""
     if not shutil.which("arch-audit"):
         result.notes.append("security unknown (install arch-audit)")
         return {}
     if not needed:
         return {}
-    command = ["arch-audit", "--upgradable", f"--dbpath={database}", "--color=never", "--format=%n %s"]
+    command = ["arch-audit", "--upgradable", f"--dbpath={database}", "--color=never", "--format=%n %s %c"]
     try:
         done = run(command, deadline.part(0.9))
         if done.code != 0:
@@ -54,5 +68,9 @@ def _severities(database: Path, needed: bool, result: Result, deadline: Deadline
         result.errors.append(str(error))
         result.notes.append("security unknown")
         return {}
-    rows = re.findall(r"^(\S+) (\w+)", done.stdout, re.M)
-    return {name: severity.lower() for name, severity in sorted(rows, key=lambda row: row[1] == "Critical")}
+    audits: dict[str, tuple[str, list[str]]] = {}
+    for name, severity, rest in re.findall(r"^(\S+) (\w+)(.*)", done.stdout, re.M):
+        worst, cves = audits.get(name, ("", []))
+        worst = worst if worst == "critical" else severity.lower()
+        audits[name] = worst, cves + re.findall(r"CVE-\d+-\d+", rest)
+    return audits

@@ -13,8 +13,9 @@ _OFFICIAL = re.compile(r"(core|extra|multilib)(-testing)?")
 class Survey:
     def __init__(self, database: Database, config: Config, system_id: str) -> None:
         self._database, self._config = database, config
-        self._installed = database.installed()
-        self._base = base_packages(self._installed, system_id)
+        self.installed = database.installed()
+        self.source_packages = database.source_packages()
+        self._base = base_packages(self.installed, system_id)
         self._offers: dict[str, list[tuple[str, str]]] = {}
         self.pending: list[Pending] = []
         self.errors: list[str] = []
@@ -35,11 +36,11 @@ class Survey:
         if self.dead == repositories:
             return
         self._offers = database.offers()
-        self.pending = sorted(database.upgrades(self._installed, self._offers))
+        self.pending = sorted(database.upgrades(self.installed, self._offers))
         own = self._own_repositories()
         if not self.dead:  # else a skipped repository's packages would pass for foreign
             retired = {name for update in self.pending for name in update.removes}
-            self.foreign = sorted(self._installed.keys() - self._offers.keys() - retired)
+            self.foreign = sorted(self.installed.keys() - self._offers.keys() - retired)
         if not own:
             self.stopped_by = "no repository offers the system itself"
             if not self.dead:
@@ -55,7 +56,7 @@ class Survey:
         moving = {name for update in self.pending for name in (update.name, *update.removes)}
         return [
             Pending(name, installed, version, repository, "kept back")
-            for name, installed in self._installed.items()
+            for name, installed in self.installed.items()
             if name not in moving
             for repository, version in self._offers.get(name, [])[1:]
             if version != installed

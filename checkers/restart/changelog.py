@@ -13,6 +13,13 @@ _RPM_VERSION = re.compile(r"(?<![\w.@])(\d[\w.:+~^-]*)\]?\s*$")
 _DEBIAN_HEAD = re.compile(r"\n(?=\S+ \((\d\S*)\) [^;\n]+;)")
 _SECURITY_SUITE = re.compile(r"\S+ \(\S+\) [^;\n]*-security\b")
 _CVE = re.compile(r"\bCVE-\d{4}-\d+")
+# A line that opens with its CVEs: "Resolves: CVE-…", "* Fix CVE-…", "- CVE-…: what it was".
+_FIXES = re.compile(
+    r"^ *(?:[-*+] +(?:Fix(?:e[sd])?:? +|Security fix for +)?|(?:[-*+] +)?Resolves: *)"
+    r"((?:CVE-\d{4}-\d+(?:,? and |[, ]+|\b))+)(?:$|[.:(#-])",
+    re.M | re.I,
+)
+_SECOND_THOUGHTS = re.compile(r"regress|revert|incomplete|follow.?up|not affect|not vulnerable", re.I)
 _REBUILDER = re.compile(r"binary-only=yes|\b[dr]ebrand|\bbranding|\brocky|almalinux|@centos\.|orabug", re.I)
 # A package's version has these, and its changelog often lacks them: an epoch, a binNMU, a dist tag.
 _BUILD_MARKS = re.compile(r"^\d+:|\+b\d+$|\.(?:el|fc|amzn|module)[\w+]*")
@@ -27,6 +34,13 @@ class Entry(NamedTuple):
     @property
     def is_security(self) -> bool:
         return bool(_SECURITY_SUITE.match(self.text) or _CVE.search(self.text))
+
+    @property
+    def fixed_cves(self) -> list[str]:
+        """Only those that it plainly says it fixes. Entries mention many more."""
+        if _SECOND_THOUGHTS.search(self.text):
+            return []
+        return _CVE.findall(" ".join(_FIXES.findall(self.text)))
 
     @property
     def is_rebuilders(self) -> bool:

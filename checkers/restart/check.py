@@ -94,6 +94,7 @@ class Check:
             return
         if scan.blind:
             remedy = "give the agent the capability CAP_SYS_PTRACE"
+            result.not_inventoried.append("some processes (closed to the agent)")
             if os.geteuid() != 0:
                 result.not_checked.append("other users' processes (needs root)")
             elif not powerless:

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -31,6 +31,9 @@ class _Verdict(NamedTuple):
     security: bool = False
     doubt: str | None = None
     """Why a security fix could be missed."""
+    package: Package | None = None
+    running: str | None = None
+    cves: Sequence[str] = ()
 
 
 class Findings:
@@ -55,6 +58,8 @@ class Findings:
         alike = package and package.version.rpartition(":")[2].startswith(f"{series}.")
         version = running_version() if alike else None
         verdict = self._judge("kernel", package, OldFile(self._booted, built), version)
+        # The package checker's inventory has the running kernel.
+        verdict = _Verdict(verdict.subject, verdict.security, verdict.doubt)
         update = self._add("kernel", old, new, [verdict], REBOOT, package.name if package else "")
         if installed_at and self._booted and installed_at < self._booted:
             self.passed_over = update
@@ -104,14 +109,35 @@ class Findings:
         self, name: str, old: str, new: str, verdicts: list[_Verdict], phasing: str, source: str
     ) -> Update:
         result = self._result
+        self._add_inventory(name, verdicts)
         if any(verdict.security for verdict in verdicts):
+            cves = [cve for verdict in verdicts for cve in verdict.cves]
             return result.add(
-                name, old, new, type="security", priority="high", source=source, phasing=phasing
+                name,
+                old,
+                new,
+                type="security",
+                priority="high",
+                source=source,
+                phasing=phasing,
+                advisories=cves,
             )
-        for subject, _, doubt in verdicts:
+        for subject, _, doubt, *_ in verdicts:
             if doubt and (line := f"{subject} (for security fixes: {doubt})") not in result.not_checked:
                 result.not_checked.append(line)
         return result.add(name, old, new, source=source, phasing=phasing)
+
+    def _add_inventory(self, name: str, verdicts: list[_Verdict]) -> None:
+        lines = defaultdict(list)
+        for verdict in verdicts:
+            if not (package := verdict.package):
+                continue
+            if verdict.running and (line := package.running(verdict.running)):
+                lines[package.ecosystem].append(line)
+            else:
+                self._result.not_inventoried.append(f"{name} (its version of {package.name} is unknown)")
+        for ecosystem, packages in lines.items():
+            self._result.add_inventory(ecosystem, packages, source=name)
 
     def _judge(
         self, subject: str, package: Package | None, file: OldFile, running: str | None = None
@@ -123,6 +149,7 @@ class Findings:
         doubt = "the running version is unknown" if package.changelogs else "no changelog is installed"
         for entries in package.changelogs:
             since = changelog.after_version(entries, running, package.version) if running else None
+            cves = [cve for entry in since or () for cve in entry.fixed_cves]
             if since is None and file.built:
                 since = changelog.after_time(entries, file.built)
             if since is None:  # what was written after the process started is surely new, too
@@ -131,8 +158,8 @@ class Findings:
             else:  # Ubuntu keeps only the last ten entries
                 doubt = "" if len(since) < len(entries) else "the changelog ends before the running version"
             if any(entry.is_security for entry in since):
-                return _Verdict(package.name, security=True)
-        return _Verdict(package.name, doubt=doubt)
+                return _Verdict(package.name, True, None, package, running, cves)
+        return _Verdict(package.name, False, doubt, package, running)
 
     @cached_property
     def _history(self) -> History:

@@ -12,15 +12,31 @@ from typing import NamedTuple
 
 from checkers import Deadline, run
 from checkers.restart.changelog import RPM_FORMAT, Entry, debian_entries, rpm_entries
+from checkers.toolkit.rpm.inventory import QUERY_FORMAT, read_builds
 from checkers.toolkit.sysroot import family, read_os_release
+from protocol import inventory
+from protocol.inventory import Ecosystem
 
 _MAX_CHANGELOG = 16 * 1024 * 1024
+_REBUILD = re.compile(r"\+b\d+$")
 
 
 class Package(NamedTuple):
     name: str
     version: str
     changelogs: list[list[Entry]]
+    ecosystem: Ecosystem = "deb"
+    source_package: str = ""
+    source_version: str = ""
+
+    def running(self, version: str) -> inventory.Package | None:
+        """The line for an older version of it. None where that does not tell its source's version."""
+        # Such as an epoch that the source lacks. A rebuild (+b1) keeps the source's version.
+        before, source, after = _REBUILD.sub("", self.version).partition(self.source_version or self.version)
+        if self.source_version and not (source and not after and version.startswith(before)):
+            return None
+        old = _REBUILD.sub("", version.removeprefix(before)) if self.source_version else ""
+        return inventory.Package(self.name, version, self.source_package, old, inventory.RUNNING)
 
 
 def owners(paths: Collection[str], root: Path, deadline: Deadline) -> dict[str, Package]:
@@ -40,14 +56,18 @@ def owners(paths: Collection[str], root: Path, deadline: Deadline) -> dict[str, 
 def debian_packages(names: Collection[str], root: Path, deadline: Deadline) -> dict[str, Package]:
     if not names or not shutil.which("dpkg-query"):
         return {}
-    query = ["--show", "--showformat=${Package} ${Version}\\n", "--", *names]
+    query = [
+        "--show",
+        "--showformat=${Package} ${Version} ${source:Package} ${source:Version}\\n",
+        "--",
+        *names,
+    ]
     # Its exit status says only that some name was not found.
     shown = run(["dpkg-query", f"--admindir={root / 'var/lib/dpkg'}", *query], deadline).stdout
-    versions = (line.partition(" ") for line in shown.splitlines())
+    rows = re.findall(r"^(\S+) (\S+) (\S*) (\S*)$", shown, re.M)
     return {
-        name: Package(name, version, _debian_changelogs(name, root))
-        for name, _, version in versions
-        if version
+        name: Package(name, version, _debian_changelogs(name, root), "deb", source, source_version)
+        for name, version, source, source_version in rows
     }
 
 
@@ -91,9 +111,10 @@ def _debian_changelogs(package: str, root: Path) -> list[list[Entry]]:
 def _rpm_owner(path: str, root: Path, deadline: Deadline) -> Package | None:
     for spelling in _spellings(path):
         if os.path.lexists(root / spelling.lstrip("/")):
-            query = ["--query", "--queryformat", f"%{{NAME}} %{{EVR}} {RPM_FORMAT}\x1d", "--file", spelling]
+            query = ["--query", "--queryformat", f"{QUERY_FORMAT}{RPM_FORMAT}\x1d", "--file", spelling]
             done = run(["rpm", "--root", root, *query], deadline)
-            if done.code == 0 and len(parts := done.stdout.partition("\x1d")[0].split(" ", 2)) == 3:
-                entries = rpm_entries(parts[2])
-                return Package(parts[0], parts[1], [entries] if entries else [])
+            head, _, changelog = done.stdout.partition("\x1d")[0].partition("\n")
+            for name, [build] in read_builds(head if done.code == 0 else "").items():
+                entries = rpm_entries(changelog)
+                return Package(name, build.version, [entries] if entries else [], "rpm", build.source_package)
     return None

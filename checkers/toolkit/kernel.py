@@ -1,4 +1,4 @@
-"""The kernel that runs: whether it is this system's, and what the name of a release says."""
+"""Kernels: whether the one that runs is this system's, and what their names say."""
 
 import os
 import re
@@ -7,6 +7,8 @@ from pathlib import Path
 from checkers.toolkit.rpm.version import Key, version_key
 
 _CONTAINER_MARKS = ("run/systemd/container", "run/.containerenv", ".dockerenv")
+_SOURCE = re.compile(r"(linux|((proxmox|pve)-)?kernel)[\d.]*(?!-base|-firmware|-helper)(-.+)?")
+_VERSION = re.compile(r"(\d+:)?([3-9]|\d\d)\.\d+[.~-]")
 _RPM_STYLE = re.compile(r"\.((?:x86_64|aarch64|ppc64le|s390x|i686|riscv64|armv7hl)(?:_v\d)?(?:\+\w+)*)$")
 _BUILD_PART = re.compile(r"(?:\d+(?:\.[\w.+~]+)?|(?:rc|rpi|arch|artix|zen|hardened|rt|lqx)[\d.]+)(?:-|$)")
 
@@ -21,6 +23,11 @@ def in_container(root: Path) -> bool:
         environment = []
     declared = any(entry.startswith((b"container=", b"KUBERNETES_SERVICE_HOST=")) for entry in environment)
     return openvz or declared or "microsoft" in os.uname().release.lower()
+
+
+def is_kernel_source(name: str, version: str) -> bool:
+    """Of a source package. The version tells a kernel from the likes of linux-atm and kernel-srpm-macros."""
+    return bool(_SOURCE.fullmatch(name) and _VERSION.match(version))
 
 
 def flavour(release: str) -> str:

@@ -50,6 +50,7 @@ def check(settings: WordPressSettings, context: Context) -> Checked:
     for inventory, answer in heard:
         for extension in inventory.extensions:
             findings.extension(inventory, extension, answer, closed)
+        findings.installed(inventory, answer, closed)
         result.not_checked += inventory.not_checked
         result.errors += inventory.errors[:_ERRORS_PER_SITE]
         if more := inventory.errors[_ERRORS_PER_SITE:]:
@@ -71,7 +72,8 @@ def _find_cores(patterns: Sequence[str], deadline: Deadline, result: Result) -> 
         errors.append(f"Cannot look for sites in {folders}. Run the agent as root, or set [wordpress] sites.")
     if search.cut_short:
         errors.append("The search for sites took too long. List them in [wordpress] sites.")
-    result.not_checked += [f"{place} ({why})" for place, why in search.passed_over.items()]
+    for places in result.not_checked, result.not_inventoried:
+        places += [f"{place} ({why})" for place, why in search.passed_over.items()]
     return sorted({real_path(core): core for core in reversed(cores)}.values())
 
 

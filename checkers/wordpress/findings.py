@@ -2,6 +2,7 @@
 
 import html
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cmp_to_key
@@ -12,6 +13,7 @@ from checkers.wordpress.hint import Step
 from checkers.wordpress.inventory.installed import Extension, Inventory, Kind
 from checkers.wordpress.versions import compare, newer, satisfies
 from protocol import Priority, Update
+from protocol.inventory import FOREIGN, Ecosystem, Package
 from protocol.text import shorten, some_of
 
 _IN_ORDER = cmp_to_key(compare)
@@ -42,10 +44,18 @@ class Answers:
         foreign = extension.packaged or extension.updated_elsewhere or self.from_updater(extension)
         return extension.kind == "plugin" and not foreign
 
+    def closure(self, extension: Extension, closed: Mapping[str, Closure]) -> Closure | None:
+        return closed.get(self.slug(extension)) if self.may_be_closed(extension) else None
+
+    def is_namesake(self, extension: Extension, closed: Mapping[str, Closure]) -> bool:
+        """Whether its headers show that it only shares its slug with a plugin of the directory."""
+        closure = self.closure(extension, closed)
+        return bool(closure and not self.offer(extension) and _is_another_plugin(extension, closure))
+
 
 class Findings:
     def __init__(self) -> None:
-        self.result = Result()
+        self.result = Result(inventory=[])
         self.steps: list[Step] = []
         self._insecure: list[str] = []
         self._needs_php: list[str] = []
@@ -80,9 +90,9 @@ class Findings:
         self, inventory: Inventory, extension: Extension, answers: Answers, closed: Mapping[str, Closure]
     ) -> None:
         slug, offer = answers.slug(extension), answers.offer(extension)
-        closure = closed.get(slug) if answers.may_be_closed(extension) else None
+        closure = answers.closure(extension, closed)
         why_not = _why_not_checked(extension, offer, answers)
-        if closure and not offer and _is_another_plugin(extension, closure):
+        if answers.is_namesake(extension, closed):
             closure, why_not = None, "not on wordpress.org, where a closed plugin has its slug"
         reason = closure.reason if closure else None
         if why_not or (offer and not newer(offer.version, extension.version)):
@@ -116,6 +126,19 @@ class Findings:
         advice = advice if offer else "It is closed and has no update, so replace or remove it."
         target = _target(extension, inventory)
         self.steps.append(Step(inventory.site, update, target, extension.path, needs_php, obstacle=advice))
+
+    def installed(self, inventory: Inventory, answers: Answers, closed: Mapping[str, Closure]) -> None:
+        found: dict[Ecosystem, list[Package]] = defaultdict(list)
+        if inventory.version:  # a fork or a distribution's package has fixes that its version does not show
+            mark = "" if inventory.own_core else FOREIGN
+            found["wordpress-core"].append(Package("wordpress", inventory.version, mark=mark))
+        for extension in inventory.extensions:
+            mark = FOREIGN if answers.is_namesake(extension, closed) else ""
+            line = Package(answers.slug(extension), extension.version, mark=mark)
+            found["wordpress-plugin" if extension.kind == "plugin" else "wordpress-theme"].append(line)
+        for ecosystem, packages in found.items():
+            self.result.add_inventory(ecosystem, packages, source=str(inventory.site.path))
+        self.result.not_inventoried += inventory.unread
 
     def _unproven(self, update: Update, needed: str, *proven: str) -> str:
         """The PHP that serves the site is unknown, but it is at least what the installed code needs."""

@@ -26,7 +26,8 @@ def check(settings: RootSettings, context: Context) -> Checked:
     result, listed = report(survey.findings, settings)
     for patch in survey.unmatched(listed.values()):
         priority: Priority = "critical" if patch.severity == "critical" else "high"
-        result.add(f"patch:{patch.name}", "needed", "applied", type="security", priority=priority)
+        name, ids = f"patch:{patch.name}", patch.advisories
+        result.add(name, "needed", "applied", type="security", priority=priority, advisories=ids)
     if names := [update.name for update in survey.elsewhere]:
         result.notes.append(f"newer only from another vendor or a lesser repository: {some_of(names)}")
     result.not_checked += [f"{alias} (installation medium)" for alias in survey.media]

@@ -1,6 +1,7 @@
 """The questions that zypper is asked."""
 
 import re
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -31,6 +32,8 @@ class Patch(NamedTuple):
     name: str
     severity: str
     fixes: list[Fix]
+    advisories: Sequence[str] = ()
+    """Its name, and its CVEs."""
 
 
 def enabled_repositories(zypper: Session) -> list[Repository]:
@@ -105,19 +108,23 @@ def security_patches(zypper: Session) -> list[Patch]:
     """Those that the system needs."""
     # While a patch for zypper itself waits, the others are in a second list; .// reads both.
     needed = zypper.ask("list-patches").iterfind(".//update[@category='security']")
-    patches = {row.attrib["name"]: Patch(row.attrib["name"], row.get("severity", ""), []) for row in needed}
-    return list((patches | _described(zypper, set(patches))).values())
+    patches = {}
+    for row in needed:
+        name, cves = row.attrib["name"], row.iterfind("issue-list/issue[@type='cve']")
+        patches[name] = Patch(name, row.get("severity", ""), [], [name, *(cve.get("id", "") for cve in cves)])
+    described = _described(zypper, {name: patch.advisories for name, patch in patches.items()})
+    return list((patches | described).values())
 
 
 def fixes_for(zypper: Session, packages: set[str]) -> list[Fix]:
     """From every security patch, as zypper calls none "needed" whose package is another vendor's."""
     found = zypper.ask("search", "--type", "patch", "--conflicts", "--", *packages)
-    patches = _described(zypper, {row.attrib["name"] for row in found.iter("solvable")})
+    patches = _described(zypper, {row.attrib["name"]: () for row in found.iter("solvable")})
     return [fix for patch in patches.values() for fix in patch.fixes if fix.name in packages]
 
 
-def _described(zypper: Session, names: set[str]) -> dict[str, Patch]:
-    """The security patches among these. The XML names a patch's packages nowhere but in this text."""
+def _described(zypper: Session, names: Mapping[str, Sequence[str]]) -> dict[str, Patch]:
+    """The security patches among these, given with their ids. Only this text names a patch's packages."""
     if not names:
         return {}
     patches = {}
@@ -127,8 +134,11 @@ def _described(zypper: Session, names: set[str]) -> dict[str, Patch]:
         if fields.get("Category") == "security":
             name, severity = fields["Name"], fields.get("Severity", "")
             rows = _CONFLICT.findall(conflicts)
-            fixes = [Fix(package, arch or "noarch", version, severity) for package, arch, version in rows]
-            patches[name] = Patch(name, severity, fixes)
+            ids = names.get(name) or [name]
+            fixes = [
+                Fix(package, arch or "noarch", version, severity, ids) for package, arch, version in rows
+            ]
+            patches[name] = Patch(name, severity, fixes, ids)
     return patches
 
 

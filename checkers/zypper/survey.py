@@ -25,7 +25,7 @@ class Survey:
         self._locks: list[str] = []
         # SL Micro is "like" MicroOS, but has releases.
         self.rolling = bool(family(system) & _ROLLING) or self._system_id == "opensuse-microos"
-        self.findings = Findings()
+        self.findings = Findings(installed=zypper.installed)
         self.plan = queries.Plan([], [], [])
         self.media: list[str] = []
         """Repositories on the DVD or image that the system was installed from, which has no updates."""

@@ -24,6 +24,15 @@ key = "evr"
 comparator = "="
 value = "1.9-1"
 """
+# Made up, in the shape that dnf5's own tests show.
+_CVES = [
+    {
+        "advisory_name": "RLSA-2026:1",
+        "advisory_severity": "security",
+        "nevra": "glibc-2.34-2.x86_64",
+        "references": [{"reference_id": "CVE-2026-0001", "reference_type": "cve"}],
+    }
+]
 
 
 def recorded_root(folder):
@@ -46,7 +55,7 @@ def replay(monkeypatch, folder, *, json_listings=True, instead=None):
 
     def answer(command, *_, **__):
         question = _question(command)
-        for part, output in (instead or {}).items():
+        for part, output in {"--with-cve": json.dumps(_CVES), **(instead or {})}.items():
             if part in question:
                 return Output(0, output, "")
         if not json_listings and re.search("(check-upgrade|--obsoletes) --json", question):

@@ -27,10 +27,12 @@ def build(folder, packages):
         name, epoch, version, release, arch = nevra(package)
         spec = folder / f"{number}.spec"
         spec.write_text(
-            f"Name: {name}\nVersion: {version}\nRelease: {release}\nSummary: s\nLicense: MIT\n{extra}\n"
+            f"Name: {name}\nVersion: {version}\nRelease: {release}\nSummary: s\nLicense: MIT\n"
             + (f"Epoch: {epoch}\n" if epoch != "0" else "")
             + ("" if "Vendor:" in extra else "Vendor: Lab\n")
-            + "%description\n%files\n"
+            + extra.partition("%package")[0]
+            + "\n%description\n%files\n"
+            + "".join(extra.partition("%package")[1:])
         )
         specs.setdefault(arch, []).append(spec)
     for arch, files in specs.items():
@@ -45,8 +47,10 @@ class Advisory:
     severity: str
     packages: list
     extra: str = ""
+    cves: tuple = ()
 
     def xml(self):
+        cves = "".join(f'<reference href="x" id="{cve}" title="t" type="cve"/>' for cve in self.cves)
         rows = "".join(
             '<package name="{}" epoch="{}" version="{}" release="{}" arch="{}">'.format(*nevra(package))
             + f"<filename>{package}.rpm</filename>{self.extra}</package>"
@@ -55,7 +59,8 @@ class Advisory:
         return (
             f'<update from="lab@example.com" status="stable" type="{self.type}" version="1">'
             f"<id>{self.id}</id><title>t</title><severity>{self.severity}</severity>"
-            '<issued date="2026-01-01 00:00:00"/><description>d</description><references/>'
+            f'<issued date="2026-01-01 00:00:00"/><description>d</description><references>{cves}'
+            '<reference href="x" id="17" title="t" type="bugzilla"/></references>'
             f"<pkglist><collection>{rows}</collection></pkglist></update>"
         )
 

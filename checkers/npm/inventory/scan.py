@@ -63,9 +63,8 @@ class Scan:
                 _only(package, lambda edge: edge.is_peer) for package in installed
             )
         tree.packages = [package for package in installed if not package.unchecked]
-        self._result.not_checked += [
-            f"{each.name} ({each.unchecked})" for each in installed if each.unchecked
-        ]
+        tree.unchecked = [package for package in installed if package.unchecked]
+        self._result.not_checked += [f"{each.name} ({each.unchecked})" for each in tree.unchecked]
         return tree
 
     def _start(self, folder: str, workspace: Path, manifest: dict[str, Any]) -> None:
@@ -78,7 +77,8 @@ class Scan:
         if (top := manifests[Path()]) is None:
             raise CheckError(f"{folder / 'package.json'} is a link that leads nowhere. Repair it.")
         if any(os.path.lexists(folder / name) for name in (".pnp.cjs", ".pnp.js")):
-            self._result.not_checked.append(f"{folder} (Yarn Plug'n'Play)")
+            for places in self._result.not_checked, self._result.not_inventoried:
+                places.append(f"{folder} (Yarn Plug'n'Play)")
             return
         self._read_settings(top)
         for workspace in workspaces(self._place, top, self._result.errors, self._deadline):
@@ -207,6 +207,8 @@ class Scan:
             package.unchecked = "linked"
             # npm installs the dependencies of a link that stays within the project.
             if self._place.is_global or not self._files.holds(folder) or not os.path.isdir(folder):
+                if os.path.isdir(f"{folder}/node_modules") and folder not in self._place.listed:
+                    self._result.not_inventoried.append(f"{folder} (linked from {self._place.folder})")
                 return package
         manifest = self._files.read_json(f"{folder}/package.json", follow=False)
         if manifest is None:
@@ -274,6 +276,7 @@ class Scan:
 
 def _describe(package: Package, manifest: dict[str, Any]) -> None:
     name, version = manifest.get("name"), semver.parse(manifest.get("version"))
+    package.text = manifest["version"].strip() if version else ""
     if package.unchecked:
         return
     if manifest.get("private") is True:
@@ -281,11 +284,7 @@ def _describe(package: Package, manifest: dict[str, Any]) -> None:
     elif not (version and specs.is_name(name)):
         package.unchecked = "no valid name and version"
     else:
-        package.name, package.text, package.version = (
-            sys.intern(str(name)),
-            manifest["version"].strip(),
-            version,
-        )
+        package.name, package.version = sys.intern(str(name)), version
         package.unchecked = _origin(manifest.get("_resolved"))  # written by npm 6
 
 

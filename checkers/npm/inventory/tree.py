@@ -61,6 +61,7 @@ class Tree:
     place: Location
     packages: list[Package] = field(default_factory=list)
     """Those that came from a registry."""
+    unchecked: list[Package] = field(default_factory=list)
     manager: str = "npm"
     """npm, pnpm, Yarn, Yarn 1 or Bun."""
     manifests: dict[Path, dict[str, Any]] = field(default_factory=dict)

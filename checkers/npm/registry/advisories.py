@@ -1,11 +1,14 @@
 """Advisories, and how badly they affect a version."""
 
+import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from checkers.npm import semver
 from checkers.npm.semver import Version
 
 _SEVERITIES = {"info": 0, "low": 1, "moderate": 2, "medium": 2, "high": 3, "critical": 4}
+_PUBLIC_ID = re.compile(r"GHSA(-[0-9a-z]+)+|CVE-\d{4}-\d+")
 MODERATE, HIGH = _SEVERITIES["moderate"], _SEVERITIES["high"]
 
 
@@ -38,6 +41,11 @@ def affecting(advisories: set[Advisory], version: Version) -> list[Advisory]:
         if semver.satisfies(version, advisory.range, prereleases=True)
     }
     return sorted(found.values(), reverse=True)
+
+
+def public_ids(advisories: Iterable[Advisory]) -> list[str]:
+    """The registry's own numbers mean nothing elsewhere, but an advisory's URL ends in its GHSA id."""
+    return [found[0] for each in advisories if (found := _PUBLIC_ID.search(each.identity))]
 
 
 def harm(advisories: set[Advisory], version: Version) -> list[int]:

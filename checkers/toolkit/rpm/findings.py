@@ -1,6 +1,7 @@
 """Pending RPM updates, and how advisories turn them into security updates."""
 
 import platform
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -8,9 +9,13 @@ from enum import Enum
 from typing import NamedTuple
 
 from checkers.base import Result
+from checkers.toolkit.kernel import is_kernel_source
+from checkers.toolkit.rpm.inventory import Installed, packages
 from checkers.toolkit.rpm.version import evr_key
 from checkers.toolkit.urgency import PackageSettings
 from protocol.text import plural, some_of
+
+_BOOTS = re.compile(r"kernel(?!.*-(abi|devel|doc|headers|libbpf|macros|source|syms|tools)).*")
 
 
 class Obstacle(Enum):
@@ -58,6 +63,8 @@ class Fix(NamedTuple):
     arch: str
     version: str
     severity: str
+    advisories: Sequence[str] = ()
+    """The id of the advisory, and those of its CVEs."""
 
     def comes_with(self, update: Pending) -> bool:
         if self.name != update.name or not (self.arch == update.arch or "noarch" in (self.arch, update.arch)):
@@ -76,6 +83,7 @@ class Findings:
     with_advisories: Collection[str] = ()
     """The repositories that publish advisories."""
     errors: list[str] = field(default_factory=list)
+    installed: Installed = field(default_factory=dict)
 
 
 def report(findings: Findings, settings: PackageSettings) -> tuple[Result, dict[str, Pending]]:
@@ -96,7 +104,9 @@ def report(findings: Findings, settings: PackageSettings) -> tuple[Result, dict[
     listed = _by_label(pending.values())
     unknown = []
     for label, update in listed.items():
-        severities = {fix.severity.lower() for fix in fixes[update.name] if fix.comes_with(update)}
+        brought = [fix for fix in fixes[update.name] if fix.comes_with(update)]
+        severities = {fix.severity.lower() for fix in brought}
+        source = next((build.source_package for build in findings.installed.get(update.name, ())), "")
         urgent = "critical" if "critical" in severities else settings.security_priority([update.name])
         result.add(
             label,
@@ -106,6 +116,8 @@ def report(findings: Findings, settings: PackageSettings) -> tuple[Result, dict[
             priority=urgent if severities else "normal",
             source=update.repository,
             phasing=update.phasing,
+            source_package=source,
+            advisories=_advisories(update, source, brought),
         )
         if not severities and update.repository not in findings.with_advisories:
             unknown.append(update.repository)
@@ -114,7 +126,14 @@ def report(findings: Findings, settings: PackageSettings) -> tuple[Result, dict[
         result.notes.append(f"security unknown for {plural(len(unknown), 'update')} from {sources}")
     elif not findings.with_advisories:
         result.notes.append("security unknown (no repository has advisories)")
+    result.add_inventory("rpm", packages(findings.installed))
     return result, listed
+
+
+def _advisories(update: Pending, source: str, fixes: Iterable[Fix]) -> set[str]:
+    """A kernel's advisory also names its headers and tools, which have none of its flaws."""
+    beside_kernel = is_kernel_source(source, update.offered) and not _BOOTS.fullmatch(update.name)
+    return {id for fix in fixes for id in fix.advisories if not (beside_kernel and id.startswith("CVE-"))}
 
 
 def _by_label(pending: Iterable[Pending]) -> dict[str, Pending]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from checkers.base import Applies, CheckError, Context
 from checkers.toolkit.hints import command
 from checkers.toolkit.process import run
+from checkers.toolkit.rpm.inventory import QUERY_FORMAT, Installed, read_builds
 from checkers.toolkit.sysroot import HOST, family, inside, read_os_release, root_option
 
 _PLACES = ("usr/lib/sysimage/rpm", "var/lib/rpm")
@@ -32,8 +33,8 @@ def manages(tool: str, root: Path) -> Applies:
     return Applies(tool == native, f"this host's packages are RPMs, managed by {native}")
 
 
-def private_root(root: Path, context: Context) -> tuple[Path, set[str]]:
-    """A root in the cache that holds only a copy of the system's RPM database, and the names in that."""
+def private_root(root: Path, context: Context) -> tuple[Path, Installed]:
+    """A root in the cache that holds only a copy of the system's RPM database, and what that lists."""
     # Debian's rpm keeps its database in the home folder.
     configured = run(["rpm", "--eval", "%_dbpath"], context.deadline).stdout.strip().lstrip("/")
     places = dict.fromkeys([configured, *_PLACES])
@@ -55,7 +56,7 @@ def private_root(root: Path, context: Context) -> tuple[Path, set[str]]:
             link.parent.mkdir(parents=True, exist_ok=True)
             link.symlink_to(os.path.relpath(copy, link.parent))
     # zypper takes a damaged database for an empty one, and so finds nothing to update.
-    query = ["--query", "--all", "--nodigest", "--nosignature", "--queryformat", "%{NAME}\n"]
+    query = ["--query", "--all", "--nodigest", "--nosignature", "--queryformat", QUERY_FORMAT]
     done = run(["rpm", "--dbpath", copy, *query], context.deadline)
     if done.code != 0 or not done.stdout or "error:" in done.stderr:
         cause = done.complaint if done.stderr else "it lists no package"
@@ -63,7 +64,7 @@ def private_root(root: Path, context: Context) -> tuple[Path, set[str]]:
         raise CheckError(
             f"Cannot read the RPM database in {source}: {cause}. Restore it from a backup, or try: {rebuild}"
         )
-    return private, set(done.stdout.split())
+    return private, read_builds(done.stdout)
 
 
 def has_advisories(repomd: Path) -> bool:

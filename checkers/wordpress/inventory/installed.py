@@ -64,6 +64,8 @@ class Inventory:
     """Whether wordpress.org is where this core's updates come from."""
     extensions: list[Extension] = field(default_factory=list)
     not_checked: list[str] = field(default_factory=list)
+    unread: list[str] = field(default_factory=list)
+    """Where there may be more plugins than `extensions` has."""
     errors: list[str] = field(default_factory=list)
 
     @cached_property
@@ -76,6 +78,7 @@ def take_inventory(site: Site, deadline: Deadline) -> Inventory:
     if site.partly_read:
         why = "it includes a file that cannot be worked out, so define WP_CONTENT_DIR in it"
         inventory.not_checked.append(f"{site.config} (in part: {why})")
+        inventory.unread.append(f"{site.path} (its wp-config.php was read in part)")
     try:
         reader = _Reader(inventory, SiteFiles(site.path, deadline))
         reader.core()
@@ -177,6 +180,7 @@ class _Reader:
             # A folder there is loaded by one of the files beside it, as in Bedrock.
             if name.endswith(".php") or (not name.startswith(".") and os.path.isdir(root / name)):
                 self._inventory.not_checked.append(f"{name.removesuffix('.php')} (must-use plugin)")
+                self._inventory.unread.append(f"{root} (must-use plugins)")
 
     def _start(self, path: Path, root: Path) -> bytes | None:
         try:

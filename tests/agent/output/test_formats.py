@@ -190,3 +190,26 @@ def test_a_hint_that_cannot_be_shown_as_written_is_said_and_not_run(host):
     table = host.run("run").stdout
     assert typed(table) == "ran\n"
     assert "hunter2" not in table and "like a secret" in table and "too long" in table
+
+
+def test_the_table_has_one_row_for_each_source_package_and_all_shows_the_rest(host):
+    cves = [f"CVE-2026-{n}" for n in range(5)]
+    built = {"source_package": "util-linux", "current_source_version": "1", "new_source_version": "2"}
+    host.finds(
+        {"name": "bsdutils", "current_version": "1:1", "new_version": "1:2", "advisories": cves[:4], **built},
+        {"name": "util-linux", "priority": "low", "advisories": cves[3:]},
+        {"name": "mount", "phasing": "held", **built},
+        *({"name": "twice", "current_version": version} for version in "01"),
+    )
+    host.plugin("blind", "return Result(not_checked=[f'orphan-{n} (why)' for n in range(40)])")
+    short, whole = host.run("run").stdout, host.run("run", "--all").stdout
+    assert [" ".join(line.split()) for line in short.splitlines()[1:6]] == [
+        "normal mount 1 -> 2 (held)",
+        "normal twice 0 -> 2",
+        "normal twice 1 -> 2",
+        "normal util-linux 1 -> 2 (2 packages)",
+        "CVE-2026-0, CVE-2026-1, CVE-2026-2 and 2 more",
+    ]
+    assert "40 not checked: orphan-0," in short and "--all" in short and "5 updates." in short
+    for detail in "bsdutils", "CVE-2026-3", "orphan-39 (why)":
+        assert detail in whole and detail not in short

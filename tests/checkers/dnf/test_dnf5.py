@@ -29,6 +29,8 @@ def test_recorded_answers(json_listings, root, monkeypatch, tmp_path):
         "vendor-tool": ("1-1", "2-1", "regular", "normal", None),
         "webserver": ("1.9-1", "1.10-1", "security", "critical", "held"),
     }
+    advisories = {update.name: update.advisories for update in result.updates}
+    assert (advisories["glibc"], advisories["webserver"]) == (["CVE-2026-0001", "RLSA-2026:1"], ["LAB-4"])
     assert result.notes == ["security unknown for 1 update from vendor"]
     assert [error.partition(":")[0] for error in result.errors] == ["Repository dead was skipped"]
 

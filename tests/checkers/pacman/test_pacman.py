@@ -183,6 +183,25 @@ def test_advisories_come_from_arch_audit(checker, monkeypatch, tmp_path):
     assert not result.notes
 
 
+def test_source_packages_cves_and_the_inventory(checker, root, monkeypatch, tmp_path):
+    bases = {("python3.11", "3.11.3-1"): "python", ("linux-lts-headers", "6.6.1-1"): "linux-lts"}
+    root.pacman("--upgrade", *(pacman.package(tmp_path, *key, pkgbase=base) for key, base in bases.items()))
+    lines = "python3.11 High risk CVE-2026-2,CVE-2026-1\npython3.11 Low risk CVE-2026-3\n"
+    stand_in(monkeypatch, tmp_path, "arch-audit", stdout=lines)
+    result = checker.check()
+    [python] = [update for update in result.updates if update.advisories]
+    assert (python.source_package, python.advisories) == ("python", [f"CVE-2026-{n}" for n in (1, 2, 3)])
+    [inventory] = result.inventory
+    lines = inventory.packages.split("\n")
+    assert inventory.ecosystem == "pacman"
+    assert dict(line.split("\t")[:2] for line in lines) == root.installed()
+    assert [line for line in lines if line.count("\t") > 1] == [
+        "from-aur\t1-1\t\t\tforeign",
+        "linux-lts-headers\t6.6.1-1\tlinux-lts\t\tforeign,kernel",
+        "python3.11\t3.11.3-1\tpython",
+    ]
+
+
 def test_a_failing_arch_audit_is_an_error_and_the_updates_are_kept(checker, monkeypatch, tmp_path):
     stand_in(monkeypatch, tmp_path, "arch-audit", code=1, stderr="no network")
     result = checker.check()

@@ -67,6 +67,25 @@ def test_dpkg(built, tmp_path):
     assert types_after(upgrades, "/opt/lab/lab-daemon", tmp_path) == [["security", "regular", "regular"]] * 2
 
 
+def still_running(upgrades, daemon, folder):
+    """The advisories and the inventory of a process that started before the last of two upgrades."""
+    sh(*upgrades[0])
+    time.sleep(2)
+    with running(daemon) as process:
+        time.sleep(1)
+        sh(*upgrades[1])
+        result = make_checker(Restart, folder).check()
+    [update] = about(process, result.updates)
+    [inventory] = [one for one in result.inventory if update.name in one.sources]
+    return update.advisories, inventory.ecosystem, inventory.packages
+
+
+def test_the_running_deb_is_named_with_the_cves_that_a_restart_fixes(built, tmp_path):
+    upgrades = [deb(built, tmp_path, "named", version) for version in ("1+b1", "3")]
+    found = still_running(upgrades, "/opt/named/lab-daemon", tmp_path)
+    assert found == (["CVE-2026-2"], "deb", "named\t1+b1\t\t1\trunning")
+
+
 def test_a_process_that_has_loaded_itself_anew_is_judged_by_what_it_runs_now(built, tmp_path):
     """As PID 1 after daemon-reexec: it started before the fix, and runs it."""
     first, second, third = (deb(built, tmp_path, "anew", version) for version in "123")
@@ -109,6 +128,14 @@ def test_dnf(built, rocky, tmp_path):
     dnf = ["dnf", "--assumeyes", "--releasever=9", "--disablerepo=*", "install"]
     upgrades = [(*dnf, rpm(built, tmp_path, "by-dnf", release, entry)) for release in (1, 2, 3)]
     assert types_after(upgrades, "/opt/by-dnf/lab-daemon", tmp_path) == [["security", "regular"]] * 2
+
+
+def test_the_running_rpm_is_named_with_the_cves_that_a_restart_fixes(built, rocky, tmp_path):
+    entry = "* Mon Jan 01 2024 A <a@example.com> - 1:1.0-{}\n- {}\n\n".format
+    dnf = ["dnf", "--assumeyes", "--releasever=9", "--disablerepo=*", "install"]
+    upgrades = [(*dnf, rpm(built, tmp_path, "named-rpm", release, entry)) for release in (1, 3)]
+    found = still_running(upgrades, "/opt/named-rpm/lab-daemon", tmp_path)
+    assert found == (["CVE-2026-2"], "rpm", "named-rpm\t1:1.0-1.el9_4\t\t\trunning")
 
 
 def test_rpm_without_a_log_goes_by_the_old_files_date(built, rocky, tmp_path):

@@ -75,6 +75,43 @@ def test_versions_and_advisories(check):
     assert not result.errors
 
 
+@pytest.mark.debian13
+def test_source_packages_advisories_and_the_inventory(check, root, tmp_path):
+    (tmp_path / "build").mkdir()
+    parts = {"zip": ["libs"], "kernel-lab": ["devel"]}
+    specs = {
+        f"{name}-6.1-{release}.x86_64": f"%package {part}\nSummary: s\n%description {part}\n%files {part}"
+        for name, [part] in parts.items()
+        for release in (1, 2, 3)
+    }
+    rpms.build(tmp_path / "build", specs)
+    old, *new = (sorted((tmp_path / "build/RPMS/x86_64").glob(f"*-{n}.x86_64.rpm")) for n in (1, 2, 3))
+    root.install(old)
+    advisories = [
+        rpms.Advisory(
+            f"LAB-SA-{n}", "security", "Low", [file.stem for file in files], cves=(f"CVE-2026-{n}",)
+        )
+        for n, files in enumerate([old, *new], 1)
+    ]
+    root.offer([file for files in new for file in files], advisories)
+    result = check()
+    found = {update.name: (update.source_package, update.advisories) for update in result.updates}
+    both = ["CVE-2026-2", "CVE-2026-3", "LAB-SA-2", "LAB-SA-3"]
+    assert (found["zip"], found["zip-libs"]) == ((None, both), ("zip", both))
+    assert (found["kernel-lab"], found["kernel-lab-devel"]) == ((None, both), ("kernel-lab", both[2:]))
+    assert found["python3.11"] == (None, None)
+    [inventory] = result.inventory
+    lines = inventory.packages.split("\n")
+    assert (inventory.ecosystem, len(lines)) == ("rpm", len(root.installed()))
+    assert {"glibc.i686\t2.34-1\tglibc", "older-epoch\t2:1.0-1", "zip-libs\t6.1-1\tzip"} < {*lines}
+    assert [line for line in lines if line.endswith("\tkernel")] == [
+        "kernel\t5.14-1\t\t\tkernel",
+        "kernel\t5.14-2\t\t\tkernel",
+        "kernel-lab\t6.1-1\t\t\tkernel",
+        "kernel-lab-devel\t6.1-1\tkernel-lab\t\tkernel",
+    ]
+
+
 def test_the_critical_list_is_a_setting(check):
     found = rows(check(critical=["hidden-*"]))
     assert [found[name][3] for name in ("glibc", "hidden-fix", "webserver")] == [

@@ -1,0 +1,104 @@
+"""Keeping a report within what every receiver takes. A larger one would be refused whole."""
+
+from collections.abc import Callable
+
+from protocol import MAX_BODY_BYTES, CheckerResult, Report, Update
+from protocol.report import MAX_NAME
+from protocol.text import shorten, some_of
+
+# The limits of the first receiver, less a little for the run ids that are added on sending.
+_MOST_BYTES = MAX_BODY_BYTES - 100
+_MOST_CONTAINERS = 110_000
+_MOST_VALUES = 700_000 - 2
+
+_TOO_LARGE = "the report would be too large"
+_TOO_MANY = (
+    "There were too many updates for one report, so the least urgent are left out. Add [[ignore]] rules."
+)
+
+
+def within_limits(report: Report) -> Report:
+    """Each step takes away a part of what matters least, and says whether it found any."""
+    for step in _drop_inventories, _drop_advisories, _drop_source_packages, _drop_ignored, _drop_updates:
+        while not _fits(report):
+            if not step(report.checkers):
+                break
+            report.total_updates = sum(len(entry.updates) for entry in report.checkers)
+        else:
+            break
+    return report
+
+
+def _fits(report: Report) -> bool:
+    body = report.model_dump_json(exclude_none=True).encode()
+    if not _MOST_CONTAINERS < len(body) <= _MOST_BYTES:
+        return len(body) <= _MOST_BYTES
+    outside_strings = b"".join(body.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"')[::2])
+    containers = outside_strings.count(b"{") + outside_strings.count(b"[")
+    return containers <= _MOST_CONTAINERS and outside_strings.count(b",") <= _MOST_VALUES
+
+
+def _drop_inventories(entries: list[CheckerResult]) -> bool:
+    """The largest tenth of one checker's, so that a huge tree does not cost the system its own."""
+    entry = max(
+        entries, key=lambda entry: sum(1 + len(one.model_dump_json()) for one in entry.inventory or ())
+    )
+    if not entry.inventory:
+        return False
+    ranked = sorted(entry.inventory, key=lambda one: len(one.model_dump_json()), reverse=True)
+    dropped = ranked[: len(ranked) // 10 + 1]
+    gone = set(map(id, dropped))
+    entry.inventory = [one for one in entry.inventory if id(one) not in gone] or None
+    places = some_of((place for one in dropped for place in one.sources or [one.ecosystem]), 3)
+    line = f"{shorten(places, MAX_NAME - len(_TOO_LARGE) - 3)} ({_TOO_LARGE})"
+    entry.not_inventoried = [*(entry.not_inventoried or ()), line]
+    _note(entry, "inventory left out in part or whole")
+    return True
+
+
+def _drop_advisories(entries: list[CheckerResult]) -> bool:
+    return _clear(entries, "advisories", lambda update: len(update.advisories or ()), ["advisories"])
+
+
+def _drop_source_packages(entries: list[CheckerResult]) -> bool:
+    fields = ["source_package", "current_source_version", "new_source_version"]
+    return _clear(entries, "source packages", lambda u: any(getattr(u, field) for field in fields), fields)
+
+
+def _clear(
+    entries: list[CheckerResult], what: str, weight: Callable[[Update], int], fields: list[str]
+) -> bool:
+    """From all the updates of the checker that has most."""
+    listed = [(entry, [*entry.updates, *(entry.ignored or ())]) for entry in entries]
+    entry, updates = max(listed, key=lambda pair: sum(map(weight, pair[1])))
+    if not any(map(weight, updates)):
+        return False
+    for update in updates:
+        for field in fields:
+            setattr(update, field, None)
+    _note(entry, f"{what} left out")
+    return True
+
+
+def _drop_ignored(entries: list[CheckerResult]) -> bool:
+    if not (ignored := max((entry.ignored or [] for entry in entries), key=len)):
+        return False
+    del ignored[len(ignored) * 3 // 4 :]
+    return True
+
+
+def _drop_updates(entries: list[CheckerResult]) -> bool:
+    longest = max(entries, key=lambda entry: len(entry.updates))
+    if not longest.updates:
+        return False
+    del longest.updates[len(longest.updates) * 3 // 4 :]
+    if _TOO_MANY not in (longest.error or ""):
+        longest.error = f"{longest.error or ''}\n{_TOO_MANY}".strip()
+    return True
+
+
+def _note(entry: CheckerResult, what: str) -> None:
+    """Right after the headline, where no shortening of the summary reaches it."""
+    if (note := f"; {what}: {_TOO_LARGE}") not in entry.summary:
+        headline, semicolon, rest = entry.summary.partition("; ")
+        entry.summary = headline + note + semicolon + rest

@@ -1,0 +1,38 @@
+"""Where in a tree a package is, as a report names it, and the inventory of each such place."""
+
+from collections import defaultdict
+from pathlib import Path
+
+from checkers.npm.inventory.tree import Edge, Package
+from checkers.npm.registry.catalog import View
+from protocol import inventory
+from protocol.inventory import FOREIGN
+
+
+class Whereabouts:
+    def __init__(self, view: View) -> None:
+        self._view, self._place = view, view.tree.place
+        self._tools = [edge.target for edge in view.tree.direct] if self._place.is_global else []
+
+    def of_direct(self, edge: Edge) -> str:
+        folder = self._place.folder / (edge.holder.workspace or Path())
+        return str(folder) if edge.key == edge.target.name else f"{folder} (as {edge.key})"
+
+    def of_inner(self, package: Package) -> str:
+        outer = next((t for t in self._tools if package.folder.startswith(f"{t.folder}/")), package.carrier)
+        return f"{self._place.folder} (inside {outer.name})" if outer else str(self._place.folder)
+
+    def inventories(self) -> dict[str, list[inventory.Package]]:
+        """The whole tree, each package under the source that its update would have."""
+        view, found = self._view, defaultdict(list)
+        for package in (*view.tree.packages, *view.tree.unchecked):
+            public = not package.unchecked and view.entry(package.name).access.is_default
+            line = inventory.Package(package.name, package.text, mark="" if public else FOREIGN)
+            direct = [self.of_direct(edge) for edge in package.dependents if edge.is_direct]
+            for source in direct or [self.of_inner(package)]:
+                found[source].append(line)
+        for workspace, manifest in view.tree.manifests.items():
+            if workspace != Path():
+                name, version = str(manifest.get("name") or workspace), str(manifest.get("version") or "")
+                found[str(self._place.folder)].append(inventory.Package(name, version, mark=FOREIGN))
+        return found

@@ -1,9 +1,12 @@
-PYTHON ?= python3
+NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 10))' 2>/dev/null
+# RHEL, Amazon Linux and SLES keep an older one as python3.
+PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11 python3.10; do \
+	$$name $(NEW_ENOUGH) && echo $$name && exit; done; echo python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: run test test-quick test-deps lint bench deb docs constraints
+.PHONY: run test test-quick test-deps lint bench packages deb docs constraints
 
 # Check this machine, report to a receiver of its own, and show the status.
 run: .venv/receiver.installed
@@ -30,8 +33,13 @@ lint: .venv/dev.installed
 bench: .venv/dev.installed
 	$(BIN)/python -m benchmarks
 
-deb: $(BIN)/pip
-	$(BIN)/python packaging/build_deb.py
+# The agent's .deb and .rpm for every architecture, into dist/.
+packages: .venv/builder.installed
+	$(BIN)/python packaging/build.py
+
+# Only the .deb for this machine.
+deb: .venv/builder.installed
+	$(BIN)/python packaging/build.py $$(dpkg --print-architecture 2>/dev/null || echo amd64)
 
 # Write the settings reference from the settings' models.
 docs: .venv/dev.installed
@@ -42,7 +50,16 @@ constraints: .venv/dev.installed
 		--output-file constraints.txt pyproject.toml
 
 $(BIN)/pip:
+	@$(PYTHON) $(NEW_ENOUGH) && $(PYTHON) -c 'import ensurepip' 2>/dev/null || { printf >&2 '%s\n' \
+		'This needs Python 3.10 or later with venv. Install it, or name yours with PYTHON=PATH:' \
+		'  Debian, Ubuntu:                  apt-get install python3-venv' \
+		'  RHEL 8 and 9, Amazon Linux 2023: dnf install python3.12' \
+		'  SLES 15:                         zypper install python311'; exit 1; }
 	$(PYTHON) -m venv .venv
+
+.venv/builder.installed: constraints.txt | $(BIN)/pip
+	@$(INSTALL) packaging
+	@touch $@
 
 .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing into .venv"

@@ -1,6 +1,7 @@
 """Where this agent is installed, and whether root can safely run it from there."""
 
 import os
+import re
 import sys
 import sysconfig
 from collections.abc import Iterator
@@ -40,7 +41,7 @@ def code_places() -> list[Path]:
 
 def distrust_program() -> str | None:
     """Why another user could change the code that this command runs, or None. Raises UsageError."""
-    for place in (program_path(), *code_places()):
+    for place in (program_path(), *_launcher(), *code_places()):
         if reason := distrust_place(place):
             return reason
         for suspect in _suspects(place):
@@ -53,6 +54,14 @@ def distrust_program() -> str | None:
 def distrust_place(path: Path) -> str | None:
     """As `distrust`; of a path that does not exist yet, whether another user could make it."""
     return distrust(next(part for part in (path, *path.parents) if os.path.exists(part)))
+
+
+def _launcher() -> list[Path]:
+    """What the command's first line names: in a package, the script that chooses a Python."""
+    with suppress(OSError), program_path().open("rb") as program:
+        if named := re.match(rb"#! *(/\S+)", program.readline(4096)):
+            return [Path(os.fsdecode(named[1]))]
+    return []
 
 
 def _suspects(folder: Path) -> Iterator[str]:

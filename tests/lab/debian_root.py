@@ -5,6 +5,8 @@ import hashlib
 import os
 import shutil
 import subprocess
+import tempfile
+from pathlib import Path
 
 from platformdirs import user_cache_path
 
@@ -17,9 +19,40 @@ PACKAGES = (
 
 
 def debian_root(release=None, packages=PACKAGES):
-    """By default of this machine's own release, so that a package built here fits. Never write to it."""
+    """By default of this machine's own release. Never write to it."""
     mirror, own = _mirror()
     return built_once(release or own, packages, lambda draft: _build(draft, mirror, release or own, packages))
+
+
+def debian_packages(names, architecture="amd64", root=None):
+    """A flat repository of these packages of this machine's release, with what `root` lacks for them."""
+    mirror, release = _mirror()
+
+    def download(draft):
+        with tempfile.TemporaryDirectory() as scratch:
+            state = Path(scratch)
+            (draft / "partial").mkdir(parents=True)
+            (state / "partial").mkdir()
+            (state / "sources.list").write_text(f"deb {mirror} {release} main\n")
+            (state / "status").write_bytes((root / "var/lib/dpkg/status").read_bytes() if root else b"")
+            options = {
+                "APT::Architecture": architecture,
+                "APT::Architectures": architecture,
+                "Acquire::Languages": "none",
+                "Dir::Cache": state,
+                "Dir::Cache::archives": draft,
+                "Dir::Etc::sourcelist": state / "sources.list",
+                "Dir::Etc::sourceparts": "-",
+                "Dir::State::lists": state,
+                "Dir::State::status": state / "status",
+            }
+            (state / "apt.conf").write_text("#clear APT::Update::Post-Invoke;\n#clear APT::Architectures;\n")
+            apt = ["apt-get", "-c", state / "apt.conf", *(f"-o{key}={value}" for key, value in options.items())]
+            _run(*apt, "update")
+            _run(*apt, "install", "--yes", "--download-only", "--no-install-recommends", *names.split())
+        _run("sh", "-c", 'cd "$1" && "$0" packages . >Packages', need("apt-ftparchive"), draft)
+
+    return built_once(f"{release}-{architecture}-packages", f"{names} {root and root.name}", download)
 
 
 def built_once(name, recipe, build):

@@ -127,6 +127,10 @@ class Container:
         """A file or a folder of this machine, to a path that has no symbolic link in it."""
         subprocess.run(["cp", "-rT", outside, f"/proc/{self._pid}/root{inside}"], check=True)
 
+    def fetch(self, inside, outside):
+        """The reverse of `copy`."""
+        subprocess.run(["cp", "-rT", f"/proc/{self._pid}/root{inside}", outside], check=True)
+
     def show(self, unit, name):
         return self.sh(f"systemctl show --value -p {name} {unit}").strip()
 

@@ -21,6 +21,7 @@ _BUILD = """
 cd "$(mktemp -d)" && umask 022 && mkdir -p p/DEBIAN
 printf '%s: %s\\n' Package {0} Version {1} Architecture all Maintainer Lab Description test >p/DEBIAN/control
 install /dev/stdin p/DEBIAN/postinst
+[ -z "{2}" ] || install -D /dev/null "p{2}"
 dpkg-deb --build p /root/{0}_{1}.deb
 """
 
@@ -43,8 +44,8 @@ class _WithUpdates(Container):
             unless_done.pop_all()
         return self
 
-    def build(self, name, version, postinst=""):
-        self.sh(_BUILD.format(name, version), f"#!/bin/sh\n{postinst}\n")
+    def build(self, name, version, postinst="", holding=""):
+        self.sh(_BUILD.format(name, version, holding), f"#!/bin/sh\n{postinst}\n")
         return f"/root/{name}_{version}.deb"
 
     def check_in_shell(self):
@@ -79,17 +80,16 @@ class Server(_WithUpdates):
 
 
 class Server13(_WithUpdates, Debian13):
-    """Debian 13, where the package does not fit. `install_commands` puts both commands on the PATH."""
+    """Debian 13, with the agent's package at DEB."""
 
     release = "trixie"
 
-    def __init__(self):
+    def __init__(self, deb):
         super().__init__()
-        self._binds.append(f"--bind-ro={_receiver_libraries()}:/mnt/receiver")
+        self._binds += [f"--bind-ro={deb.parent}:/mnt/dist", f"--bind-ro={_receiver_libraries()}:/mnt/receiver"]
 
-    def install_commands(self):
+    def install_receiver(self):
         self.sh("echo /mnt/receiver >$(echo /opt/venv/lib/python3*/site-packages)/receiver.pth")
-        self.sh("ln -s /opt/venv/bin/update-agent /usr/local/bin/")
         program = "#!/opt/venv/bin/python\nfrom server_stub.__main__ import main\nmain()\n"
         self.write("/usr/local/bin/update-receiver", program, "755")
 

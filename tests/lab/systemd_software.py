@@ -1,20 +1,87 @@
 """The project as it reaches a host: a package, a wheel, a clone, and the guide's own commands."""
 
+import os
 import re
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
+from tests.lab.debian_root import built_once
 from tests.lab.systems import sh
-from tests.lab.tools import need
+from tests.lab.tools import missing, need
 
 PROJECT = Path(__file__).resolve().parents[2]
 CONSTRAINTS = PROJECT / "constraints.txt"
+RELEASE = "8dd4bf8"
+_PIP = [sys.executable, "-m", "pip", "--quiet"]
+_DOWNLOAD = """
+import pathlib, sys, build, wheels
+folder = pathlib.Path(sys.argv[1])
+wheels.portable(folder)
+for processor in {processor for _, processor in build.TARGETS.values()}:
+    wheels.native(folder, processor)
+"""
 
 
-def build_deb(folder):
-    need("dpkg-deb")
-    return Path(sh(sys.executable, PROJECT / "packaging/build_deb.py", folder).strip())
+def build_packages(folder, *architectures, project=PROJECT):
+    """Gives their files."""
+    need("dpkg-deb"), need("rpmbuild")
+    quick = {"XZ_LEVEL": "0", "PIP_NO_INDEX": "1", "PIP_FIND_LINKS": str(package_wheels())}
+    command = [sys.executable, project / "packaging/build.py", "--into", folder, *architectures]
+    return [Path(line) for line in sh(*command, env=os.environ | quick).splitlines()]
+
+
+def package_wheels():
+    """All that building the packages takes from the registry."""
+
+    def download(draft):
+        sh(sys.executable, "-c", _DOWNLOAD, draft, cwd=PROJECT / "packaging")
+        next(draft.glob("update_agent-*")).unlink()
+        sh(*_PIP, "download", "--dest", draft, "hatchling")
+        sh(*_PIP, "download", "--dest", draft, "--constraint", CONSTRAINTS, "packaging")
+
+    recipe = [CONSTRAINTS, PROJECT / "pyproject.toml", PROJECT / "packaging/tools.py"]
+    return built_once("package-wheels", "".join(file.read_text() for file in recipe), download)
+
+
+def released_source():
+    def export(draft):
+        if subprocess.run([need("git"), "cat-file", "-e", RELEASE], cwd=PROJECT).returncode:
+            missing("the project's history (git fetch --unshallow)")
+        draft.mkdir()
+        sh("sh", "-c", f'git -c tar.umask=022 archive {RELEASE} | tar -xC "$0"', draft, cwd=PROJECT)
+
+    return built_once("released-source", RELEASE, export)
+
+
+def released_install():
+    """For PYTHONPATH, with the commands in bin/. It uses the libraries that the tests have."""
+
+    def install(draft):
+        sh(*_PIP, "install", "--no-deps", "--target", draft, released_source())
+
+    return built_once("released-install", RELEASE + sys.executable, install)
+
+
+def released_deb(system, python):
+    """As `make deb` built it, in a container of the kind `system`, whose Python has that version."""
+
+    def build(draft):
+        source, wheels = released_source(), draft / "wheels"
+        target = ["--only-binary=:all:", "--python-version", python, "--dest", wheels]
+        sh(*_PIP, "download", *target, "--constraint", source / "constraints.txt", source, "hatchling")
+        with system() as builder:
+            builder.copy(source, "/root/source")
+            builder.copy(wheels, "/root/wheels")
+            builder.sh(
+                "cd /root/source; python3 -m venv .venv; export PIP_NO_INDEX=1 PIP_FIND_LINKS=/root/wheels\n"
+                ".venv/bin/python packaging/build_deb.py"
+            )
+            builder.fetch("/root/source/dist", draft)
+        shutil.rmtree(wheels)
+
+    return next(built_once("released-deb", RELEASE + python, build).glob("*.deb"))
 
 
 def copy_project(folder):
@@ -27,11 +94,15 @@ def copy_project(folder):
     return folder
 
 
-def download_wheels(folder):
+def receiver_wheels():
     """All that pip needs to build and install the receiver without a network, for /usr/bin/python3."""
-    pip = [sys.executable, "-m", "pip", "--python", "/usr/bin/python3", "download", "--quiet"]
-    sh(*pip, "--constraint", CONSTRAINTS, "--dest", folder, f"{PROJECT}[receiver]", "hatchling", "editables")
-    return folder
+
+    def download(draft):
+        pip = [*_PIP, "--python", "/usr/bin/python3", "download", "--constraint", CONSTRAINTS]
+        sh(*pip, "--dest", draft, f"{PROJECT}[receiver]", "hatchling", "editables")
+
+    recipe = CONSTRAINTS.read_text() + (PROJECT / "pyproject.toml").read_text()
+    return built_once("receiver-wheels", recipe, download)
 
 
 def snippet(page, holding):

@@ -97,11 +97,9 @@ def test_it_finds_a_security_update_and_reports_it(commands, receiver, tmp_path)
 
 
 def test_setup_has_its_units_and_every_checker_loads(commands, tmp_path):
-    env = agent_env(tmp_path)
-    env["UPDATE_AGENT_CONFIG"] = str(tmp_path / "new.toml")
-    done = run(commands / "update-agent", "setup", "--url", "http://127.0.0.1:1", "--dry-run", env=env)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("Would write /etc/systemd/system/update-agent") == 4
+    python = (commands / "update-agent").resolve().with_name("python")
+    units = "from agent.commands.systemd import UNITS, shipped; print(*map(shipped, UNITS))"
+    assert sh(python, "-I", "-c", units).count("[Unit]") == 4
     listed = run(commands / "update-agent", "checkers", env=agent_env(tmp_path))
     assert "wordpress" in listed.stdout and "Cannot load" not in listed.stdout
 

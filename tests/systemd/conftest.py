@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from tests.lab.systemd_server import DEB
-from tests.lab.systemd_software import build_deb
+from tests.lab.systemd_software import build_packages
 from tests.lab.tools import need_root
 
 
@@ -17,7 +17,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session")
 def deb(tmp_path_factory):
     need_root()
-    return build_deb(tmp_path_factory.mktemp("deb"))
+    return build_packages(tmp_path_factory.mktemp("deb"), "amd64")[0]
 
 
 @pytest.fixture

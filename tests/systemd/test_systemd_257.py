@@ -1,17 +1,18 @@
-"""The agent's and the receiver's units on Debian 13: systemd 257, apt 3 and Python 3.13."""
+"""The agent's package and the receiver's unit on Debian 13: systemd 257, apt 3 and Python 3.13."""
 
 import pytest
 
-from tests.lab.systemd_server import PATH, SERVICE, TIMER, Server13, updates_of
+from tests.lab.systemd_server import DEB, PATH, SERVICE, TIMER, Server13, updates_of
 from tests.lab.tools import wait_for
 from tests.systemd.test_guide import SETUP, URL, assert_sound, machine_named, report_count, wait_until_serving
 from tests.systemd.test_sandbox import add_outdated_service, assert_confined, comparable
 
 
 @pytest.fixture(scope="module")
-def server():
-    with Server13() as server:
-        server.install_commands()
+def server(deb):
+    with Server13(deb) as server:
+        server.install_receiver()
+        server.sh(f"apt-get install -y {DEB}")
         server.sh("cp /mnt/project/systemd/update-receiver.service /etc/systemd/system/")
         server.sh("systemctl enable --now update-receiver")
         add_outdated_service(server)
@@ -37,7 +38,7 @@ def test_setup_delivers_what_a_shell_finds(server):
 
 
 def test_the_units_verify_and_score_well(server):
-    assert_sound(server, "/etc/systemd/system/update-*.*")
+    assert_sound(server, "/lib/systemd/system/update-agent* /etc/systemd/system/update-*.service")
 
 
 def test_the_sandbox_holds(server):
@@ -71,5 +72,5 @@ def test_an_upgrade_brings_a_report(server):
 
 
 def test_removal_leaves_nothing(server):
-    server.sh(f"update-agent setup --remove; rm -rf /etc/systemd/system/{TIMER}.d")
+    server.sh(f"apt-get remove -y update-agent; rm -rf /etc/systemd/system/{TIMER}.d")
     assert server.unit_traces() == ""

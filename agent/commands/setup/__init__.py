@@ -26,11 +26,9 @@ def set_up(named: Path | None, url: str | None, *, dry_run: bool) -> int:
     _need_root(dry_run)
     path = _system_config(named)
     config, endpoint, config_steps = plan_config(path, url)
-    # A dry run also shows the units where systemd is not running, as while an image is built.
-    with_units = systemd.is_running() or dry_run
-    if with_units:
+    if systemd.is_running():
         _vet(path)
-    unit_steps = plan_units(path) if with_units else []
+    unit_steps = plan_units(path) if systemd.is_running() else []
     steps = [*config_steps, *plan_token(config, endpoint, dry_run=dry_run), *unit_steps]
     take(steps, dry_run=dry_run)
     if not steps:
@@ -75,7 +73,8 @@ def _vet(config: Path) -> None:
     if reason := distrust_program():
         raise UsageError(
             f"The service would run as root code that another user could replace: {reason}. "
-            "Better, install the Debian package, or install as root into a folder such as /opt/update-agent."
+            "Better, install the .deb or .rpm, or install as root into a folder such as /opt/update-agent "
+            "with the distribution's Python (python3-venv; on RHEL python3.12, on SLES python311)."
         )
     if reason := distrust_place(config):
         raise UsageError(

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import subprocess
 import sys
 
@@ -163,6 +164,13 @@ def test_a_dry_run_needs_no_token_and_touches_nothing(setup, host, program):
     before = sorted(host.folder.rglob("*"))
     status, said = setup("--url", f"http://127.0.0.1:{free_port()}", "--dry-run", program=program)
     assert status == 0, said
-    for path in (setup.config, setup.token, "/etc/systemd/system/update-agent.service"):
-        assert f"Would write {path}" in said
+    assert f"Would write {setup.config}" in said and f"Would write {setup.token}" in said
     assert sorted(host.folder.rglob("*")) == before
+
+
+def test_a_dry_run_tells_of_the_very_steps_that_setup_then_takes(setup, receiver):
+    planned = setup("--url", receiver.url, "--dry-run", stdin=receiver.secret)[1]
+    taken = setup("--url", receiver.url, stdin=receiver.secret)[1]
+    steps = re.findall("^Done: (.*)", taken, re.M)
+    assert re.findall("^Would (.*)", planned, re.M) == [*steps, f"send a report to {receiver.url}/api/v1/report"]
+    assert "installs no units" in planned and "/etc/systemd" not in planned

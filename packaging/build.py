@@ -105,9 +105,7 @@ def main() -> None:
     parser.add_argument("--into", type=Path, default=PROJECT / "dist", metavar="FOLDER")
     asked = parser.parse_args()
     if unknown := [name for name in asked.architectures if name not in TARGETS]:
-        sys.exit(
-            f"There is no package for {unknown[0]}, only for {', '.join(TARGETS)}. Install with pip there."
-        )
+        sys.exit(f"Packages are for {', '.join(TARGETS)}. On {unknown[0]}, install with pip.")
     try:
         build(asked.architectures or list(TARGETS), asked.into)
     except OSError as error:

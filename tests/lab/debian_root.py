@@ -47,7 +47,12 @@ def debian_packages(names, architecture="amd64", root=None):
                 "Dir::State::status": state / "status",
             }
             (state / "apt.conf").write_text("#clear APT::Update::Post-Invoke;\n#clear APT::Architectures;\n")
-            apt = ["apt-get", "-c", state / "apt.conf", *(f"-o{key}={value}" for key, value in options.items())]
+            apt = [
+                "apt-get",
+                "-c",
+                state / "apt.conf",
+                *(f"-o{key}={value}" for key, value in options.items()),
+            ]
             _run(*apt, "update")
             _run(*apt, "install", "--yes", "--download-only", "--no-install-recommends", *names.split())
         _run("sh", "-c", 'cd "$1" && "$0" packages . >Packages', need("apt-ftparchive"), draft)

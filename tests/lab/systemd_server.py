@@ -24,6 +24,23 @@ install /dev/stdin p/DEBIAN/postinst
 [ -z "{2}" ] || install -D /dev/null "p{2}"
 dpkg-deb --build p /root/{0}_{1}.deb
 """
+_BUILD_RPM = """
+cat >/root/lab.spec <<END
+Name: {0}
+Version: 1
+Release: 1
+Summary: test
+License: MIT
+BuildArch: noarch
+Provides: /bin/sh ca-certificates coreutils findutils grep
+%description
+%install
+install -D -m 644 /dev/null %buildroot{1}
+%files
+{1}
+END
+rpmbuild --quiet -bb --define '_rpmdir /root/rpms' --define '__os_install_post %nil' /root/lab.spec
+"""
 
 
 class _WithUpdates(Container):
@@ -47,6 +64,23 @@ class _WithUpdates(Container):
     def build(self, name, version, postinst="", holding=""):
         self.sh(_BUILD.format(name, version, holding), f"#!/bin/sh\n{postinst}\n")
         return f"/root/{name}_{version}.deb"
+
+    def build_rpm(self, name, holding):
+        self.sh(_BUILD_RPM.format(name, holding))
+        return f"/root/rpms/noarch/{name}-1-1.noarch.rpm"
+
+    def resemble_rhel(self):
+        """rpm knows of a base system without Python, and dnf and zypper are offered a stand-in for one."""
+        self.write("/etc/rpm/macros", "%_dbpath /var/lib/rpm\n")
+        self.sh(f"rpm -i {self.build_rpm('lab-base', '/etc/lab-base')}")
+        self.build_rpm("lab-python", "/usr/bin/python3.12")
+        with tempfile.TemporaryDirectory() as folder:
+            self.fetch("/root/rpms/noarch", folder)
+            sh(need("createrepo_c"), "--no-database", folder)
+            self.copy(folder, "/srv/rpms")
+        for folder in ("/etc/yum.repos.d", "/etc/zypp/repos.d"):
+            self.write(f"{folder}/lab.repo", "[lab]\nname=lab\nbaseurl=file:///srv/rpms\ngpgcheck=0\n")
+        self.write("/etc/dnf/vars/releasever", "9\n")
 
     def check_in_shell(self):
         return json.loads(self.run("update-agent run --no-send --format json").stdout)
@@ -86,7 +120,10 @@ class Server13(_WithUpdates, Debian13):
 
     def __init__(self, deb):
         super().__init__()
-        self._binds += [f"--bind-ro={deb.parent}:/mnt/dist", f"--bind-ro={_receiver_libraries()}:/mnt/receiver"]
+        self._binds += [
+            f"--bind-ro={deb.parent}:/mnt/dist",
+            f"--bind-ro={_receiver_libraries()}:/mnt/receiver",
+        ]
 
     def install_receiver(self):
         self.sh("echo /mnt/receiver >$(echo /opt/venv/lib/python3*/site-packages)/receiver.pth")

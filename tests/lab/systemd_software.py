@@ -105,6 +105,21 @@ def receiver_wheels():
     return built_once("receiver-wheels", recipe, download)
 
 
+def commands(page):
+    """The shell blocks of a page under docs/, and the commands in its sentences and tables."""
+    text = (PROJECT / "docs" / page).read_text()
+    inline = re.findall(r"`((?:sudo|curl|journalctl|make) [^`]+)`", text)
+    return {
+        *re.findall(r"^```(?:ba)?sh\n(.*?)^```", text, re.M | re.S),
+        *(c.replace("\\|", "|") for c in inline),
+    }
+
+
+def command(page, holding):
+    """The shortest of them that holds this text."""
+    return min((each for each in commands(page) if holding in each), key=len)
+
+
 def snippet(page, holding):
     """The one fenced block of a page under docs/ that holds this text."""
     blocks = re.findall(r"^```\w*\n(.*?)^```", (PROJECT / "docs" / page).read_text(), re.M | re.S)

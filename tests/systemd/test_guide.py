@@ -2,12 +2,23 @@
 
 import json
 import re
+import sys
+from pathlib import Path
 
 import pytest
+import trustme
 
+from tests.lab.debian_root import debian_packages, debian_root
 from tests.lab.systemd_server import DEB, PATH, SERVICE, TIMER, Server, updates_of
-from tests.lab.systemd_software import copy_project, download_wheels, snippet
-from tests.lab.tools import wait_for
+from tests.lab.systemd_software import (
+    command,
+    commands,
+    copy_project,
+    package_wheels,
+    receiver_wheels,
+    snippet,
+)
+from tests.lab.tools import need, wait_for
 from tests.lab.web import Reply, WebServer
 
 URL = "http://127.0.0.1:8080"
@@ -15,25 +26,60 @@ SETUP = f"update-agent setup --url {URL}"
 FILES = "find /etc/update-agent /etc/systemd/system -printf '%p %m %C@\\n' 2>/dev/null | sort"
 # Every host is this one, under the name that it was called by.
 NO_SSH = """
-scp() { cp "$1" "/root/${2#*:}"; }
+scp() { [ $# = 2 ] && cp "$1" "/root/${2#*:}"; }
 ssh() (hostname "$1"; shift; cd /root; "$@")
 """
+HEALTHY = '{"status":"ok"}'
+
+
+def follow(server, holding, *changes, folder="/root/clone", stdin=""):
+    """Runs the guide's command that holds this text, with each pair of `changes` replaced."""
+    script = command("deploy.md", holding)
+    for old, new in changes:
+        assert old in script
+        script = script.replace(old, new)
+    return server.sh(f"{NO_SSH}\ncd {folder}\n{script}", stdin)
+
+
+def test_no_command_of_the_guide_is_left_out():
+    followed = re.findall(r'follow\(\s*\w+,\s*"([^"]+)"', Path(__file__).read_text())
+    assert {command("deploy.md", holding) for holding in followed} == commands("deploy.md")
 
 
 @pytest.fixture(scope="module")
 def machine(deb, tmp_path_factory):
     """With the receiver installed as the guide says."""
-    shared = tmp_path_factory.mktemp("shared")
-    download_wheels(shared / "wheels")
-    copy_project(shared / "clone")
-    with Server(deb, {"/mnt/shared": shared}) as server:
-        server.write("/etc/pip.conf", "[global]\nno-index = yes\nfind-links = /mnt/shared/wheels\n")
-        server.sh("cp -r /mnt/shared/clone /root/clone; cp -r /mnt/dist /root/clone/")
-        server.sh("cd /root/clone\n" + snippet("deploy.md", "python3 -m venv"))
+    binds = {
+        "/mnt/clone": copy_project(tmp_path_factory.mktemp("clone")),
+        "/mnt/wheels": receiver_wheels(),
+        "/mnt/package-wheels": package_wheels(),
+        "/mnt/debian": debian_packages("caddy curl make nginx rpm", root=debian_root()),
+    }
+    with Server(deb, binds) as server:
+        server.write("/etc/apt/sources.list.d/tools.list", "deb [trusted=yes] copy:/mnt/debian ./\n")
+        server.write(
+            "/etc/pip.conf", "[global]\nno-index = yes\nfind-links = /mnt/wheels /mnt/package-wheels\n"
+        )
+        server.sh("cp -r /mnt/clone /root/; echo 127.0.0.1 updates.example.com >>/etc/hosts")
+        follow(server, "python3 -m venv")
         server.token = server.sh("sudo update-receiver token create agent")
         server.reader = server.sh("sudo update-receiver token create reader --scope read")
         wait_until_serving(server)
         yield server
+
+
+@pytest.fixture(scope="module")
+def prepared(machine):
+    """After steps 2 and 3, with Caddy's own CA for a public one, and dist/ as the last release left it."""
+    follow(machine, "install -y caddy")
+    machine.write("/etc/caddy/Caddyfile", "{\nlocal_certs\n}\n" + snippet("deploy.md", "reverse_proxy"))
+    follow(machine, "reload caddy")
+    authority = "/var/lib/caddy/.local/share/caddy/pki/authorities/local/root.crt"
+    machine.sh(f"cp {authority} /usr/local/share/ca-certificates/; update-ca-certificates")
+    wait_for(lambda: machine.run(command("deploy.md", "/healthz")).stdout == HEALTHY, "Caddy's certificate")
+    machine.write("/root/clone/dist/update-agent_0.1.0+py3.11_amd64.deb", "")
+    machine.built = follow(machine, "make packages", ("make", "XZ_LEVEL=0 make"))
+    return machine
 
 
 def wait_until_serving(server):
@@ -54,18 +100,96 @@ def report_count(server):
     return server.get(reports, server.reader)["page"]["total"]
 
 
-def test_the_loop_brings_ten_machines_and_can_be_repeated(server):
-    loop = snippet("deploy.md", "for host in").replace("https://updates.example.com", URL)
-    start = f"{NO_SSH}\ncd /root/clone\n"
-    server.sh(start + loop.replace("web-{01..10}", "app-{01..10}"))
-    again = server.sh(start + loop.replace("web-{01..10}", "app-10"))
-    fleet = json.loads(server.sh(snippet("deploy.md", "update-receiver status").strip() + " --json"))["items"]
-    assert [
-        (item["status"], item["total_updates"], item["check_failed"])
-        for item in fleet
-        if item["hostname"].startswith("app-")
-    ] == [("security", 3, False)] * 10
-    assert "Nothing needed changing" in again
+def fleet(server, prefix):
+    listed = json.loads(follow(server, "update-receiver status", ("status", "status --json")))["items"]
+    return [item for item in listed if item["hostname"].startswith(prefix)]
+
+
+def test_one_machine_builds_five_packages_with_checksums(prepared):
+    checked = re.findall(r"^update-agent\S*?[_.]([a-z]\w+\.\w+): OK$", prepared.built, re.M)
+    assert sorted(checked) == ["aarch64.rpm", "amd64.deb", "arm64.deb", "armhf.deb", "x86_64.rpm"]
+    assert prepared.sh("cd /root/clone; rpm -qp --qf '%{ARCH} ' dist/*.rpm") == "aarch64 x86_64 "
+
+
+def test_nginx_can_take_caddys_place(prepared):
+    authority, live = trustme.CA(), "/etc/letsencrypt/live/updates.example.com"
+    certificate = authority.issue_cert("updates.example.com")
+    prepared.write(f"{live}/fullchain.pem", certificate.cert_chain_pems[0].bytes().decode())
+    prepared.write(f"{live}/privkey.pem", certificate.private_key_pem.bytes().decode())
+    prepared.write("/usr/local/share/ca-certificates/lab.crt", authority.cert_pem.bytes().decode())
+    prepared.sh("update-ca-certificates; systemctl stop caddy")
+    try:
+        follow(prepared, "install -y nginx")
+        prepared.write("/etc/nginx/conf.d/updates.conf", snippet("deploy.md", "proxy_pass"))
+        follow(prepared, "reload nginx")
+        wait_for(lambda: prepared.run(": </dev/tcp/127.0.0.1/443").returncode == 0, "nginx")
+        assert follow(prepared, "/healthz") == HEALTHY
+    finally:
+        prepared.sh("systemctl stop nginx || true; systemctl start caddy")
+
+
+def test_the_loop_brings_ten_machines_and_one_is_looked_after_and_retired(prepared):
+    server, host = prepared, ("HOST", "app-10.example.com")
+    follow(server, "--print-architecture", ("web-", "app-"))
+    found = [(item["status"], item["total_updates"], item["check_failed"]) for item in fleet(server, "app-")]
+    assert found == [("security", 3, False)] * 10
+    assert "Nothing needed changing" in follow(server, "--print-architecture", ("web-{01..10}", "app-10"))
+
+    token = server.sh("cat /etc/update-agent/token")
+    follow(server, "token rotate", host)
+    assert server.sh("cat /etc/update-agent/token") != token
+    assert "0 failures" in follow(server, "update-agent doctor")
+    follow(server, "systemctl start update-agent")
+    assert "Sent report" in follow(server, "journalctl -u")
+
+    follow(server, "apt-get purge")
+    follow(server, "token revoke", host)
+    follow(server, "machine delete", host)
+    assert len(fleet(server, "app-")) == 9
+
+
+def test_a_server_can_be_set_up_by_hand(prepared):
+    prepared.sh("hostname by-hand; cp /root/clone/dist/*_amd64.deb /root/update-agent.deb")
+    follow(prepared, "./update-agent.deb", folder="/root")
+    follow(prepared, "update-agent setup --url", stdin=prepared.token)
+    prepared.sh("apt-get purge -y update-agent")
+    admin = follow(prepared, "--scope admin")
+    assert prepared.get(f"{URL}/api/v1/machines?q=by-hand", admin)["page"]["total"] == 1
+
+
+def test_dnf_and_zypper_install_the_rpm_with_a_python(prepared):
+    prepared.resemble_rhel()
+    remove = "rpm -e update-agent lab-python"
+    try:
+        follow(prepared, "uname -m")
+        assert len(fleet(prepared, "db-")) == 2
+        prepared.sh(remove)
+        follow(prepared, "dnf install", folder="/root")
+        prepared.sh(remove)
+        follow(prepared, "zypper install", folder="/root")
+        prepared.sh(remove)
+    finally:
+        prepared.run(remove)
+        prepared.sh("rm -rf /etc/update-agent /var/{lib,cache}/update-agent /var/lib/rpm/* /etc/*/*/lab.repo")
+
+
+def test_the_receiver_comes_back_from_an_upgrade_with_its_tokens(machine):
+    machine.sh("cd /root/clone; " + re.search(".*pip install.*", command("deploy.md", "python3 -m venv"))[0])
+    follow(machine, "restart update-receiver")
+    wait_until_serving(machine)
+    assert "items" in machine.get(f"{URL}/api/v1/machines", machine.reader)
+
+
+def test_sudo_finds_a_uv_in_the_users_own_folder(machine):
+    machine.sh("mkdir -p /root/.local/bin; mv /usr/local/bin/update-receiver /root/")
+    machine.copy(need(Path(sys.executable).with_name("uv")), "/root/.local/bin/uv")
+    machine.write("/etc/uv/uv.toml", 'offline = true\nno-index = true\nfind-links = ["/mnt/wheels"]\n')
+    try:
+        install = command("systemd.md", "tool install").replace("install PATH", "install /root/clone")
+        machine.sh(f"PATH=/root/.local/bin:$PATH; {install}")
+        assert machine.sh("/usr/local/bin/update-agent --version").startswith("update-agent ")
+    finally:
+        machine.sh("cd /usr/local/bin; rm -rf agent update-* /opt/uv; mv /root/update-receiver .")
 
 
 def test_the_receiver_is_unprivileged_and_owns_what_root_made(machine):

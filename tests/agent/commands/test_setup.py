@@ -172,5 +172,8 @@ def test_a_dry_run_tells_of_the_very_steps_that_setup_then_takes(setup, receiver
     planned = setup("--url", receiver.url, "--dry-run", stdin=receiver.secret)[1]
     taken = setup("--url", receiver.url, stdin=receiver.secret)[1]
     steps = re.findall("^Done: (.*)", taken, re.M)
-    assert re.findall("^Would (.*)", planned, re.M) == [*steps, f"send a report to {receiver.url}/api/v1/report"]
+    assert re.findall("^Would (.*)", planned, re.M) == [
+        *steps,
+        f"send a report to {receiver.url}/api/v1/report",
+    ]
     assert "installs no units" in planned and "/etc/systemd" not in planned

@@ -41,8 +41,9 @@ def package_wheels():
         sh(*_PIP, "download", "--dest", draft, "hatchling")
         sh(*_PIP, "download", "--dest", draft, "--constraint", CONSTRAINTS, "packaging")
 
-    recipe = [CONSTRAINTS, PROJECT / "pyproject.toml", PROJECT / "packaging/tools.py"]
-    return built_once("package-wheels", "".join(file.read_text() for file in recipe), download)
+    return built_once(
+        "package-wheels", _dependencies() + (PROJECT / "packaging/tools.py").read_text(), download
+    )
 
 
 def released_source():
@@ -94,15 +95,21 @@ def copy_project(folder):
     return folder
 
 
-def receiver_wheels():
+def download_wheels(folder):
     """All that pip needs to build and install the receiver without a network, for /usr/bin/python3."""
+    return shutil.copytree(receiver_wheels(), folder, dirs_exist_ok=True)
 
+
+def receiver_wheels():
     def download(draft):
         pip = [*_PIP, "--python", "/usr/bin/python3", "download", "--constraint", CONSTRAINTS]
         sh(*pip, "--dest", draft, f"{PROJECT}[receiver]", "hatchling", "editables")
 
-    recipe = CONSTRAINTS.read_text() + (PROJECT / "pyproject.toml").read_text()
-    return built_once("receiver-wheels", recipe, download)
+    return built_once("receiver-wheels", _dependencies(), download)
+
+
+def _dependencies():
+    return CONSTRAINTS.read_text() + (PROJECT / "pyproject.toml").read_text().partition("\n[tool.")[0]
 
 
 def commands(page):

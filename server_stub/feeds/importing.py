@@ -4,13 +4,12 @@ import csv
 import lzma
 import sqlite3
 import struct
-import time
 import zlib
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from datetime import datetime
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,7 +28,7 @@ from server_stub.feeds.tables import feed_blocks, feeds
 from server_stub.problems import Problem
 from server_stub.store.columns import AnyRow
 from server_stub.store.database import Database, upsert
-from server_stub.store.locks import alone
+from server_stub.store.locks import in_turn
 
 _READERS = {"kev": kev.read, "epss": epss.read, "ubuntu": ubuntu.read, "wordfence": wordfence.read}
 _BLOCKS_AT_ONCE = 100
@@ -48,33 +47,40 @@ class Imported(NamedTuple):
 def import_feed(database: Database, name: str, path: Path, now: datetime, *, force: bool = False) -> Imported:
     """Replaces the feed; a single npm record is added to it. `force` accepts one that has shrunk."""
     limit = source_of(name).limit
-    with refusing(name):
-        file = FeedFile(Path(path), limit)
-        entries = _READERS.get(name.partition("-")[0], osv.read)(file, name)
-        if name == "npm" and not file.is_zip:
-            single = [entry for entry in entries if isinstance(entry, Record | Range)]
-            if not single:
-                raise Refused("it is no current GHSA record of an npm package")
-            return add_npm_records(database, single, (), now)
-        with _turn(database, name) as old, closing(Draft()) as draft:
-            draft.add(entries)
-            if not draft.records or not (draft.ranges or name in ("kev", "epss")):
-                raise Refused(f"it has no record of the {name} feed")
-            if not force:
-                _check_size(old, draft)
-            return _keep(database, old, draft, _covers(name, draft), now)
+    try:
+        with refusing(name):
+            return _import(database, name, FeedFile(Path(path), limit), now, force)
+    except FeedRefused as refusal:
+        with database.write() as connection:
+            state.save(connection, name, error=str(refusal))
+        raise
+
+
+def _import(database: Database, name: str, file: FeedFile, now: datetime, force: bool) -> Imported:
+    entries = _READERS.get(name.partition("-")[0], osv.read)(file, name)
+    if name == "npm" and not file.is_zip:
+        if not (single := [entry for entry in entries if isinstance(entry, Record | Range)]):
+            raise Refused("it is no current GHSA record of an npm package")
+        return add_npm_records(database, {single[0][0]: single}, now)
+    with _turn(database, name) as old, closing(Draft()) as draft:
+        draft.add(entries)
+        if not draft.records or not (draft.ranges or name in ("kev", "epss")):
+            raise Refused(f"it has no record of the {name} feed")
+        if not force:
+            _check_size(old, draft)
+        return _keep(database, old, draft, _covers(name, draft), now, validators=None)
 
 
 def add_npm_records(
-    database: Database, entries: list[Record | Range], withdrawn: Collection[str], now: datetime
+    database: Database, records: Mapping[str, list[Record | Range]], now: datetime
 ) -> Imported:
-    replaced = {*withdrawn, *(entry[0] for entry in entries)}
+    """A record without entries has been withdrawn."""
     with _turn(database, "npm") as old, closing(Draft()) as draft:
         with database.read() as connection:
             for kind, make in (blocks.RECORDS, Record._make), (blocks.RANGES, Range._make):
                 lines = blocks.read(connection, "npm", kind, None)
-                draft.add(make(line) for line in lines if line[0] not in replaced)
-        draft.add(entries)
+                draft.add(make(line) for line in lines if line[0] not in records)
+        draft.add(chain.from_iterable(records.values()))
         draft.published_at = old.published_at
         # A few new records make a whole import no younger.
         return _keep(database, old, draft, old.covers or [], old.current_at if old.covers else now)
@@ -112,16 +118,11 @@ def refusing(name: str) -> Iterator[None]:
 @contextmanager
 def _turn(database: Database, name: str) -> Iterator[AnyRow]:
     """Waits for any other import, and gives the feed's row as that has left it."""
-    while True:
-        with alone(database, "import") as mine:
-            if mine:
-                with database.write() as connection:
-                    row = select(feeds).where(feeds.c.name == name)
-                    connection.execute(upsert(connection, feeds).values(name=name).on_conflict_do_nothing())
-                    old = connection.execute(row).one()
-                yield old
-                return
-        time.sleep(0.2)
+    with in_turn(database, "import"):
+        with database.write() as connection:
+            connection.execute(upsert(connection, feeds).values(name=name).on_conflict_do_nothing())
+            old = connection.execute(select(feeds).where(feeds.c.name == name)).one()
+        yield old
 
 
 def _check_size(old: AnyRow, draft: Draft) -> None:
@@ -154,7 +155,9 @@ def _covers(name: str, draft: Draft) -> list[str]:
     return releases[next(at for at, release in enumerate(releases) if counts[release] >= least) :]
 
 
-def _keep(database: Database, old: AnyRow, draft: Draft, covers: list[str], now: datetime) -> Imported:
+def _keep(
+    database: Database, old: AnyRow, draft: Draft, covers: list[str], now: datetime, **more: None
+) -> Imported:
     digest = draft.pack()
     changed = (digest, covers) != (old.digest, old.covers)
     edition = old.edition + changed
@@ -177,8 +180,8 @@ def _keep(database: Database, old: AnyRow, draft: Draft, covers: list[str], now:
             covers=covers,
             published_at=draft.published_at,
             current_at=now,
-            validators=None,
             error=None,
+            **more,
         )
     _delete_all_but(database, old.name, edition)
     return Imported(draft.records, changed)

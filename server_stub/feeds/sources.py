@@ -1,5 +1,6 @@
 """The feeds that there are: where each comes from, how large it may be, and whom to credit."""
 
+import os
 import re
 from datetime import timedelta
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from server_stub.feeds.releases import SERIES
 from server_stub.problems import Problem
 
 MB = 1_000_000
+KEY_VARIABLE = "UPDATE_RECEIVER_WORDFENCE_KEY"
 _OSV = "https://storage.googleapis.com/osv-vulnerabilities"
 
 
@@ -60,7 +62,7 @@ _SOURCES = {
     ),
     "npm": Source(
         f"{_OSV}/npm/",
-        timedelta(days=7),
+        timedelta(days=1),
         2000 * MB,
         Credit("GitHub Advisory Database, through OSV (CC BY 4.0)", "https://github.com/advisories"),
     ),
@@ -86,3 +88,28 @@ def source_of(name: str) -> Source:
     if name not in _SOURCES or not name.islower():
         raise Problem(f"no feed is named {name!r}; the names are {', '.join(_SOURCES)}, as in ubuntu-noble")
     return _SOURCES[name]
+
+
+def variable_of(name: str) -> str:
+    return f"UPDATE_RECEIVER_FEED_{name.upper().replace('-', '_')}"
+
+
+def address_of(name: str) -> str:
+    """Raises where the settings allow no request."""
+    usual, variable = source_of(name).address, variable_of(name)
+    if address := os.environ.get(variable, "").strip():
+        if not re.fullmatch(r"https?://[^\s/?#]+\S*", address, re.I):
+            raise Problem(
+                f"{variable} must be an http:// or https:// address; for a file, use `feeds import`"
+            )
+        return address
+    if name == "wordfence" and not wordfence_key():
+        raise Problem(f"the wordfence feed needs the key of a free Wordfence account in {KEY_VARIABLE}")
+    return usual
+
+
+def wordfence_key() -> str:
+    key = os.environ.get(KEY_VARIABLE, "").strip()
+    if not re.fullmatch("[!-~]*", key):
+        raise Problem(f"{KEY_VARIABLE} has a space or a character that no key has; copy it again")
+    return key

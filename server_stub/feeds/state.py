@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, func, select
 
-from server_stub.feeds.sources import CREDITS, Credit, source_of
+from server_stub.feeds.sources import CREDITS as CREDITS
+from server_stub.feeds.sources import Credit, source_of
 from server_stub.feeds.tables import feeds
 from server_stub.store.database import upsert
 from server_stub.store.tables import settings
 
-__all__ = ["CREDITS", "Credit", "Kept", "covered", "fetching", "generation", "kept", "warnings"]
-
-FETCHING = "feeds"  # in `settings`: whether the last `serve` had --feeds
+_FETCHING = "feeds"  # in `settings`
 _OLD_AFTER = timedelta(days=3)  # beyond the time between two fetches
 _STALE_CONTENT = timedelta(days=30)  # a mirror that has stopped still answers, and an old file still imports
 
@@ -44,13 +43,18 @@ def covered(connection: Connection) -> set[str]:
 
 
 def kept(connection: Connection) -> list[Kept]:
-    rows = select(*(feeds.c[name] for name in Kept._fields)).where(~feeds.c.name.contains("/"))
+    rows = select(*(feeds.c[name] for name in Kept._fields))
     return [Kept(*row) for row in connection.execute(rows.order_by(feeds.c.name))]
 
 
 def fetching(connection: Connection) -> bool:
     """Whether the last `serve` had --feeds."""
-    return bool(connection.scalar(select(settings.c.value).where(settings.c.name == FETCHING)))
+    return bool(connection.scalar(select(settings.c.value).where(settings.c.name == _FETCHING)))
+
+
+def note_fetching(connection: Connection, on: bool) -> None:
+    insert = upsert(connection, settings).values(name=_FETCHING, value="on" * on)
+    connection.execute(insert.on_conflict_do_update(index_elements=["name"], set_={"value": "on" * on}))
 
 
 def warnings(connection: Connection, feeds: Iterable[str], now: datetime) -> list[str]:

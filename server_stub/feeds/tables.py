@@ -5,7 +5,6 @@ from sqlalchemy import JSON, BigInteger, Column, Integer, LargeBinary, Table
 from server_stub.store.columns import AnyText, Time
 from server_stub.store.tables import metadata
 
-# An npm record that is fetched singly has a row too, as `npm/GHSA-…`, to remember that it was asked for.
 feeds = Table(
     "feeds",
     metadata,
@@ -17,7 +16,7 @@ feeds = Table(
     Column("covers", JSON),
     Column("published_at", Time),  # by its own account
     Column("current_at", Time),  # when it was last imported, or its server called it unchanged
-    Column("validators", JSON),  # the headers of a conditional request, and a hash of their address
+    Column("validators", JSON),  # what makes the next request conditional
     Column("tried_at", Time),
     Column("wait_seconds", Integer, nullable=False, server_default="0"),  # from then to the next try
     Column("failures", Integer, nullable=False, server_default="0"),  # in a row

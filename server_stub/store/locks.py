@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import time
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,6 +30,17 @@ def alone(database: Database, work: str) -> Iterator[bool]:
         yield connection.execute(
             select(func.pg_try_advisory_xact_lock(zlib.crc32(work.encode())))
         ).scalar_one()
+
+
+@contextmanager
+def in_turn(database: Database, work: str) -> Iterator[None]:
+    """As `alone`, but waits for the other to finish."""
+    while True:
+        with alone(database, work) as mine:
+            if mine:
+                yield
+                return
+        time.sleep(0.2)
 
 
 def _open_lock(database: Path, work: str) -> int:

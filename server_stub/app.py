@@ -17,6 +17,7 @@ from server_stub.ingest.routes import report_router
 from server_stub.pages.site import add_pages
 from server_stub.queries import page as reports_page
 from server_stub.queries import routes as queries
+from server_stub.vulnerabilities import job as rating
 from server_stub.web import head
 from server_stub.web.bodylimit import BodyLimit
 from server_stub.web.errors import add_error_handlers
@@ -34,7 +35,7 @@ def create_app(
     app.add_middleware(BodyLimit)
     app.include_router(report_router(receiver, rate_limit, limits))  # first: routes are tried in order
     api = health, machines, reports, updates, admin, metrics, queries, exports, badge
-    for feature in (*api, reports_page, exports_page, badge_page, head):
+    for feature in (*api, reports_page, exports_page, badge_page, rating, head):
         app.include_router(feature.router)
     add_pages(app)
     return app

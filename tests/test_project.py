@@ -48,6 +48,7 @@ LAYERS = {
         "alerts api badge exports ingest upkeep",
         "queries",
         "pages",
+        "vulnerabilities",
         "web notify",
         "feeds",
         "fleet",

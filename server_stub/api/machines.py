@@ -33,6 +33,7 @@ class Machine(BaseModel):
     last_report_at: datetime
     checked_at: datetime = Field(description="The timestamp of its current report, by its own clock.")
     cloned: bool = Field(description="Whether two or more machines report under this hostname.")
+    exploited: bool = Field(description="Whether a fix exists for a flaw in CISA's KEV that it has.")
 
 
 class MachineWithReport(Machine):
@@ -43,7 +44,15 @@ def machine_list(
     status: ColumnElement[str], statuses: Sequence[str], tags: Sequence[str], searches: Sequence[str]
 ) -> Rows:
     """`status` comes from `machine_status`; the rest are the values of the filters."""
-    plain = ("id", "total_updates", "has_security", "check_failed", "last_report_at", "checked_at")
+    plain = (
+        "id",
+        "total_updates",
+        "has_security",
+        "check_failed",
+        "exploited",
+        "last_report_at",
+        "checked_at",
+    )
     return Rows(
         machine_rows(status).where(
             any_of("status", statuses, lambda wanted: status == wanted, get_args(Status)),

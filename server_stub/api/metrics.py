@@ -30,6 +30,10 @@ _OF_EACH_MACHINE: dict[str, tuple[str, Callable[[Machine], float]]] = {
         lambda machine: machine.check_failed,
     ),
     "cloned": ("1 if two or more machines report under its hostname.", lambda machine: machine.cloned),
+    "exploited": (
+        "1 while a fix exists for a flaw in CISA's KEV that it has.",
+        lambda machine: machine.exploited,
+    ),
     "last_report_timestamp_seconds": (
         "When its current report arrived.",
         lambda machine: machine.last_report_at.timestamp(),
@@ -54,7 +58,7 @@ def _by_status(shelves: Shelves) -> dict[str, int]:
 
 
 def _exposition(by_status: dict[str, int], machines: Sequence[Machine]) -> Iterator[bytes]:
-    meaning = "Machines by status. One that would be ok but for a failed check or a clone counts as that."
+    meaning = "Machines by status. One that would be ok but for a flag, such as check_failed, counts as that."
     yield generate_latest(_Gauge("machines", meaning, "status", by_status.items()))
     for name, (meaning, value) in _OF_EACH_MACHINE.items():
         for start in range(0, len(machines), _AT_ONCE):

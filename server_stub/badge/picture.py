@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from datetime import datetime
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, case, func, select
 
 from server_stub.fleet.machines import has_tag
 from server_stub.fleet.status import machine_counted_as
 from server_stub.store.tables import machines
 
 _COLOURS = {  # trouble first; each is dark enough for white text
+    "exploited": "#7f1020",
     "security": "#c62828",
     "stale": "#5f6772",
     "check failed": "#7b46b5",
@@ -21,8 +22,8 @@ _LETTER, _MARGIN = 6.4, 6  # pixels
 
 
 def count_machines(connection: Connection, tag: str | None, now: datetime) -> dict[str, int]:
-    """A machine with a failed check or a clone is never counted as ok."""
-    state = machine_counted_as(connection, now)
+    """A machine with a failed check, a clone or an exploited flaw is never counted as ok."""
+    state = case((machines.c.exploited, "exploited"), else_=machine_counted_as(connection, now))
     states = (
         select(state.label("state"))
         .select_from(machines)

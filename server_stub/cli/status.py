@@ -41,7 +41,10 @@ def status(
 
 
 def status_text(machine: AnyRow) -> str:
-    return ", ".join([machine.status, *["check failed"] * machine.check_failed, *["cloned"] * machine.cloned])
+    flags = (
+        flag.replace("_", " ") for flag in ("exploited", "check_failed", "cloned") if getattr(machine, flag)
+    )
+    return ", ".join([machine.status, *flags])
 
 
 def _age(machine: AnyRow, now: datetime) -> str:

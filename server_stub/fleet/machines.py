@@ -34,6 +34,7 @@ def machine_rows(status: ColumnElement[str]) -> AnySelect:
         machines.c.last_report_at,
         machines.c.checked_at,
         CLONED.label("cloned"),
+        machines.c.exploited,
     )
 
 

@@ -60,12 +60,14 @@ def durations_of(report: Report) -> str | None:
 
 
 def load_report(connection: Connection, report_id: int) -> dict[str, Any]:
-    """As it was sent, less unknown and null fields, with `id`, `machine_id` and `received_at`."""
+    """As sent, less inventories, nulls and unknown fields, with `id`, `machine_id` and `received_at`."""
     found = select(reports, bodies.c.compressed).join(bodies).where(reports.c.id == report_id)
     row = connection.execute(found).first()
     if row is None:
         raise NotFound(f"There is no report {report_id}.")
     body = from_json(zlib.decompress(row.compressed))
+    for checker in body["checkers"]:
+        checker.pop("inventory", None)
     for checker, duration in zip(body["checkers"], (row.durations or "").split(","), strict=False):
         if duration:
             checker["duration_ms"] = int(duration)

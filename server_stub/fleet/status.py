@@ -30,15 +30,15 @@ def recent(now: datetime, stale_after: timedelta) -> tuple[datetime, datetime]:
     return now - stale_after, now + max(stale_after, _CLOCK_SKEW)
 
 
-def counted_as(status: str, check_failed: bool, cloned: bool) -> str:
-    """Where each machine is in one count, a failed check or a clone keeps it out of `ok`."""
+def counted_as(status: str, check_failed: bool, cloned: bool, exploited: bool = False) -> str:
+    """Where each machine is in one count, any of these flags keeps it out of `ok`."""
     if status != "ok":
         return status
-    return "check_failed" if check_failed else "cloned" if cloned else "ok"
+    return "exploited" if exploited else "check_failed" if check_failed else "cloned" if cloned else "ok"
 
 
 def machine_counted_as(connection: Connection, now: datetime) -> ColumnElement[str]:
-    """`counted_as`, of a row of `machines`."""
+    """`counted_as`, of a row of `machines`, without `exploited`, which history does not keep."""
     status = machine_status(connection, now)
     return case(
         (status != "ok", status), (machines.c.check_failed, "check_failed"), (CLONED, "cloned"), else_="ok"
@@ -46,12 +46,18 @@ def machine_counted_as(connection: Connection, now: datetime) -> ColumnElement[s
 
 
 def tally(fleet: Iterable[AnyRow]) -> str:
-    """`2 security, 1 check failed, 5 ok`, from rows with `status`, `check_failed` and perhaps `cloned`."""
-    counts = Counter(counted_as(row.status, row.check_failed, getattr(row, "cloned", False)) for row in fleet)
+    """`2 security, 1 check failed, 5 ok`, from rows with `status`, `check_failed` and perhaps more flags."""
+    counts = Counter(
+        counted_as(
+            row.status, row.check_failed, getattr(row, "cloned", False), getattr(row, "exploited", False)
+        )
+        for row in fleet
+    )
     return ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counts.items())
 
 
 def trouble_rank(status: ColumnElement[str]) -> ColumnElement[int]:
-    """Sorts trouble first: security, stale, a failed check or a clone, updates, ok."""
+    """Sorts trouble first: exploited, security, stale, a failed check or a clone, updates, ok."""
     by_check = case((machines.c.check_failed | CLONED, 2), (machines.c.total_updates > 0, 3), else_=4)
-    return case({"security": 0, "stale": 1}, value=status, else_=by_check)
+    by_status = case({"security": 0, "stale": 1}, value=status, else_=by_check)
+    return case((machines.c.exploited, -1), else_=by_status)

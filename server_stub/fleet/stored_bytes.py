@@ -18,6 +18,8 @@ UPDATE_TEXTS = pending_updates.c[
     "url",
     "ignored_reason",
     "ignored_until",
+    "source_package",
+    "fix_facts",
 ]
 _ADD = (
     machines.update()

@@ -2,12 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 from pydantic_core import from_json
 
+from protocol.report import System
+from server_stub.feeds.releases import release_of
 from server_stub.fleet.totals.packages import urgency
 from server_stub.store.columns import storable
+from server_stub.vulnerabilities.facts import Facts
 
 
 class Pending(NamedTuple):
@@ -24,6 +28,8 @@ class Pending(NamedTuple):
     url: str | None
     ignored_reason: str | None
     ignored_until: str | None
+    source_package: str | None
+    fix_facts: str | None
     ignored: bool
 
     @property
@@ -35,7 +41,18 @@ class Listed:
     """An update that is listed twice counts once: as not ignored, and at its more urgent."""
 
     def __init__(self, body: bytes) -> None:
-        checkers = from_json(body)["checkers"]
+        report = from_json(body)
+        checkers = report["checkers"]
+        self._release_of = lru_cache(maxsize=16)(
+            partial(release_of, system=report.get("system") and System(**report["system"]))
+        )
+        self._containers = {
+            (storable(checker["name"]), source): int(inventory["packages"])
+            for checker in checkers
+            for inventory in checker.pop("inventory", ())
+            if "system" in inventory
+            for source in inventory["sources"]
+        }
         self.blind = all(checker.get("error") for checker in checkers)
         self.failed = {storable(checker["name"]) for checker in checkers if checker.get("error")}
         self.updates: dict[Hashable, Pending] = {}
@@ -64,9 +81,23 @@ class Listed:
                 _optional(update.get("url")),
                 _optional(update.get("reason")),
                 update.get("until"),
+                _optional(update.get("source_package") or None),
+                self._facts(checker, update),
                 ignored,
             )
             self.updates.setdefault(pending.identity, pending)
+
+    def _facts(self, checker: str, update: dict[str, Any]) -> str | None:
+        """None where no feed can say anything of it."""
+        if update["type"] == "image":
+            inventory = self._containers.get((checker, update.get("source", "")))
+            return None if inventory is None else Facts(inventory=inventory).as_text()
+        release = self._release_of(update["ecosystem"]) if "ecosystem" in update else None
+        if not (release or update.get("advisories")):
+            return None
+        current = update.get("current_source_version") or update["current_version"]
+        new = update.get("new_source_version") or update["new_version"]
+        return Facts(release, current, new, update.get("advisories", ())).as_text()
 
 
 def _optional(text: str | None) -> str | None:

@@ -8,9 +8,11 @@ from sqlalchemy import Connection, bindparam, select
 
 from server_stub.fleet.stored_bytes import body_size
 from server_stub.ingest.arrival import Arrival
+from server_stub.ingest.inventories import keep_inventories
 from server_stub.ingest.pending import track_pending
 from server_stub.ingest.submission import Submission
-from server_stub.store.tables import bodies, machine_tags, machines
+from server_stub.store.tables import bodies, fixes, inventories, machine_tags, machines
+from server_stub.vulnerabilities.rating import rate_arrivals
 
 _MACHINES = bindparam("machines", expanding=True, type_=machines.c.id.type)
 _FACTS = select(*machines.c["id", "hostname", "tags", "os", "agent_version"]).where(
@@ -27,11 +29,16 @@ _ADD_BODIES = bodies.insert().returning(bodies.c.machine_id, bodies.c.id)
 def apply_changes(connection: Connection, arrivals: Sequence[Arrival]) -> tuple[dict[int, int], Counter[int]]:
     """By machine: the id of its report's body, if that is not the current one, and the bytes added."""
     compared = {one.machine.id: comparison for one in arrivals if (comparison := one.comparison())}
-    growth = track_pending(connection, compared)
+    if not compared and not any(one.has_new_body for one in arrivals):
+        return {}, Counter()
+    growth, new_fixes = track_pending(connection, compared)
     changed = [one for one in arrivals if one.has_new_body]
-    if not changed:
-        return {}, growth
-    _describe_machines(connection, {one.machine.id: one.submission for one in changed if not one.late})
+    current = {one.machine.id: one.submission for one in changed if not one.late}
+    _describe_machines(connection, current)
+    new_inventories = keep_inventories(
+        connection, {id: one.inventories for id, one in current.items()}, growth
+    )
+    rate_arrivals(connection, {inventories: new_inventories, fixes: new_fixes}, compared)
     return _keep_bodies(connection, {one.machine.id: one.submission for one in changed}, growth), growth
 
 

@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from datetime import datetime
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, Literal
 
-from sqlalchemy import Connection, Executable, bindparam, or_, select
+from sqlalchemy import Connection, bindparam, or_, select
 
 from server_stub.fleet.stored_bytes import UPDATE_TEXTS, update_size
+from server_stub.ingest.fixes import tie_to_fixes
 from server_stub.ingest.listed import Listed, Pending, match
 from server_stub.store.columns import AnySelect
 from server_stub.store.tables import pending_updates
@@ -42,7 +43,7 @@ class Comparison:
     ) -> None:
         self.dated_at = dated_at
         self.changed: list[tuple[int, Pending]] = []
-        self.reopened: list[int] = []
+        self.reopened: list[tuple[int, Pending]] = []
         self.resolved: list[int] = []
         self.dropped: list[int] = []
         self.added: list[Pending] = []
@@ -105,7 +106,7 @@ class Comparison:
         fate = self._unlisted if self._listed.could_see(was.checker) else "keep"
         if row in self._was_resolved:
             if self._unlisted == "keep":
-                self.reopened.append(row)
+                self.reopened.append((row, was))
         elif fate == "resolve":
             self.resolved.append(row)
         elif fate == "drop":
@@ -116,19 +117,21 @@ class Comparison:
         self.growth -= _size(was)
 
 
-def track_pending(connection: Connection, by_machine: dict[int, Comparison]) -> Counter[int]:
-    """Gives the bytes by which each machine's rows have grown."""
+def track_pending(
+    connection: Connection, by_machine: dict[int, Comparison]
+) -> tuple[Counter[int], list[int]]:
+    """Gives the bytes by which each machine's rows have grown, and the fixes that no machine had."""
     plain = {machine: one for machine, one in by_machine.items() if one.is_plain}
     if plain:
         _compare(connection, _OPEN_ROWS, plain)
     for machine in by_machine.keys() - plain.keys():
         _compare(connection, by_machine[machine].rows(), {machine: by_machine[machine]})
-    _apply(connection, by_machine)
+    new_fixes = _apply(connection, by_machine)
     growth = Counter({machine: one.growth for machine, one in by_machine.items()})
     for machine, one in by_machine.items():
         if machine not in plain and (one.added or one.reopened):
             growth[machine] -= _drop_excess(connection, machine)
-    return growth
+    return growth, new_fixes
 
 
 def _compare(connection: Connection, rows: AnySelect, by_machine: dict[int, Comparison]) -> None:
@@ -144,20 +147,31 @@ def _compare(connection: Connection, rows: AnySelect, by_machine: dict[int, Comp
         one.finish()
 
 
-def _apply(connection: Connection, by_machine: dict[int, Comparison]) -> None:
+def _apply(connection: Connection, by_machine: dict[int, Comparison]) -> list[int]:
     each = by_machine.values()
-    changed = ({"row": row, "resolved_at": None, **now._asdict()} for one in each for row, now in one.changed)
-    reopened = ({"row": row, "resolved_at": None} for one in each for row in one.reopened)
-    resolved = ({"row": row, "resolved_at": one.dated_at} for one in each for row in one.resolved)
+    changed = (
+        {"row": row, "resolved_at": None, **now._asdict()}
+        for one in each
+        for row, now in chain(one.changed, one.reopened)
+    )
+    resolved = (
+        {"row": row, "resolved_at": one.dated_at, "fix_id": None} for one in each for row in one.resolved
+    )
     added = (
         {"machine_id": machine, "first_seen_at": one.dated_at, **new._asdict()}
         for machine, one in by_machine.items()
         for new in one.added
     )
-    for rows in changed, reopened, resolved:
-        _write(connection, _CHANGE_ROW, rows)
-    _write(connection, _DROP_ROW, ({"row": row} for one in each for row in one.dropped))
-    _write(connection, _ADD_ROW, added)
+    for portion in _portions(resolved):
+        connection.execute(_CHANGE_ROW, portion)
+    for portion in _portions({"row": row} for one in each for row in one.dropped):
+        connection.execute(_DROP_ROW, portion)
+    new_fixes = []
+    for statement, rows in (_CHANGE_ROW, changed), (_ADD_ROW, added):
+        for portion in _portions(rows):
+            new_fixes += tie_to_fixes(connection, portion)
+            connection.execute(statement, portion)
+    return new_fixes
 
 
 def _drop_excess(connection: Connection, machine: int) -> int:
@@ -171,9 +185,8 @@ def _drop_excess(connection: Connection, machine: int) -> int:
     return freed
 
 
-def _write(connection: Connection, statement: Executable, rows: Iterator[dict[str, Any]]) -> None:
-    while portion := list(islice(rows, _ROWS_AT_ONCE)):
-        connection.execute(statement, portion)
+def _portions(rows: Iterator[dict[str, Any]]) -> Iterator[list[dict[str, Any]]]:
+    return iter(lambda: list(islice(rows, _ROWS_AT_ONCE)), [])
 
 
 def _size(update: Pending) -> int:

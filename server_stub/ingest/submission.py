@@ -7,6 +7,7 @@ from protocol import Report
 from server_stub.fleet.machines import hostname_key
 from server_stub.fleet.reports import body_of, durations_of
 from server_stub.fleet.tokens import Token
+from server_stub.ingest.inventories import Inventories
 from server_stub.store.columns import storable
 
 
@@ -15,7 +16,7 @@ class Submission:
     It keeps the report only as `body`, which takes a fraction of the memory."""
 
     def __init__(self, report: Report, token: Token, received_at: datetime, key: str | None = None) -> None:
-        """`key` is the Idempotency-Key."""
+        """`key` is the Idempotency-Key. `report` loses its inventories."""
         self.hostname = report.hostname
         self.timestamp = report.timestamp
         self.durations = durations_of(report)
@@ -25,6 +26,7 @@ class Submission:
         self.key_hash = _hash(key)[:16] if key else None
         self.run = _run_number(report.run_id)
         self.previous_run = _run_number(report.previous_run_id)
+        self.inventories = Inventories(report)
         self.body = body_of(report)
         self.body_hash = hashlib.sha256(self.body).digest()
         self.summary = {

@@ -3,20 +3,27 @@
 from collections.abc import Sequence
 from operator import attrgetter
 from typing import Annotated, Literal
+from urllib.parse import urlencode
 
 from fastapi import Query, Request, Response
 from sqlalchemy import or_, select
 
+from server_stub.feeds.entries import CVE, GHSA, canonical
 from server_stub.fleet.machines import has_tag, hostname_key
 from server_stub.fleet.totals.machine_index import Machine, counts, trouble_first
 from server_stub.pages.guard import page_router
-from server_stub.pages.rendering import PageNumber, page_of, render
+from server_stub.pages.rendering import PageNumber, page_of, redirect, render
 from server_stub.store.tables import machines
+from server_stub.vulnerabilities.inventory import is_installed
+from server_stub.vulnerabilities.needs import feed_notes
+from server_stub.vulnerabilities.patch_order import Waiting
+from server_stub.web.receiver import ThisReceiver
 from server_stub.web.rows import sort_terms
 from server_stub.web.totals import Totals
 
 _SIZE = 50
 _MOST_TAGS = 24
+_LEADERS = 5
 _DETAILS = select(*machines.c["id", "os", "tags", "last_report_at", "checked_at"])
 _SORTABLE = {
     "status": None,
@@ -32,14 +39,18 @@ router = page_router("read")
 def fleet_page(
     request: Request,
     cache: Totals,
+    receiver: ThisReceiver,
     tag: Annotated[Sequence[str], Query(max_length=100)] = (),
-    status: Literal["", "security", "stale", "check_failed", "cloned", "updates", "ok"] = "",
+    status: Literal["", "exploited", "security", "stale", "check_failed", "cloned", "updates", "ok"] = "",
     q: str = "",
     sort: str = "",
     page: PageNumber = 0,
 ) -> Response:
     [order] = sort_terms([sort or "status"], _SORTABLE)
     chosen = list(dict.fromkeys(filter(None, tag)))
+    of_tags = [("tag", f"\\{name}" if name.startswith("-") else name) for name in chosen]
+    if CVE.fullmatch(id := canonical(q.strip())) or GHSA.fullmatch(id):
+        return redirect(request, f"reports/vulnerability?{urlencode([('id', id), *of_tags])}")
     with cache.snapshot() as snapshot:
         index = snapshot.index
         also: set[int] = set()
@@ -59,9 +70,15 @@ def fleet_page(
             "tags": index.tags(_MOST_TAGS, also=chosen),
             "trend": snapshot.trend,
         }
+        no_such_host = q.strip() and not any(index.matching((), hostname_key(q.strip())).values())
+    with receiver.database.read() as connection:
+        if no_such_host and is_installed(connection, q.strip()):
+            return redirect(request, f"reports/installed?{urlencode([('name', q.strip()), *of_tags])}")
+        waiting = Waiting(connection, or_(*map(has_tag, chosen)) if chosen else None)
+        totals.update(leaders=waiting.leaders(_LEADERS), feeds=feed_notes(connection, receiver.clock()))
     if not totals["fleet_size"]:
         return render(request, "welcome.html")
-    asked = {"status": status, "chosen": chosen, "q": q, "order": order}
+    asked = {"status": status, "chosen": chosen, "of_tags": of_tags, "q": q, "order": order}
     return render(
         request, "fleet.html", machines=listed[part], part=part, total=len(listed), **asked, **totals
     )

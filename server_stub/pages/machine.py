@@ -1,5 +1,6 @@
 """A machine's page."""
 
+from itertools import islice
 from typing import Annotated
 
 from fastapi import Query, Request, Response
@@ -12,6 +13,8 @@ from server_stub.pages.guard import page_router
 from server_stub.pages.rendering import PageNumber, page_of, render
 from server_stub.pages.sections import findings_of
 from server_stub.store.tables import machines, tokens
+from server_stub.vulnerabilities.exploited import exploited_flaws
+from server_stub.vulnerabilities.needs import feed_notes
 from server_stub.web.receiver import PathId, ThisReceiver
 
 _CHANGES_A_PAGE = 10
@@ -38,6 +41,8 @@ def machine_page(
         if machine is None:
             raise no_such_machine(id)
         findings = findings_of(connection, machine, _AT_MOST if everything else _AT_FIRST)
+        exploited = list(islice(exploited_flaws(connection, id), _AT_FIRST)) if machine.exploited else []
+        feeds = feed_notes(connection, receiver.clock())
         total = count_changes(connection, id)
         part = page_of(total, page, _CHANGES_A_PAGE)
         history = changes(connection, id, part, _MOST_EVENTS if everything else _AT_FIRST)
@@ -46,8 +51,10 @@ def machine_page(
         "machine.html",
         machine=machine,
         findings=findings,
+        exploited=exploited,
+        feeds=feeds,
         everything=everything,
-        clone_remedy=CLONE_REMEDY.split("`"),
+        clone_remedy=CLONE_REMEDY,
         history=history,
         part=part,
         total=total,

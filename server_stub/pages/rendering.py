@@ -16,6 +16,9 @@ from protocol.duration import rough_duration
 from protocol.text import printable, printable_lines, shorten
 from server_stub.fleet.reports import made_long_before
 from server_stub.pages.assets import asset_path
+from server_stub.vulnerabilities.matching import SEVERITIES
+from server_stub.vulnerabilities.patch_order import chance, reason_for
+from server_stub.vulnerabilities.rating import worst_of
 from server_stub.web.errors import refusal_for
 
 HEADERS = {
@@ -98,6 +101,7 @@ _TEMPLATES.tests["made_long_before"] = made_long_before
 _TEMPLATES.filters.update(
     lines=_lines, count_of=_count_of, since=_since, shorten=shorten, number="{:,}".format
 )
+_TEMPLATES.filters.update(worst=worst_of, reason=reason_for, chance=chance, severity=SEVERITIES.__getitem__)
 
 
 def page_of(total: int, page: int, size: int) -> slice:

@@ -1,5 +1,6 @@
 """What a machine's page shows of each checker. However long the report, it holds only that much."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,19 +9,22 @@ from sqlalchemy import Connection, case, func, or_, select
 from protocol.report import PRIORITIES
 from protocol.text import shorten
 from server_stub.fleet.reports import opened_report
-from server_stub.fleet.totals.packages import urgency
 from server_stub.store.columns import AnyRow, storable
-from server_stub.store.tables import pending_updates
+from server_stub.store.tables import fixes, pending_updates
 
 _MOST_ROWS = 2000
 _LONGEST_TEXT = 100_000
 _MOST_RESULTS = 10  # of one checker
 
 _UPDATE = pending_updates.c
+_RATING = fixes.c["rank", "exploited", "epss", "severity", "is_security", "flaw_count", "worst", "facts"]
 _MOST_URGENT_FIRST = (
+    fixes.c.rank.desc().nulls_last(),
     ~or_(_UPDATE.type == "security", _UPDATE.priority == "critical"),
     case({name: rank for rank, name in enumerate(PRIORITIES)}, value=_UPDATE.priority),
-    *_UPDATE["first_seen_at", "name", "id"],
+    _UPDATE.first_seen_at,
+    func.coalesce(_UPDATE.source_package, _UPDATE.name),
+    *_UPDATE["name", "id"],
 )
 
 
@@ -35,8 +39,17 @@ class Section:
     failed: bool = False
 
     @property
+    def groups(self) -> list[list[AnyRow]]:
+        """The updates that are one step of one source package, the most urgent first."""
+        groups = defaultdict(list)
+        for update in self.updates:
+            step = update.fix_id or (update.current_version, update.new_version, update.type, update.priority)
+            groups[update.source_package or update.name, step, update.source, update.phasing].append(update)
+        return list(groups.values())
+
+    @property
     def state(self) -> str:
-        if self.updates and not urgency(self.updates[0].type, self.updates[0].priority)[0]:
+        if any(update.is_security for update in self.updates):
             return "security"
         if self.failed or not self.results:
             return "check_failed"
@@ -71,14 +84,19 @@ def _open_rows(connection: Connection, machine_id: int, most: int) -> list[AnyRo
     lists = _UPDATE["checker", "ignored"]
     ranked = (
         select(
-            pending_updates,
+            *_UPDATE["id", "fix_id"],
             func.row_number().over(partition_by=lists, order_by=_MOST_URGENT_FIRST).label("place"),
             func.count().over(partition_by=lists).label("in_all"),
         )
+        .outerjoin_from(pending_updates, fixes)
         .where(_UPDATE.machine_id == machine_id, _UPDATE.resolved_at.is_(None))
         .subquery()
     )
-    shown = select(ranked).where(ranked.c.place <= most).order_by(ranked.c.place, ranked.c.id)
+    shown = select(pending_updates, *_RATING, ranked.c.in_all).join_from(
+        ranked, pending_updates, _UPDATE.id == ranked.c.id
+    )
+    shown = shown.outerjoin(fixes, fixes.c.id == ranked.c.fix_id)
+    shown = shown.where(ranked.c.place <= most).order_by(ranked.c.place, ranked.c.id)
     return list(connection.execute(shown.limit(_MOST_ROWS)))
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import get_args
 
-from sqlalchemy import ColumnElement, func, or_, select
+from sqlalchemy import ColumnElement, exists, func, or_, select
 
 from protocol import UpdateType
 from protocol.report import PRIORITIES
@@ -11,7 +11,8 @@ from protocol.text import plural
 from server_stub.fleet.machines import CLONED, as_like, has_tag, hostname_fits
 from server_stub.fleet.status import machine_status
 from server_stub.queries.definition import Asked, Parameter
-from server_stub.store.tables import machines, pending_updates
+from server_stub.store.tables import machine_inventories, machines, pending_updates
+from server_stub.vulnerabilities.needs import feed_warnings
 
 
 def _filter(
@@ -38,6 +39,11 @@ CHECKER = _filter(
 )
 
 
+def package_filter(package: ColumnElement[str]) -> Parameter:
+    description = "A source package, a plugin's slug or an npm package, or a pattern with * and ?."
+    return _filter("package", description, lambda pattern: package.ilike(as_like(pattern), escape="/"))
+
+
 def cloned_machines(asked: Asked) -> Iterator[str]:
     counted = select(func.count()).select_from(machines).where(CLONED, asked.where(HOSTNAME, TAG))
     if count := asked.connection.execute(counted).scalar_one():
@@ -56,3 +62,23 @@ def blind_machines(asked: Asked) -> Iterator[str]:
             f"Updates may be missing for {plural(count, 'machine')} with a failed check or no recent report; "
             "see machine_status."
         )
+
+
+def closed_containers(asked: Asked) -> Iterator[str]:
+    held = machine_inventories.c
+    closed = exists().where(
+        held.machine_id == machines.c.id,
+        held.checker == "docker",
+        held.inventory_id.is_(None),
+        held.sources == "[]",
+    )
+    counted = select(func.count()).select_from(machines).where(closed, asked.where(HOSTNAME, TAG))
+    if count := asked.connection.execute(counted).scalar_one():
+        yield (
+            f"Containers were not looked into on {plural(count, 'machine')}; "
+            "set `packages = true` under `[docker]` in their agents' config."
+        )
+
+
+def feeds_at_fault(asked: Asked) -> list[str]:
+    return feed_warnings(asked.connection, asked.now)

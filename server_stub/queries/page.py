@@ -13,7 +13,9 @@ from server_stub.queries import output
 from server_stub.queries.catalogue import catalogue, query_named
 from server_stub.queries.cells import cell_text
 from server_stub.queries.formats import FormatName, chart_of
+from server_stub.queries.labels import label
 from server_stub.queries.run import Run, plan
+from server_stub.vulnerabilities.needs import feed_notes
 from server_stub.web.receiver import Receiver, ThisReceiver
 
 _SIZE = 100
@@ -38,7 +40,9 @@ async def query_page(
 ) -> Response:
     query = query_named(key)
     given = [pair for pair in request.query_params.multi_items() if pair[0] not in ("page", "format")]
-    context = {"query": query, "queries": catalogue().values()}
+    context = {"query": query, "queries": catalogue().values(), "label": label}
+    if not given and any(parameter.mandatory for parameter in query.parameters):
+        return render(request, "reports.html", errors={}, **context)
     try:
         run = plan(query, given)
         if format:
@@ -57,4 +61,11 @@ def _one_page(receiver: Receiver, run: Run, page: int) -> dict[str, Any]:
         total = result.count()
         part = page_of(total, page, _SIZE)
         records = list(result.records(part))
-        return {"result": result, "records": records, "total": total, "part": part, "chart": chart_of(result)}
+        shown = {
+            "result": result,
+            "records": records,
+            "total": total,
+            "part": part,
+            "chart": chart_of(result),
+        }
+        return {**shown, "feeds": feed_notes(connection, result.asked.now)}

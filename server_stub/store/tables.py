@@ -7,6 +7,7 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
+    Float,
     ForeignKey,
     Index,
     Integer,
@@ -73,6 +74,7 @@ machines = Table(
     Column("turns_left", BigInteger),  # the seconds without a turn that end that belief
     Column("history_version", BigInteger, nullable=False, server_default="0"),  # rises when its past changes
     Column("stored_bytes", BigInteger, nullable=False, server_default="0"),
+    Column("exploited", Boolean, nullable=False, server_default=false()),  # follows the feeds too
     # The rest describes the current report. The first three are null only inside the transaction
     # that creates the machine.
     Column("report_id", Id),
@@ -88,6 +90,7 @@ machines = Table(
     Column("agent_version", AnyText),
     Index("machines_by_hostname", "hostname_key", unique=True),
     Index("machines_by_token", "token_id"),
+    Index("machines_exploited", "exploited"),
     sqlite_autoincrement=True,
 )
 
@@ -132,7 +135,60 @@ reports = Table(
     sqlite_autoincrement=True,
 )
 
+
+def _rating() -> list[Column[Any]]:
+    """What the feeds say of a row that many machines share. Its id is a hash of what was rated."""
+    return [
+        Column("id", Id, primary_key=True, autoincrement=False),
+        Column("release", AnyText, index=True),  # as the feeds name it; null where none describes it
+        Column("generation", BigInteger, nullable=False, server_default="-1", index=True),  # of the feeds
+        Column("exploited", AnyText, index=True),  # JSON, or null: pairs of a KEV flaw and its package
+    ]
+
+
+# A step of one source package from one version to another, which is a security update or may fix a flaw.
+fixes = Table(
+    "fixes",
+    metadata,
+    *_rating(),
+    Column("checker", AnyText, nullable=False),
+    Column("package", AnyText, nullable=False),
+    Column("is_security", Boolean, nullable=False),
+    Column("priority", AnyText, nullable=False),
+    Column("facts", AnyText),
+    Column("rank", BigInteger, index=True),  # higher is more urgent; null where nothing is known to be fixed
+    Column("epss", Float),
+    Column("severity", Integer),
+    Column("flaw_count", Integer, nullable=False, server_default="0"),
+    Column("worst", AnyText),  # JSON: the first of its flaws
+    Index("fixes_by_package", "package", "checker"),
+)
+
+inventories = Table(
+    "inventories",
+    metadata,
+    *_rating(),
+    Column("ecosystem", AnyText, nullable=False),
+    Column("in_container", Boolean, nullable=False),
+    Column("compressed", LargeBinary, nullable=False),
+)
+
+# Only the current ones. Without an inventory, a row says that these sources, or all, have none.
+machine_inventories = Table(
+    "machine_inventories",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _machine_id(),
+    Column("checker", AnyText, nullable=False),
+    Column("inventory_id", Id, ForeignKey("inventories.id"), index=True),
+    Column("sources", AnyText, nullable=False),  # JSON
+    Column("size", Integer, nullable=False),  # its part of `stored_bytes`
+    Index("machine_inventories_by_machine", "machine_id"),
+    sqlite_autoincrement=True,
+)
+
 _OPEN = text("resolved_at IS NULL")
+_HAS_FIX = text("fix_id IS NOT NULL")
 
 pending_updates = Table(
     "pending_updates",
@@ -151,8 +207,19 @@ pending_updates = Table(
     Column("ignored", Boolean, nullable=False, server_default=false()),  # by a rule of the host; still open
     Column("ignored_reason", AnyText),
     Column("ignored_until", AnyText),  # a day, as in 2026-03-01
+    Column("source_package", AnyText),  # null where it is the name
+    Column("fix_facts", AnyText),
+    Column("fix_id", Id, ForeignKey("fixes.id")),  # null once resolved
     Column("first_seen_at", Time, nullable=False),
     Column("resolved_at", Time),
+    Index(
+        "pending_updates_by_fix",
+        "fix_id",
+        "ignored",
+        "machine_id",
+        sqlite_where=_HAS_FIX,
+        postgresql_where=_HAS_FIX,
+    ),
     Index("pending_updates_by_machine", "machine_id", "resolved_at"),
     Index("pending_updates_by_name", "name", sqlite_where=_OPEN, postgresql_where=_OPEN),
     sqlite_autoincrement=True,

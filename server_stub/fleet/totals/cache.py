@@ -35,7 +35,10 @@ _COUNTS = select(
     select(func.count()).select_from(machines).scalar_subquery(),
     select(func.count()).where(reports.c.id > bindparam("after")).scalar_subquery(),
 )
-_CURRENT_REPORTS = select(*machines.c["id", "report_id", "history_version"]).order_by(machines.c.hostname_key)
+_EXPLOITED_IDS = select(func.coalesce(func.sum(machines.c.id), 0)).where(machines.c.exploited)
+_CURRENT_REPORTS = select(*machines.c["id", "report_id", "history_version", "exploited"]).order_by(
+    machines.c.hostname_key
+)
 _MACHINES = select(
     machines.c.hostname_key, *machines.c[Machine._fields[1:-3]], CLONED, machines.c.tags
 ).where(machines.c.id.in_(bindparam("ids")))
@@ -124,7 +127,7 @@ class TotalsCache:
 
     def _follow(self, connection: Connection, days: RecentDays) -> bool:
         """Takes in the newer reports. False if the counts show that more has happened: a machine was
-        deleted, or PostgreSQL has committed a lower id after a higher one."""
+        deleted, a feed has changed, or PostgreSQL has committed a lower id after a higher one."""
         if not self._newest_report:
             return False
         arrived = connection.execute(_ARRIVED, {"after": self._newest_report}).all()
@@ -133,15 +136,17 @@ class TotalsCache:
         expected = len(self._index.machines), self._watched_reports + len(arrived)
         if _counts(connection, self._newest_report) != expected:
             return False
+        if connection.scalar(_EXPLOITED_IDS) != self._index.exploited_ids:
+            return False
         if reported:
             self._move_on(connection, max(row.id for row in arrived))
         return True
 
     def _compare(self, connection: Connection, days: RecentDays) -> None:
         gone, changed = set(self._index.machines), []
-        for id, report_id, version in connection.execute(_CURRENT_REPORTS):
+        for id, *state in connection.execute(_CURRENT_REPORTS):
             known = self._index.machines.get(id)
-            if known is None or (known.report_id, known.history_version) != (report_id, version):
+            if known is None or [known.report_id, known.history_version, known.exploited] != state:
                 changed.append(id)
             gone.discard(id)
         for id in gone:

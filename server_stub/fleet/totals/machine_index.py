@@ -30,6 +30,7 @@ class Machine(NamedTuple):
     security_updates: int
     has_security: bool
     check_failed: bool
+    exploited: bool
     cloned: bool
     tags: Sequence[str]  # the index leaves out those that it does not shelve by
     status: Status = "stale"  # set by the index
@@ -40,28 +41,30 @@ class Machine(NamedTuple):
 
     @property
     def shelf(self) -> "Shelf":
-        return Shelf(self.status, self.check_failed, self.cloned)
+        return Shelf(self.status, self.check_failed, self.cloned, self.exploited)
 
 
 class Shelf(NamedTuple):
     status: Status
     check_failed: bool
     cloned: bool
+    exploited: bool
 
     @property
     def states(self) -> tuple[str, ...]:
         """The counts that include it, the worst first. Only one machine with a clean check is `ok`."""
         flags = ("check_failed",) * self.check_failed + ("cloned",) * self.cloned
+        first = ("exploited",) * self.exploited
         if self.status == "ok":
-            return flags or ("ok",)
-        return (*flags, "updates") if self.status == "updates" else (self.status, *flags)
+            return (*first, *flags) or ("ok",)
+        return (*first, *flags, "updates") if self.status == "updates" else (*first, self.status, *flags)
 
 
-STATES = ("security", "stale", "check_failed", "cloned", "updates", "ok")
+STATES = ("exploited", "security", "stale", "check_failed", "cloned", "updates", "ok")
 _STATUSES: tuple[Status, ...] = ("security", "stale", "updates", "ok")
 TROUBLE_FIRST = sorted(
-    map(Shelf._make, product(_STATUSES, (True, False), (True, False))),
-    key=lambda shelf: STATES.index(shelf.states[0]),
+    map(Shelf._make, product(_STATUSES, *[(True, False)] * 3)),
+    key=lambda shelf: (not shelf.exploited, STATES.index(shelf._replace(exploited=False).states[0])),
 )
 Shelves = Mapping[Shelf, Sequence[Machine]]
 
@@ -84,6 +87,7 @@ class MachineIndex:
         self._shelves: dict[str | None, dict[Shelf, list[Machine]]] = defaultdict(dict)  # None: any tag
         self._tag_sizes: Counter[str] = Counter()
         self._all_tags_shelved = True
+        self.exploited_ids = 0  # their sum, by which a change that came with no report is noticed
         self._recent = (datetime.min.replace(tzinfo=timezone.utc),) * 2
 
     def add(self, machine: Machine) -> None:
@@ -92,6 +96,7 @@ class MachineIndex:
             status=machine.reported_status if is_recent else "stale",
             tags=tuple(sys.intern(tag) for tag in machine.tags if self._count_tag(tag)),
         )
+        self.exploited_ids += machine.id * machine.exploited
         insort(self._by_arrival, machine, key=_ARRIVAL_AND_ID)
         shelf = machine.shelf
         for tag in (None, *machine.tags):
@@ -99,6 +104,7 @@ class MachineIndex:
 
     def remove(self, machine_id: int) -> Machine:
         machine = self.machines.pop(machine_id)
+        self.exploited_ids -= machine.id * machine.exploited
         del self._by_arrival[bisect_left(self._by_arrival, _ARRIVAL_AND_ID(machine), key=_ARRIVAL_AND_ID)]
         shelf = machine.shelf
         for tag in (None, *machine.tags):
@@ -152,7 +158,7 @@ class MachineIndex:
 
 
 def counts(shelves: Shelves) -> Counter[str]:
-    """`check_failed` and `cloned` overlap the statuses, except `ok`."""
+    """`exploited`, `check_failed` and `cloned` overlap the statuses, except `ok`."""
     counted: Counter[str] = Counter()
     for shelf, held in shelves.items():
         counted.update(dict.fromkeys(shelf.states, len(held)))

@@ -60,7 +60,7 @@ class RecentDays:
         """Leaves out the days that pruning may have changed."""
         today: Counter[str] = Counter()
         for shelf, held in index.matching().items():
-            today[counted_as(*shelf)] += len(held)
+            today[counted_as(shelf.status, shelf.check_failed, shelf.cloned)] += len(held)
         past = (Day(day, *counts[1:]) for day, counts in zip(self._past, self._counts, strict=True))
         first = (now - settings.keep).date()
         return [*(day for day in past if day.day >= first), Day(self.today, **today)]

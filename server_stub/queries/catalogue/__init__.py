@@ -11,7 +11,10 @@ from server_stub.queries.definition import Query
 @cache
 def catalogue() -> dict[str, Query]:
     modules = (importlib.import_module(f"{__name__}.{one.name}") for one in pkgutil.iter_modules(__path__))
-    return {module.QUERY.key: module.QUERY for module in modules}
+    queries: list[Query] = [module.QUERY for module in modules]
+    # Those that run without being told anything come first.
+    queries.sort(key=lambda query: any(parameter.mandatory for parameter in query.parameters))
+    return {query.key: query for query in queries}
 
 
 def query_named(key: str) -> Query:

@@ -2,7 +2,7 @@
 
 from typing import Any, get_args
 
-from sqlalchemy import ColumnElement, select
+from sqlalchemy import Boolean, ColumnElement, cast, false, null, select
 from sqlalchemy.sql.visitors import replacement_traverse
 
 from protocol import Status
@@ -21,7 +21,9 @@ def _rows(asked: Asked) -> Rows:
     status = machine_status(asked.connection, asked.end)
     rank = trouble_rank(status)
     report_id: ColumnElement[int] = machines.c.report_id
+    exploited: ColumnElement[Any] = machines.c.exploited
     if asked.end < asked.now:
+        exploited = cast(null(), Boolean)  # history does not keep it
         status, rank, report_id = _in_history(status), _in_history(rank), _latest_report(asked)
     listed = select(
         machines.c.hostname,
@@ -32,13 +34,19 @@ def _rows(asked: Asked) -> Rows:
         reports.c.machine_id,
         reports.c.id.label("report_id"),
         reports.c.cloned,
+        exploited.label("exploited"),
     ).join_from(machines, reports, reports.c.id == report_id)
     listed = listed.where(
         asked.where(HOSTNAME, TAG), any_of("status", asked.values.get("status", ()), status.__eq__)
     )
     if asked.start:
         listed = listed.where(reports.c.dated_at >= asked.start)
-    sortable = {"hostname": machines.c.hostname_key, "status": rank, "report_id": reports.c.id}
+    sortable = {
+        "hostname": machines.c.hostname_key,
+        "status": rank,
+        "report_id": reports.c.id,
+        "exploited": exploited,
+    }
     plain = {name: reports.c[name] for name in (*_SUMMARY, "dated_at", "machine_id", "cloned")}
     return Rows(listed, {**sortable, **plain}, order=[machines.c.hostname_key])
 
@@ -53,6 +61,7 @@ def _in_history(rule: ColumnElement[Any]) -> ColumnElement[Any]:
     """A rule about a machine's current report, turned on a row of `reports`, so that it exists once."""
     swaps: dict[object, Any] = {machines.c[name]: reports.c[name] for name in _SUMMARY}
     swaps[machines.c.last_report_at] = reports.c.dated_at
+    swaps[machines.c.exploited] = false()
     swaps[CLONED] = reports.c.cloned
     swapped: ColumnElement[Any] = replacement_traverse(rule, {}, lambda element, **_: swaps.get(element))
     return swapped

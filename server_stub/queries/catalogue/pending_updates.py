@@ -1,6 +1,6 @@
 """What is unpatched, where, and since when?"""
 
-from sqlalchemy import case, select
+from sqlalchemy import case, func, select
 
 from protocol.report import PRIORITIES
 from server_stub.queries.definition import Asked, Parameter, Query
@@ -13,12 +13,14 @@ from server_stub.queries.filters import (
     TYPE,
     blind_machines,
     cloned_machines,
+    package_filter,
 )
 from server_stub.queries.period import length_in
 from server_stub.store.tables import machines, pending_updates
 from server_stub.web.rows import Rows
 
-_FILTERS = (NAME, TYPE, PRIORITY, CHECKER, HOSTNAME, TAG)
+_PACKAGE = package_filter(func.coalesce(pending_updates.c.source_package, pending_updates.c.name))
+_FILTERS = (NAME, _PACKAGE, TYPE, PRIORITY, CHECKER, HOSTNAME, TAG)
 _FIELDS = "checker name current_version new_version type priority first_seen_at source phasing"
 _COLUMNS = {name: pending_updates.c[name] for name in _FIELDS.split()}
 _OF_IGNORED = {name: pending_updates.c[name] for name in ("ignored_reason", "ignored_until")}

@@ -1,0 +1,1 @@
+"""Which flaws the fleet has: its updates and inventories, matched with the feeds."""

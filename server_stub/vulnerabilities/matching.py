@@ -1,0 +1,99 @@
+"""Which flaws a version has, and which of them an update fixes."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from itertools import islice
+
+from sqlalchemy import Connection, select
+
+from protocol.inventory import FOREIGN, Package
+from server_stub.feeds.lookup import Affected, Flaw, affected_in, flaws_named
+from server_stub.store.tables import inventories
+from server_stub.vulnerabilities.facts import Facts
+from server_stub.vulnerabilities.inventory import has_mark, is_idle_kernel, packages_with
+
+SEVERITIES = ("low", "medium", "high", "critical")
+_MOST_IN_IMAGE = 5000  # packages; a whole desktop has fewer
+
+
+def severity_number(severity: str | None) -> int | None:
+    return SEVERITIES.index(severity) if severity else None
+
+
+def worst_first(flaws: Iterable[Flaw]) -> list[Flaw]:
+    """Each once. Exploited ones, then by EPSS, then by severity; a missing score is below any."""
+
+    def weight(flaw: Flaw) -> tuple[bool, float, int]:
+        severity = severity_number(flaw.severity)
+        return flaw.exploited, -1 if flaw.epss is None else flaw.epss, -1 if severity is None else severity
+
+    distinct = {flaw.id: flaw for flaw in sorted(flaws, key=lambda flaw: (weight(flaw), bool(flaw.notice)))}
+    return sorted((distinct[id] for id in sorted(distinct)), key=weight, reverse=True)
+
+
+def is_described(package: Package) -> bool:
+    """Whether the feed's ranges for its source say anything about it."""
+    return not (has_mark(package, FOREIGN) or is_idle_kernel(package))
+
+
+class Matcher:
+    """Good for one transaction. It leaves out the flaws that a distribution calls unimportant."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._ranges = lru_cache(maxsize=2)(self._read_ranges)  # a kernel's take megabytes
+        self._exploited = lru_cache(maxsize=16)(self._read_exploited)
+        self._fixable = lru_cache(maxsize=1000)(self._read_fixable)
+
+    def fixed_by(self, package: str, facts: Facts) -> list[Flaw]:
+        """For an image: the flaws with fixes in what runs now, which the new one may or may not bring."""
+        if facts.offers_nothing:
+            return []
+        if facts.inventory is not None:
+            return self._in_image(facts.inventory)
+        named = flaws_named(self._connection, facts.advisories).values() if facts.advisories else ()
+        had = [flaw for flaws in named for flaw in flaws]
+        left: set[str] = set()
+        if facts.release:
+            ranges = self._ranges(facts.release, package)
+            had += (one.flaw for one in _holding(ranges, facts.current))
+            left = {one.flaw.id for one in _holding(ranges, facts.new)}
+        return [flaw for flaw in had if flaw.id not in left]
+
+    def exploited_in(self, release: str, compressed: bytes) -> set[tuple[str, str]]:
+        """The KEV flaws of an inventory for which a fix exists, each with its source package."""
+        ranges = self._exploited(release)
+        return {
+            (one.flaw.id, one.package)
+            for package in packages_with(compressed, ranges)
+            if is_described(package)
+            for one in ranges.get(package.source[0], ())
+            if one.holds(package.source[1])
+        }
+
+    def _in_image(self, inventory_id: int) -> list[Flaw]:
+        stored = select(*inventories.c["release", "compressed"]).where(inventories.c.id == inventory_id)
+        release, compressed = self._connection.execute(stored).first() or (None, b"")
+        if not release:
+            return []
+        packages = islice(packages_with(compressed, [""]), _MOST_IN_IMAGE)
+        sources = sorted({package.source for package in packages if is_described(package)})
+        return [flaw for source in sources for flaw in self._fixable(release, *source)]
+
+    def _read_fixable(self, release: str, package: str, version: str) -> list[Flaw]:
+        return [one.flaw for one in _holding(self._ranges(release, package), version) if one.fixed]
+
+    def _read_ranges(self, release: str, package: str) -> list[Affected]:
+        return [one for one in affected_in(self._connection, release, [package]) if not one.unimportant]
+
+    def _read_exploited(self, release: str) -> dict[str, list[Affected]]:
+        by_package = defaultdict(list)
+        for one in affected_in(self._connection, release, None, exploited_only=True):
+            if one.fixed and not one.unimportant:
+                by_package[one.package].append(one)
+        return by_package
+
+
+def _holding(ranges: Sequence[Affected], version: str) -> Iterator[Affected]:
+    return (one for one in ranges if one.holds(version))

@@ -1,0 +1,130 @@
+"""The packages to patch, most urgent first, each with the reason in words."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, ScalarSelect, and_, exists, func, select, tuple_
+
+from server_stub.feeds.lookup import Flaw
+from server_stub.store.columns import AnyRow, AnySelect
+from server_stub.store.tables import fixes, machines, pending_updates
+from server_stub.vulnerabilities.facts import read_facts
+from server_stub.vulnerabilities.matching import Matcher, worst_first
+from server_stub.vulnerabilities.rating import worst_of
+
+EXPLOITED = func.count(fixes.c.exploited) > 0
+EPSS = func.max(fixes.c.epss)
+SEVERITY = func.max(fixes.c.severity)
+MOST_URGENT_FIRST = (
+    EXPLOITED.desc(),
+    EPSS.desc().nulls_last(),
+    SEVERITY.desc().nulls_last(),
+    func.max(fixes.c.rank % 100).desc(),
+    *fixes.c["package", "checker"],
+)
+
+
+class Leader(NamedTuple):
+    package: str
+    checker: str
+    machines: int
+    fix: AnyRow  # its most urgent one
+
+
+class Waiting:
+    """The fixes that some machines wait for. What a host's rules ignore is left out."""
+
+    def __init__(self, connection: Connection, of_machines: ColumnElement[bool] | None) -> None:
+        self._connection = connection
+        self._matcher = Matcher(connection)
+        self._counts = [~pending_updates.c.ignored]
+        if of_machines is not None:
+            # Adding 0 keeps the database from trying each of the machines on each fix.
+            self._counts.append(
+                (pending_updates.c.machine_id + 0).in_(select(machines.c.id).where(of_machines))
+            )
+        self._listed = and_(
+            fixes.c.rank.is_not(None), exists().where(pending_updates.c.fix_id == fixes.c.id, *self._counts)
+        )
+
+    def packages(self) -> AnySelect:
+        """A row for each. Sort it by `MOST_URGENT_FIRST`."""
+        scores = EXPLOITED.label("exploited"), EPSS.label("epss"), SEVERITY.label("severity")
+        names = fixes.c["package", "checker"]
+        return select(*names, *scores).where(self._listed).group_by(*names)
+
+    def machines(
+        self, package: object = fixes.c.package, checker: object = fixes.c.checker
+    ) -> ScalarSelect[int]:
+        """How many wait for a package; by default for that of a row of `packages`."""
+        same = fixes.alias()
+        its = select(same.c.id).where(
+            same.c.package == package, same.c.checker == checker, same.c.rank + 0 >= 0
+        )
+        counted = select(func.count(pending_updates.c.machine_id.distinct()))
+        return counted.where(
+            pending_updates.c.fix_id.in_(its.correlate(fixes)), *self._counts
+        ).scalar_subquery()
+
+    def count_machines(self, package: str, checker: str) -> int:
+        return self._connection.execute(select(self.machines(package, checker))).scalar_one()
+
+    def flaws(self, package: str, checker: str) -> tuple[list[Flaw], str]:
+        """All that its updates fix, the worst first, and the reason to install them."""
+        its = select(fixes).where(fixes.c.package == package, fixes.c.checker == checker, self._listed)
+        flaws: set[Flaw] = set()
+        with self._connection.execute(its.order_by(fixes.c.rank).execution_options(yield_per=100)) as found:
+            for fix in found:
+                stored = worst_of(fix)
+                whole = len(stored) == fix.flaw_count
+                flaws.update(stored if whole else self._matcher.fixed_by(package, read_facts(fix.facts)))
+        ordered = worst_first(flaws)
+        return ordered, reason_for(fix, ordered)
+
+    def leaders(self, most: int) -> list[Leader]:
+        """The first few, at a cost that does not depend on how many follow."""
+        first: dict[tuple[str, str], AnyRow] = {}
+        names = tuple_(*fixes.c["package", "checker"])
+        for _ in range(most):
+            rest = select(fixes).where(self._listed, names.not_in(list(first)))
+            fix = self._connection.execute(
+                rest.order_by(fixes.c.rank.desc(), fixes.c.package).limit(1)
+            ).first()
+            if fix is None:
+                break
+            first[fix.package, fix.checker] = fix
+        return [Leader(*names, self.count_machines(*names), fix) for names, fix in first.items()]
+
+
+def reason_for(fix: AnyRow, flaws: Sequence[Flaw] = ()) -> str:
+    """`flaws`, the worst first, stand in for the fix's own."""
+    worst, count = flaws or worst_of(fix), len(flaws) or fix.flaw_count
+    if not worst:
+        priority = " of critical priority" if fix.priority == "critical" else ""
+        return f"A security update{priority}; no feed says which flaws it fixes."
+    why = _why(worst[0])
+    if read_facts(fix.facts).inventory is not None:
+        has = f"{count:,} flaws with known fixes, among them" if count > 1 else "1 flaw with a known fix,"
+        them = "them" if count > 1 else "it"
+        return f"What runs now has {has} {why}. Whether the new image fixes {them} is not known."
+    return f"Fixes {why}." if count == 1 else f"Fixes {count:,} flaws, among them {why}."
+
+
+def _why(flaw: Flaw) -> str:
+    if flaw.exploited:
+        return f"{flaw.id}, which is being exploited (CISA KEV)"
+    facts = [f"{flaw.severity} severity"] if flaw.severity else []
+    if flaw.epss is not None:
+        facts.insert(0, f"{chance(flaw.epss)} chance of an exploit within 30 days")
+    return f"{flaw.id} ({', '.join(facts) or 'no score yet'})"
+
+
+def chance(epss: float) -> str:
+    return "under 0.1%" if epss < 0.001 else f"{min(epss, 0.999):.1%}"
+
+
+def credit_for(flaws: Iterable[Flaw]) -> str | None:
+    """The links and copyright notices that a feed's terms want beside its records."""
+    credited = [flaw for flaw in flaws if flaw.notice]
+    parts = *(flaw.url for flaw in credited), *(flaw.notice for flaw in credited)
+    return " ".join(dict.fromkeys(parts)) or None

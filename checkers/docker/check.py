@@ -31,7 +31,9 @@ _PHASING = {
 def check(settings: DockerSettings, context: Context) -> Checked:
     one = _Check(context, settings.exclude, settings.newer_tags)
     one.run()
-    return one.result, lambda updates: hint([finding for update, finding in one.listed if update in updates])
+    return one.result, lambda updates: hint(
+        [finding for update, finding in one.listed if update in updates], context.deadline
+    )
 
 
 class _Check:

@@ -1,114 +1,162 @@
-"""The command that updates containers, in the way that each was started."""
+"""The commands that update containers in the way that each was started, and a line for what they leave."""
 
-import os
-import re
-import shlex
-import shutil
 from collections import defaultdict
+from datetime import timedelta
 
+from checkers import CheckError, Deadline
+from checkers.docker.compose.project import NAME, PREFIX, Service, service_of
+from checkers.docker.compose.recreation import Compose
 from checkers.docker.findings import Finding
-from checkers.docker.inventory.engine import SWARM_SERVICE
-from checkers.docker.reference import with_tag
+from checkers.docker.inventory.engine import SWARM_SERVICE, Engine
+from checkers.docker.inventory.setups import Setup, dependents, read_setups
+from checkers.docker.reference import parse, with_tag
+from checkers.toolkit.hints import Script
+from protocol.text import some_of
 
-_COMPOSE = "com.docker.compose."
-_NAME = re.compile(r"\w[\w.@-]*", re.ASCII)
+_CUTS_OFF = "it manages this host's network, so that your session could end halfway"
 
 
-def hint(findings: list[Finding]) -> str | None:
-    steps: list[str] = []
-    projects: dict[str, list[Finding]] = defaultdict(list)
-    by_hand: dict[str, list[str]] = defaultdict(list)
+def hint(findings: list[Finding], deadline: Deadline) -> str | None:
+    # A checker has a moment after its deadline to hand in what it has.
+    deadline = Deadline(timedelta(seconds=deadline.remaining + 1))
+    script = Script()
+    by_hand: dict[str, dict[str, None]] = defaultdict(dict)
+    by_engine: dict[str, list[Finding]] = defaultdict(list)
     for finding in findings:
         container = finding.container
         if finding.newer_tag:
-            steps.append(_pull(finding, finding.newer_tag))
-            by_hand["Change the tag of"].append(container.name)
+            script.leave(f"Optional: change the tag of {container.name} to {finding.newer_tag}.")
         if not finding.change:
             continue
         if container.pinned:
-            steps.append(_pull(finding))
-            by_hand["Change the pinned digest of"].append(container.name)
+            script.leave(f"Change the pinned digest of {container.name} to {finding.digest}.")
         elif SWARM_SERVICE in container.labels:
-            if finding.engine.manages_swarm and _NAME.fullmatch(container.name):
+            if finding.engine.manages_swarm and NAME.fullmatch(container.name):
                 update = ("service", "update", "--with-registry-auth", "--image", _tagged(finding))
-                steps.append(finding.engine.client("docker", *update, container.name))
+                script.run(finding.engine.client("docker", *update, container.name))
             else:
-                by_hand["On a Swarm manager, update"].append(container.name)
-        elif compose := _compose(finding):
-            projects[compose].append(finding)
+                by_hand["On a Swarm manager, update"][container.name] = None
+        elif service_of(container.labels) or _unit(finding.engine, container.labels):
+            by_engine[finding.engine.socket.url].append(finding)
         else:
-            steps += [] if finding.change == "built" else [_pull(finding)]
-            if restart := _restart_unit(finding):
-                steps.append(restart)
-            else:
-                by_hand["Now recreate"].append(container.name)
-    for compose, members in projects.items():
-        if to_pull := _services([member for member in members if member.change != "built"]):
-            steps.append(f"{compose} pull {to_pull}")
-        steps.append(f"{compose} up -d --no-deps {_services(members)}")
-    # An echo, since an interactive zsh would take a comment for arguments.
-    steps += [shlex.join(["echo", f"{words}: {' '.join(names)}"]) for words, names in by_hand.items()]
-    return " && ".join(dict.fromkeys(steps)) or None
+            script.run(*_pull(finding))
+            by_hand["Now recreate, as each was started"][container.name] = None
+    for members in by_engine.values():
+        _recreate(script, members, deadline)
+    for words, names in by_hand.items():
+        script.leave(f"{words}: {' '.join(names)}")
+    return script.text()
 
 
-def _tagged(finding: Finding, tag: str | None = None) -> str:
+def _recreate(script: Script, findings: list[Finding], deadline: Deadline) -> None:
+    engine = findings[0].engine
+    try:
+        setups = read_setups(engine.socket, deadline)
+    except CheckError:
+        setups = {}
+    steps = _Steps(script, engine, setups, findings, deadline)
+    for finding in findings:
+        if setup := setups.get(finding.container.id):
+            steps.add(finding, setup)
+        else:
+            script.run(*_pull(finding))
+            script.leave(f"Left out {finding.container.name}: the engine did not say how it is set up.")
+
+
+class _Steps:
+    """For the containers of one engine that Compose or a systemd unit can make anew."""
+
+    def __init__(
+        self,
+        script: Script,
+        engine: Engine,
+        setups: dict[str, Setup],
+        findings: list[Finding],
+        deadline: Deadline,
+    ) -> None:
+        self._script, self._engine, self._everything = script, engine, list(setups.values())
+        self._compose = Compose(engine, self._everything, deadline)
+        self._wanted = {setups.get(finding.container.id) for finding in findings if finding.change}
+        self._pulled = {finding.container.reference for finding in findings}
+        self._done: set[object] = set()
+
+    def add(self, finding: Finding, setup: Setup) -> None:
+        service, unit = self._compose.service_of(setup), _unit(self._engine, setup.labels)
+        if (service or unit) in self._done:
+            return
+        self._done.add(service or unit)
+        commands, obstacle = self._with_compose(service) if service else self._with_systemd(unit)
+        if obstacle:
+            self._script.run(*_pull(finding))
+            self._script.leave(f"Not recreating {setup.name}: {obstacle}.", *commands)
+        else:
+            self._script.run(*_pull(finding), *commands)
+
+    def _with_compose(self, service: Service) -> tuple[list[str], str | None]:
+        replicas = self._compose.replicas(service)
+        command, obstacle = self._compose.recreation(service, "-d")
+        commands, obstacles = [command], [obstacle, *map(self._obstacle, replicas)]
+        for each in dependents(replicas, self._everything):
+            its = self._compose.service_of(each)
+            stopped = each.state in ("created", "exited")
+            if not its:
+                if stopped:
+                    self._script.leave(f"Recreate {each.name} before you start it: it needs {service.name}.")
+                else:
+                    obstacles.append(f"{each.name} needs this very container, and must be recreated by hand")
+                continue
+            again = self._compose.recreation(its, "--no-start" if stopped else "-d", "--force-recreate")
+            if stopped:
+                self._script.leave(
+                    f"Before you start {each.name}, which needs {service.name}:", again.command
+                )
+                continue
+            commands.append(again.command)
+            if why := again.obstacle or next(
+                filter(None, map(self._obstacle, self._compose.replicas(its))), ""
+            ):
+                obstacles.append(f"{each.name} would have to follow, but {why}")
+        return list(dict.fromkeys(commands)), next(filter(None, obstacles), None)
+
+    def _with_systemd(self, unit: str) -> tuple[list[str], str | None]:
+        """The unit of a Quadlet makes its containers anew on every start."""
+        engine = self._engine
+        own = ["--user"] if engine.owner else []
+        members = [each for each in self._everything if _unit(engine, each.labels) == unit]
+        obstacles = [self._obstacle(each) for each in members if each.state == "running"]
+        if any(each.has_anonymous_volume for each in members):
+            obstacles.append("it would come back without its anonymous volumes")
+        if others := [each.name for each in dependents(members, self._everything) if each.state == "running"]:
+            obstacles.append(f"{some_of(others)} would have to follow")
+        return [engine.command("systemctl", *own, "restart", unit)], next(filter(None, obstacles), None)
+
+    def _obstacle(self, setup: Setup) -> str | None:
+        if setup.state not in ("running", "restarting"):
+            return f"that would start {setup.name}, which is {setup.state}"
+        if setup.runs_the_hosts_network:
+            return _CUTS_OFF
+        if setup not in self._wanted and (setup.tag_has_moved or parse(setup.source) in self._pulled):
+            return f"{setup.name} would get an image that is ignored or excluded for it"
+        return None
+
+
+def _tagged(finding: Finding) -> str:
     source, reference = finding.container.source, finding.container.reference
     assert reference and reference.tag
-    return with_tag(source, tag or reference.tag) if tag or reference.digest else source
+    return with_tag(source, reference.tag) if reference.digest else source
 
 
-def _pull(finding: Finding, tag: str | None = None) -> str:
-    return finding.engine.client(finding.engine.program, "pull", _tagged(finding, tag))
+def _pull(finding: Finding) -> list[str]:
+    """With the engine's own client, since Compose's `pull` obeys `pull_policy`."""
+    if finding.change in ("built", "pulled"):
+        return []
+    engine, platform = finding.engine, finding.container.image.platform
+    emulated = platform.architecture not in ("", engine.architecture)
+    options = [f"--platform={platform}"] if emulated else []
+    return [engine.client(engine.program, "pull", *options, _tagged(finding))]
 
 
-def _restart_unit(finding: Finding) -> str | None:
-    """The unit of a Quadlet makes its container anew on every start."""
-    engine, labels = finding.engine, finding.container.labels
+def _unit(engine: Engine, labels: dict[str, str]) -> str:
     unit = labels.get("PODMAN_SYSTEMD_UNIT", "")
-    if engine.store != "podman" or not _NAME.fullmatch(unit) or f"{_COMPOSE}project" in labels:
-        return None
-    if engine.socket.stranger is not None:
-        runtime = {"XDG_RUNTIME_DIR": f"/run/user/{engine.socket.stranger}"}
-        return engine.command("systemctl", "--user", "restart", unit, env=runtime)
-    return engine.command("systemctl", *(["--user"] if os.geteuid() else []), "restart", unit)
-
-
-def _compose(finding: Finding) -> str | None:
-    """The start of a command for the container's project, unless its files are not on this host."""
-    labels = {key.removeprefix(_COMPOSE): value for key, value in finding.container.labels.items()}
-    folder = labels.get("project.working_dir", "")
-    files, env_files = (
-        [os.path.join(folder, name) for name in labels.get(f"project.{key}", "").split(",") if name]
-        for key in ("config_files", "environment_file")
-    )
-    if not (
-        files
-        and os.path.isabs(folder)
-        and labels.get("oneoff") != "True"
-        and all(_NAME.fullmatch(labels.get(key, "")) for key in ("project", "service"))
-        and all(path.isprintable() and _may_exist(path) for path in (folder, *files, *env_files))
-    ):
-        return None
-    options = ["-p", labels["project"]]
-    options += [word for file in files for word in ("-f", file)]
-    options += [word for file in env_files for word in ("--env-file", file)]
-    engine = finding.engine
-    if "io.podman.compose.version" in labels or "io.podman.compose.config-hash" in labels:
-        return engine.command("podman-compose", *options)
-    if folder != os.path.dirname(files[0]):
-        options += ["--project-directory", folder]
-    if labels.get("version", "").startswith("1.") and shutil.which("docker-compose"):
-        return engine.client("docker-compose", *options)
-    return engine.client("docker", "compose", *options)
-
-
-def _may_exist(path: str) -> bool:
-    try:
-        os.stat(path)
-    except OSError as error:
-        return isinstance(error, PermissionError)
-    return True
-
-
-def _services(findings: list[Finding]) -> str:
-    return shlex.join(sorted({finding.container.labels[f"{_COMPOSE}service"] for finding in findings}))
+    by_compose = f"{PREFIX}project.working_dir" in labels
+    return unit if engine.store == "podman" and NAME.fullmatch(unit) and not by_compose else ""

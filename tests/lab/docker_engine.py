@@ -20,6 +20,10 @@ from tests.lab.tools import missing, need, need_root, wait_for
 
 # With its own /run and /var/lib, an engine finds no containerd of the machine's and leaves nothing behind.
 _PRIVATE_FOLDERS = 'mount -t tmpfs none /run && mount -t tmpfs none /var/lib && exec "$@"'
+# Of the cgroups, the Debian 13 lab owns only its part of the unified tree, and may not filter devices.
+_NESTED = bool(os.environ.get("IN_DEBIAN_13"))
+if _NESTED and os.path.isdir("/sys/fs/cgroup/unified"):
+    _PRIVATE_FOLDERS = f"mount --bind /sys/fs/cgroup/unified /sys/fs/cgroup && {_PRIVATE_FOLDERS}"
 _APART = ("unshare", "--mount", "sh", "-c", _PRIVATE_FOLDERS, "sh")
 
 
@@ -146,12 +150,19 @@ class Dockerd(_Engine):
 
     def _command(self):
         here = self.folder
-        config = {"deprecated-key-path": str(here / "key.json"), **self._daemon_json}
+        config = dict(self._daemon_json)
+        if b"version 20." in subprocess.check_output([need("dockerd"), "--version"]):
+            config["deprecated-key-path"] = str(here / "key.json")  # which it would write to /etc
+        if _NESTED:
+            config["runtimes"] = {"nested": {"path": need("runc"), "runtimeArgs": ["--rootless=true"]}}
+            config["default-runtime"] = "nested"
+        if not config.get("features", {}).get("containerd-snapshotter"):
+            config["storage-driver"] = "vfs"
         (here / "daemon.json").write_text(json.dumps(config))
         return [
             need("dockerd"),
             *("-H", self.url, "--config-file", here / "daemon.json", "--pidfile", here / "pid"),
-            *("--data-root", here / "data", "--exec-root", here / "run", "--storage-driver", "vfs"),
+            *("--data-root", here / "data", "--exec-root", here / "run"),
             *("--bridge=none", "--iptables=false", "--ip-forward=false"),
         ]
 
@@ -165,11 +176,12 @@ class Podman(_Engine):
         here = self.folder
         (here / "registries.conf").write_text(self._registries_conf)
         (here / "containers.conf").write_text(
-            "[containers]\ndefault_ulimits = []\n"
+            "[containers]\ndefault_ulimits = []\npids_limit = 0\nkeyring = false\n"
             '[engine]\ncgroup_manager = "cgroupfs"\nevents_logger = "none"\n'
             f'[network]\nnetwork_config_dir = "{here}/networks"\n'
         )
         self.env["CONTAINERS_REGISTRIES_CONF"] = str(here / "registries.conf")
         self.env["CONTAINERS_CONF"] = str(here / "containers.conf")
         places = ("--root", here / "data", "--runroot", here / "run", "--tmpdir", here / "tmp")
+        places += ("--runtime-flag", "rootless=true") if _NESTED else ()
         return [need("podman"), *places, "--storage-driver", "vfs", "system", "service", "-t", "0", self.url]

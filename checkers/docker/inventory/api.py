@@ -22,7 +22,6 @@ class Inventory:
     """One engine. Raises CheckError when it cannot list its containers."""
 
     def __init__(self, socket: Socket, deadline: Deadline) -> None:
-        self._images: dict[str, dict[str, Any]] = {}
         self.containers: list[Container] = []
         self.failures: list[tuple[str, str]] = []
         """The containers that the engine could not describe, each with the reason."""
@@ -39,38 +38,24 @@ class Inventory:
                     self.failures.append((name, str(error)))
 
     def _container(self, name: str, listed: dict[str, Any]) -> Container:
-        source, image_id = listed["Image"], _with_algorithm(listed["ImageID"])
+        source, image_id = listed["Image"], with_algorithm(listed["ImageID"])
         if _is_id(source, image_id):  # which the list shows once the tag has moved or gone
             source = self._api.get(f"/containers/{listed['Id']}/json")["Config"]["Image"]
         reference = None if _is_id(source, image_id) else parse(source)
-        facts = self._inspect(image_id)
+        facts = self._api.image(image_id)
         descriptor = listed.get("ImageManifestDescriptor") or {}
         platform = platform_of(descriptor["platform"]) if descriptor.get("platform") else None
-        inherited = _labels(facts)
-        labels = {
-            key: str(value)
-            for key, value in (listed.get("Labels") or {}).items()
-            if not (key.startswith(_STEERING_LABELS) and inherited.get(key) == value)
-        }
+        labels = own_labels(listed.get("Labels"), facts)
         image, successor = self._image(image_id, facts, reference, platform), None
         if reference and not reference.digest and reference not in map(parse, facts.get("RepoTags") or []):
-            tagged = self._inspect(source)
-            if tagged and _with_algorithm(tagged["Id"]) != image_id:
-                successor = self._image(_with_algorithm(tagged["Id"]), tagged, reference, platform)
+            tagged = self._api.image(source)
+            if tagged and with_algorithm(tagged["Id"]) != image_id:
+                successor = self._image(with_algorithm(tagged["Id"]), tagged, reference, platform)
                 if self.engine.store == "containerd" and _is_same(facts, descriptor.get("digest"), tagged):
                     image, successor = successor, None
         name = labels.get(SWARM_SERVICE) or name
         manifest = descriptor.get("digest")
         return Container(name, source, reference, labels, image, manifest, successor, listed["Id"])
-
-    def _inspect(self, image: str) -> dict[str, Any]:
-        """Empty for an image that is gone, as the containerd store allows even while it runs."""
-        if image not in self._images:
-            try:
-                self._images[image] = self._api.get(f"/images/{image}/json", manifests="1")
-            except NotFound:
-                self._images[image] = {}
-        return self._images[image]
 
     def _image(
         self, image_id: str, facts: dict[str, Any], reference: Reference | None, platform: Platform | None
@@ -104,6 +89,15 @@ def _labels(facts: dict[str, Any]) -> dict[str, Any]:
     return (facts.get("Config") or {}).get("Labels") or {}
 
 
+def own_labels(labels: dict[str, Any] | None, image: dict[str, Any]) -> dict[str, str]:
+    inherited = _labels(image)
+    return {
+        key: str(value)
+        for key, value in (labels or {}).items()
+        if not (key.startswith(_STEERING_LABELS) and inherited.get(key) == value)
+    }
+
+
 def _is_same(running: dict[str, Any], manifest: str | None, tagged: dict[str, Any]) -> bool:
     """Whether only the index around an image is new, as after a rebuild that changed only its attestation."""
     if manifest and tagged.get("Manifests"):
@@ -125,6 +119,7 @@ def _engine(socket: Socket, version: dict[str, Any], info: dict[str, Any]) -> En
     return Engine(
         socket,
         store="podman" if podman else "containerd" if containerd else "classic",
+        architecture=str(version.get("Arch") or ""),
         manages_swarm=bool((info.get("Swarm") or {}).get("ControlAvailable")),
         hub_mirrors=tuple(
             urlsplit(mirror).geturl().rstrip("/") for mirror in registries.get("Mirrors") or []
@@ -146,7 +141,7 @@ def _name(listed: dict[str, Any]) -> str:
     return min(names, key=lambda name: name.count("/"), default="") or str(listed["Id"])[:12]
 
 
-def _with_algorithm(image_id: str) -> str:
+def with_algorithm(image_id: str) -> str:
     return image_id if ":" in image_id else f"sha256:{image_id}"
 
 

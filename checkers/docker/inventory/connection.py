@@ -10,7 +10,7 @@ from urllib.parse import quote
 import docker
 import requests
 import urllib3
-from docker.errors import APIError, DockerException, create_api_error_from_http_exception
+from docker.errors import APIError, DockerException, NotFound, create_api_error_from_http_exception
 from docker.utils import kwargs_from_env
 
 from checkers import CheckError, Deadline
@@ -26,6 +26,7 @@ class Connection:
 
     def __init__(self, socket: Socket, deadline: Deadline) -> None:
         self._deadline = deadline
+        self._images: dict[str, dict[str, Any]] = {}
         tls = kwargs_from_env().get("tls", False) if socket.url.startswith(("tcp:", "https:")) else False
         with _without_logins():
             self._api = docker.APIClient(socket.url, timeout=self._seconds(), tls=tls)
@@ -52,6 +53,15 @@ class Connection:
         except requests.HTTPError as error:
             create_api_error_from_http_exception(error)
         return answer.json()
+
+    def image(self, name: str) -> dict[str, Any]:
+        """Empty for an image that is gone, as the containerd store allows even while it runs."""
+        if name not in self._images:
+            try:
+                self._images[name] = self.get(f"/images/{name}/json", manifests="1")
+            except NotFound:
+                self._images[name] = {}
+        return self._images[name]
 
 
 @contextlib.contextmanager

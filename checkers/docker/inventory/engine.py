@@ -3,8 +3,6 @@
 import ipaddress
 import os
 import pwd
-import shlex
-import shutil
 import socket
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,7 +12,7 @@ from urllib.parse import urlsplit
 
 from checkers.docker.inventory.sockets import Socket
 from checkers.docker.reference import Reference
-from checkers.toolkit.files import user_name
+from checkers.toolkit.hints import command
 
 SWARM_SERVICE = "com.docker.swarm.service.name"
 _CLIENT_VARIABLES = ("DOCKER_CONFIG", "DOCKER_CERT_PATH", "DOCKER_TLS_VERIFY", "REGISTRY_AUTH_FILE")
@@ -67,6 +65,7 @@ class Container:
 class Engine:
     socket: Socket
     store: Literal["classic", "containerd", "podman"]
+    architecture: str
     manages_swarm: bool
     hub_mirrors: tuple[str, ...]
     secure: dict[str, bool]
@@ -84,26 +83,32 @@ class Engine:
             return Path(os.path.expanduser("~"))
         return Path(account.pw_dir if (account := account_of(self.socket.stranger)) else "/nonexistent")
 
-    def command(self, *words: str, env: Mapping[str, str] | None = None) -> str:
-        """A shell command, run as the user whose engine and logins these are."""
-        variables = [f"{name}={value}" for name, value in (env or {}).items()]
-        return shlex.join([*self._as_owner(), *(["env", *variables] if variables else []), *words])
+    @property
+    def owner(self) -> int:
+        """The uid whose engine and logins these are."""
+        return os.geteuid() if self.socket.stranger is None else self.socket.stranger
 
-    def client(self, program: str, *words: str) -> str:
+    @property
+    def inherited(self) -> dict[str, str]:
+        """What the agent's environment says of this engine's client."""
+        names = _CLIENT_VARIABLES if self.socket.stranger is None else ()
+        return {name: os.environ[name] for name in names if os.environ.get(name)}
+
+    def command(self, *words: str, cwd: Path | None = None, env: Mapping[str, str] | None = None) -> str:
+        """A shell command, run as the owner."""
+        if self.socket.stranger is not None and self.store == "podman":
+            # Podman and systemctl find a user's own by this, and Podman fails in a folder closed to them.
+            cwd, env = cwd or Path("/"), {**(env or {}), "XDG_RUNTIME_DIR": f"/run/user/{self.owner}"}
+        return command(*words, user=self.owner, cwd=cwd, env=env)
+
+    def client(self, *words: str, cwd: Path | None = None, env: Mapping[str, str] | None = None) -> str:
         """A command of docker's or podman's, led to this engine and its logins as the agent was."""
-        inherited = _CLIENT_VARIABLES if self.socket.stranger is None else ()
-        env = {name: os.environ[name] for name in inherited if os.environ.get(name)}
-        if program.startswith("docker") and not (self.socket.default and self.store != "podman"):
+        env = {**self.inherited, **(env or {})}
+        if words[0].startswith("docker") and not (self.socket.default and self.store != "podman"):
             env["DOCKER_HOST"] = self.socket.url
-        elif program.startswith("podman") and not self.socket.default:
+        elif words[0].startswith("podman") and not (self.socket.default and self.owner == 0):
             env["CONTAINER_HOST"] = self.socket.url
-        return self.command(program, *words, env=env)
-
-    def _as_owner(self) -> list[str]:
-        if self.socket.stranger is None:
-            return ["sudo"] if os.geteuid() == 0 and shutil.which("sudo") else []
-        user = user_name(self.socket.stranger)
-        return ["sudo", "-H", "-u", user] if shutil.which("sudo") else ["runuser", "-u", user, "--"]
+        return self.command(*words, cwd=cwd, env=env)
 
     def is_insecure(self, host: str) -> bool:
         """Whether the engine would use plain HTTP, or an unverified certificate, for this `host[:port]`."""

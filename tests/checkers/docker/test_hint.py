@@ -1,21 +1,12 @@
-"""Hints are pasted into a real shell wherever their tool can be installed."""
-
-import json
-import shlex
-import subprocess
+"""Hints for containers that no Compose project on this host holds."""
 
 import pytest
 
 from checkers.docker.inventory import sockets
+from tests.lab.hints import comments, paste, runnable, without_sudo
 from tests.lab.tools import need
 
 COMPOSE = "com.docker.compose."
-
-
-def paste(hint):
-    done = subprocess.run(["sh", "-c", hint], capture_output=True, text=True, cwd="/")
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.fixture
@@ -46,48 +37,44 @@ def compose_labels(folder, **changes):
     return {COMPOSE + key: value for key, value in labels.items()}
 
 
-def test_a_plain_pull_works_as_pasted(outdated, check, monkeypatch):
+def test_a_plain_container_gets_one_pull(outdated, check):
     need("docker")
     outdated(one={}, two={})
     hint = check().hint
 
-    assert hint.count(" pull ") == 1
-    assert paste(f"DOCKER_HOST=unix:///nonexistent; {hint}").endswith("Now recreate: one two\n")
-    assert check().pending == dict.fromkeys(["one", "two"], "pulled, not recreated")
+    assert hint.count(" pull ") == 1 and paste(hint, DOCKER_HOST="unix:///nonexistent").returncode == 0
+    result = check()
+    assert result.pending == dict.fromkeys(["one", "two"], "pulled, not recreated")
+    assert result.hint == comments(hint) == "# Now recreate, as each was started: one two"
 
 
-def test_a_compose_hint_works_as_pasted(engine, registry, front, repo, check, tmp_path):
-    folder = tmp_path / "it's $(a) shop"
-    folder.mkdir()
-    service = {"network_mode": "none", "stop_grace_period": "0s"}
-    services = {
-        name: {**service, "image": f"{front.host}/{repo}:${{{name.upper()}}}"} for name in ("web", "db")
-    }
-    (folder / "base.yml").write_text(json.dumps({"services": services}))
-    (folder / "prod.yml").write_text(json.dumps({"services": {"web": {"environment": ["MODE=prod"]}}}))
-    (folder / "prod.env").write_text("WEB=1\nDB=2\n")
-    registry.publish(f"{repo}:1", "old")
-    registry.publish(f"{repo}:2", "db")
-    files = ["-f", "base.yml", "-f", "prod.yml", "--env-file", "prod.env"]
-    subprocess.run([need("docker-compose"), "-p", "shop", *files, "up", "-d"], cwd=folder, check=True)
-    before = {container["Id"] for container in engine.api.containers()}
-    registry.publish(f"{repo}:1", "new")
+def test_a_pull_that_fails_stops_no_other(engine, registry, repo, check):
+    for tag in "ab":
+        registry.publish(f"{repo}:{tag}", f"old {tag}")
+        engine.run(tag, f"{registry.host}/{repo}:{tag}")
+    digests = [registry.publish(f"{repo}:{tag}", f"new {tag}") for tag in "ab"]
+    hint = check().hint
+    registry.delete(repo, digests[0])
+    paste(hint)
+    assert check().pending == {"b": "pulled, not recreated"}
 
+
+def test_an_emulated_image_keeps_its_platform(engine, registry, repo, check):
+    source = f"{registry.host}/{repo}:1"
+    registry.publish(f"{repo}:1", "own", others={"linux/s390x": "old"})
+    engine.api.pull(source, platform="linux/s390x")
+    engine.start("web", source)
+    registry.publish(f"{repo}:1", "own", others={"linux/s390x": "new"})
     paste(check().hint)
-
-    assert check().clean
-    [recreated] = {container["Id"] for container in engine.api.containers()} - before
-    assert "MODE=prod" in engine.api.inspect_container(recreated)["Config"]["Env"]
+    assert engine.api.inspect_image(source)["Architecture"] == "s390x"
+    assert check().pending == {"web": "pulled, not recreated"}
 
 
-def test_services_of_one_project_share_a_command(outdated, default_socket, check, tmp_path):
-    outdated(
-        web1=compose_labels(tmp_path),
-        web2=compose_labels(tmp_path),
-        job=compose_labels(tmp_path, service="job"),
-    )
-    compose = f"sudo docker compose -p shop -f {shlex.quote(str(tmp_path))}/compose.yml"
-    assert check().hint == f"{compose} pull job web && {compose} up -d --no-deps job web"
+def test_a_newer_tag_is_only_named(engine, registry, repo, check):
+    registry.publish(f"{repo}:1", "old")
+    registry.publish(f"{repo}:2", "new")
+    engine.run("web", f"{registry.host}/{repo}:1")
+    assert check(newer_tags=True).hint == "# Optional: change the tag of web to 2."
 
 
 def test_a_project_that_cannot_be_used_gets_a_plain_pull(
@@ -98,18 +85,27 @@ def test_a_project_that_cannot_be_used_gets_a_plain_pull(
         flag=compose_labels(tmp_path, service="--remove-orphans"),
         oneoff=compose_labels(tmp_path, oneoff="True"),
     )
-    assert (
-        check().hint
-        == f"sudo docker pull {front.host}/{repo}:1 && echo 'Now recreate: elsewhere flag oneoff'"
-    )
+    hint = check().hint
+    assert runnable(hint) == f"sudo docker pull {front.host}/{repo}:1"
+    assert comments(hint).endswith(": elsewhere flag oneoff")
 
 
 def test_a_host_without_sudo_gets_a_hint_without_it(outdated, default_socket, check, monkeypatch):
     outdated(web={})
-    monkeypatch.setenv("PATH", "/nonexistent")
-    assert check().hint.startswith("docker pull ")
+    without_sudo(monkeypatch)
+    assert runnable(check().hint).startswith("docker pull ")
 
 
-def test_podman_compose_keeps_its_projects(outdated, check, tmp_path):
+def test_podman_compose_is_left_to_the_admin(outdated, check, tmp_path):
     outdated(web={**compose_labels(tmp_path), "io.podman.compose.version": "1.0.6"})
-    assert check().hint.endswith(f"sudo podman-compose -p shop -f {tmp_path}/compose.yml up -d --no-deps web")
+    hint = check().hint
+    assert "podman-compose" not in runnable(hint) and " pull " in runnable(hint)
+    assert comments(hint).endswith(f"-p shop -f {tmp_path}/compose.yml up -d --no-deps --force-recreate web")
+
+
+def test_a_compose_that_hangs_costs_only_its_step(outdated, check, tmp_path):
+    outdated(web=compose_labels(tmp_path))
+    (tmp_path / "bin/docker").write_text("#!/bin/sh\nexec sleep 600\n")
+    (tmp_path / "bin/docker").chmod(0o755)
+    hint = check(timeout="5s").hint
+    assert "did not say in time" in comments(hint) and " up " not in runnable(hint)

@@ -161,7 +161,7 @@ def test_pins(engine, registry, front, repo, check):
     registry.publish(f"{repo}:1", "new")
     result = check()
     assert result.pending == {"by-both": "pinned by digest"}
-    assert result.hint.endswith(f"docker pull {name}:1 && echo 'Change the pinned digest of: by-both'")
+    assert result.hint.startswith("# Change the pinned digest of by-both to sha256:")
 
 
 def test_a_swarm_service_is_one_ordinary_update(engine, registry, front, repo, check):
@@ -173,7 +173,7 @@ def test_a_swarm_service_is_one_ordinary_update(engine, registry, front, repo, c
     result = check()
 
     assert [(update.name, update.phasing) for update in result.updates] == [("shop_web", None)]
-    assert result.hint == "echo 'On a Swarm manager, update: shop_web'"
+    assert result.hint == "# On a Swarm manager, update: shop_web"
 
 
 def test_local_builds_are_named_and_no_registry_hears_of_them(engine, internet, check):
@@ -192,7 +192,7 @@ def test_local_builds_are_named_and_no_registry_hears_of_them(engine, internet, 
     build(2)
     result = check()
     assert result.pending == {"app": "built, not recreated"}
-    assert result.hint == "echo 'Now recreate: app'"
+    assert result.hint == "# Now recreate, as each was started: app"
     assert not internet.asked
 
 
@@ -250,4 +250,4 @@ def test_through_the_agent(engine, registry, front, repo, tmp_path):
     entry = entry_of("docker", tmp_path, config)
 
     assert [(update["name"], update["new_version"]) for update in entry["updates"]] == [("web", "1.1")]
-    assert entry["update_hint"].endswith("echo 'Change the tag of: web'") and not entry.get("error")
+    assert entry["update_hint"].startswith("# Optional: change the tag of web") and not entry.get("error")

@@ -1,6 +1,6 @@
-"""What Debian's engine cannot show, from a stand-in that answers as the Engine API documents.
+"""What neither Debian's engine can show, from a stand-in that answers as the Engine API documents.
 
-That is the containerd image store, a Swarm manager, and failures in the middle of a check.
+That is the fields of API 1.48 and later, a Swarm manager, and failures in the middle of a check.
 """
 
 import json
@@ -57,14 +57,12 @@ def own_entry(registry, repo, index):
     return json.loads(body)["manifests"][-1]
 
 
-@pytest.mark.parametrize("descriptor", [True, False], ids=["API 1.48", "older"])
-def test_the_running_platform_decides(stand_in, registry, front, repo, check, descriptor):
+def test_the_running_platform_decides(stand_in, registry, front, repo, check):
     source = f"{front.host}/{repo}:1"
     stand_in.image(registry.publish(f"{repo}:1", "dangling", others={}))
     old = registry.publish(f"{repo}:1", "old", others={"linux/s390x": "old"})
     stand_in.image(old, source)
-    fields = {"ImageManifestDescriptor": own_entry(registry, repo, old)} if descriptor else {}
-    stand_in.container("web", source, old, **fields)
+    stand_in.container("web", source, old, ImageManifestDescriptor=own_entry(registry, repo, old))
     assert check().clean and len(front.requests) == 1
 
     other = registry.publish(f"{repo}:1", "old", others={"linux/s390x": "new"})
@@ -79,6 +77,15 @@ def test_the_running_platform_decides(stand_in, registry, front, repo, check, de
     assert check().pending == {"web": "pulled, not recreated"}
     del stand_in.answers[f"/images/{old}/json"]
     assert check().pending == {"web": "pulled, not recreated"}
+
+
+def test_a_new_attestation_is_no_update_even_when_the_old_index_is_gone(stand_in, front, repo, check):
+    source, manifest = f"{front.host}/{repo}:1", "sha256:" + "d" * 64
+    stand_in.container("web", source, "sha256:" + "e" * 64, ImageManifestDescriptor={"digest": manifest})
+    stand_in.image(LOCAL, source, Identity={"Build": [{}]}, Manifests=[{"ID": manifest}])
+    assert not check().updates
+    stand_in.image(LOCAL, source, Identity={"Build": [{}]}, Manifests=[{"ID": "sha256:" + "f" * 64}])
+    assert check().pending == {"web": "built, not recreated"}
 
 
 def test_identity_tells_a_build_from_a_pull(stand_in, front, repo, check):

@@ -1,8 +1,9 @@
-"""A real Podman service."""
+"""A real Podman service: 4 on Debian 12, and 5 on Debian 13."""
 
 import io
 import json
 import os
+import shutil
 import subprocess
 
 import pytest
@@ -10,7 +11,11 @@ import pytest
 from checkers.docker.inventory import sockets
 from tests.lab.docker_engine import Podman
 from tests.lab.docker_logins import BASIC
+from tests.lab.hints import comments, paste, runnable
+from tests.lab.tools import need
 from tests.lab.web import Reply
+
+pytestmark = pytest.mark.debian13
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +45,7 @@ def test_from_current_to_pulled(podman, registry, repo, check, tmp_path):
     assert result.pending == {"web": None} and not result.errors
 
     assert " podman pull " in result.hint
-    subprocess.run(["sh", "-c", result.hint], check=True)
+    assert paste(result.hint).returncode == 0
     assert check().pending == {"web": "pulled, not recreated"}
 
 
@@ -86,13 +91,40 @@ def test_podmans_own_logins(podman, registry, site, repo, check, tmp_path):
     assert check().clean
 
 
-def test_a_quadlet_is_restarted(podman, registry, repo, check):
+def test_a_quadlet_is_restarted_unless_that_loses_a_volume(podman, registry, repo, check):
     registry.publish(f"{repo}:1", "old")
-    podman.run("web", f"{registry.host}/{repo}:1", labels={"PODMAN_SYSTEMD_UNIT": "web.service"})
+    source = f"{registry.host}/{repo}:1"
+    podman.run("web", source, labels={"PODMAN_SYSTEMD_UNIT": "web.service"})
+    podman.start("db", source, labels={"PODMAN_SYSTEMD_UNIT": "db.service"}, volumes=["/data"])
     registry.publish(f"{repo}:1", "new")
-    assert check().hint.endswith(
-        f"podman pull {registry.host}/{repo}:1 && sudo systemctl restart web.service"
-    )
+    hint = check().hint
+    assert runnable(hint).endswith(f"podman pull {source} && sudo systemctl restart web.service")
+    assert "db.service" not in runnable(hint) and "without its anonymous volumes" in comments(hint)
+
+
+def test_a_container_with_no_image_is_passed_over(podman, check, tmp_path):
+    (tmp_path / "root").mkdir()
+    shutil.copy(need("busybox"), tmp_path / "root")
+    start = ["run", "-d", "--network=none", "--rootfs", tmp_path / "root", "/busybox", "sleep", "3600"]
+    subprocess.run(["podman", "--url", podman.url, *start], check=True)
+    assert len(podman.api.containers()) == 1 and check().clean
+
+
+def test_a_compose_project_on_podman(podman, registry, repo, check, tmp_path):
+    registry.publish(f"{repo}:1", "old")
+    podman.pull(source := f"{registry.host}/{repo}:1")
+    web = {"image": source, "network_mode": "none", "stop_grace_period": "0s", "volumes": ["./data:/data"]}
+    (tmp_path / "data").mkdir()
+    (tmp_path / "compose.yml").write_text(json.dumps({"services": {"web": web}}))
+    subprocess.run([need("docker-compose"), "-p", "shop", "up", "-d"], cwd=tmp_path, check=True)
+    (tmp_path / "auth.json").write_text("{}")
+    registry.publish(f"{repo}:1", "new")
+
+    done = paste(hint := check().hint)
+
+    assert check().clean, f"{hint}\n{done.stderr}"
+    [container] = podman.api.containers()
+    assert [m["Source"] for m in podman.api.inspect_container(container)["Mounts"]] == [f"{tmp_path}/data"]
 
 
 def test_containers_behind_a_socket_that_is_off(podman, registry, repo, check, monkeypatch):

@@ -14,6 +14,7 @@ from checkers.docker import Docker
 from checkers.docker.inventory import sockets
 from tests.lab.checking import make_checker
 from tests.lab.docker_logins import BASIC, PASSWORD, USER
+from tests.lab.hints import runnable
 from tests.lab.web import Reply, WebServer
 
 NOBODY = pwd.getpwnam("nobody")
@@ -153,7 +154,8 @@ def test_another_users_engine_gets_only_that_users_logins(
     own.write_text(logins)
     os.chown(own, NOBODY.pw_uid, -1)
     result = check()
-    assert result.pending == {"web": None} and result.hint.startswith("sudo -H -u nobody env DOCKER_HOST=")
+    assert result.pending == {"web": None}
+    assert runnable(result.hint).startswith("sudo -H -u nobody env DOCKER_HOST=")
 
     engine.folder.chmod(0o755)
     helper = engine.folder / "docker-credential-who"

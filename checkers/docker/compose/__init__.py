@@ -1,0 +1,1 @@
+"""Recreating a container with Compose, where that keeps it as it is."""

@@ -10,7 +10,7 @@ from tests.lab.docker_registry import ARCH, OCI, busybox_layer, digest_of
 
 
 def layer_of(files):
-    """A tar file. A path's value is its content, a PurePath for a link, or a type such as FIFOTYPE in a list."""
+    """A tar file. A value is the content, a PurePath for a link, or a type such as `[FIFOTYPE]`."""
     archive = io.BytesIO()
     with tarfile.open(fileobj=archive, mode="w") as tar:
         for path, content in files.items():

@@ -39,7 +39,7 @@ def check(settings: DockerSettings, context: Context) -> Checked:
 class _Check:
     def __init__(self, context: Context, exclude: list[str], newer_tags: bool) -> None:
         self._context, self._exclude, self._newer_tags = context, exclude, newer_tags
-        self._http = Http(context.deadline, parallel=12)
+        self._http = Http(context.deadline.part(0.9), parallel=12)  # the rest is for the hint
         self._cache = ManifestCache(context)
         self._failures: dict[str, list[str]] = defaultdict(list)
         self._excluded = 0

@@ -67,7 +67,9 @@ def kept(facts):
     config = facts["Config"]
     return {
         "mounts": sorted((m["Destination"], m["Source"], m["RW"]) for m in facts["Mounts"]),
-        "environment": sorted(line for line in config["Env"] if not line.startswith(("BUILD=", "affinity:"))),
+        "environment": sorted(
+            line for line in config["Env"] or () if not line.startswith(("BUILD=", "affinity:"))
+        ),
         "rest": (facts["Name"], facts["State"]["Status"], config["Cmd"], facts["HostConfig"]["PortBindings"]),
         "networks": sorted(facts["NetworkSettings"]["Networks"] or ()),
     }

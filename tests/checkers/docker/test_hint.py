@@ -51,12 +51,12 @@ def test_a_plain_container_gets_one_pull(outdated, check):
 def test_a_pull_that_fails_stops_no_other(engine, registry, repo, check):
     for tag in "ab":
         registry.publish(f"{repo}:{tag}", f"old {tag}")
-        engine.run(tag, f"{registry.host}/{repo}:{tag}")
+        engine.run(tag * 2, f"{registry.host}/{repo}:{tag}")
     digests = [registry.publish(f"{repo}:{tag}", f"new {tag}") for tag in "ab"]
     hint = check().hint
     registry.delete(repo, digests[0])
     paste(hint)
-    assert check().pending == {"b": "pulled, not recreated"}
+    assert check().pending == {"bb": "pulled, not recreated"}
 
 
 def test_an_emulated_image_keeps_its_platform(engine, registry, repo, check):

@@ -106,7 +106,7 @@ def test_a_container_with_no_image_is_passed_over(podman, check, tmp_path):
     (tmp_path / "root").mkdir()
     shutil.copy(need("busybox"), tmp_path / "root")
     start = ["run", "-d", "--network=none", "--rootfs", tmp_path / "root", "/busybox", "sleep", "3600"]
-    subprocess.run(["podman", "--url", podman.url, *start], check=True)
+    subprocess.run(["podman", "--url", podman.url, *start], env=podman.env, check=True)
     assert len(podman.api.containers()) == 1 and check().clean
 
 

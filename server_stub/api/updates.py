@@ -1,7 +1,5 @@
 """Reading pending updates across the fleet."""
 
-from collections.abc import Iterator
-from itertools import islice
 from typing import Annotated, get_args
 
 from fastapi import Query, Response
@@ -19,6 +17,7 @@ from server_stub.web.rows import Rows, any_of
 from server_stub.web.totals import Totals
 
 _MOST_MACHINES = 50_000
+_MOST_FURTHER = 10_000  # versions beyond each machine's first, so that no host can spoil the answer
 
 router = guarded_router("read", tag="updates")
 
@@ -61,23 +60,26 @@ def list_updates(
     )
     with cache.snapshot() as snapshot:
         envelope = listing.fetch(snapshot.packages().connection, Rows(chosen, _SORTABLE, MOST_URGENT_FIRST))
-        room = _MOST_MACHINES
+        if sum(min(item["machine_count"], machines) for item in envelope["items"]) > _MOST_MACHINES:
+            raise Invalid({"machines": [f"would list over {_MOST_MACHINES} in all; lower it, or `size`"]})
+        room = _MOST_FURTHER
         for item in envelope["items"]:
-            item["machines"] = list(islice(_machines(snapshot, item["id"], machines), room + 1))
-            if (room := room - len(item["machines"])) < 0:
-                raise Invalid({"machines": [f"would list over {_MOST_MACHINES} in all; lower it, or `size`"]})
+            item["machines"] = []
+            for versions in snapshot.packages().versions(item["id"], machines):
+                del versions[1 + room :]
+                room -= len(versions) - 1
+                item["machines"] += (_waiting(snapshot, *one) for one in versions)
     return listing.answer(envelope, _FIELDS)
 
 
-def _machines(snapshot: Snapshot, package: int, most: int) -> Iterator[dict[str, object]]:
-    for id, current, new in snapshot.packages().versions(package, most):
-        machine = snapshot.index.machines[id]
-        yield {
-            "id": id,
-            "hostname": machine.hostname,
-            "status": machine.status,
-            "check_failed": machine.check_failed,
-            "cloned": machine.cloned,
-            "current_version": current,
-            "new_version": new,
-        }
+def _waiting(snapshot: Snapshot, id: int, current: str, new: str) -> dict[str, object]:
+    machine = snapshot.index.machines[id]
+    return {
+        "id": id,
+        "hostname": machine.hostname,
+        "status": machine.status,
+        "check_failed": machine.check_failed,
+        "cloned": machine.cloned,
+        "current_version": current,
+        "new_version": new,
+    }

@@ -14,7 +14,13 @@ from server_stub.fleet.stored_bytes import report_size
 from server_stub.fleet.tokens import Token, authorize, find_tokens
 from server_stub.ingest.arrival import Arrival, receive
 from server_stub.ingest.clones import Belief
-from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits, machines_of, too_many_machines
+from server_stub.ingest.limits import (
+    DEFAULT_LIMITS,
+    TokenLimits,
+    machines_of,
+    may_have_too_many,
+    too_many_machines,
+)
 from server_stub.ingest.new_content import apply_changes
 from server_stub.ingest.ratelimit import TooOften, spend
 from server_stub.ingest.submission import Submission
@@ -102,16 +108,20 @@ def _over_limit(
     connection: Connection, machine_of: dict[Submission, AnyRow], limits: TokenLimits
 ) -> dict[Submission, Outcome]:
     """Refuses those that would give their token one machine too many."""
-    owned: dict[int, int] = {}
+    joining = [
+        one for one, row in machine_of.items() if row.report_id is None or row.token_id != one.token.id
+    ]
+    if not joining or not may_have_too_many(connection, limits):
+        return {}
+    created = Counter(row.token_id for row in machine_of.values() if row.report_id is None)
+    owned = {id: machines_of(connection, id) - created[id] for id in {one.token.id for one in joining}}
     refused: dict[Submission, Outcome] = {}
-    for submission, machine in machine_of.items():
-        token, is_new = submission.token.id, machine.report_id is None
-        if is_new or machine.token_id != token:
-            owned[token] = (owned.get(token) or machines_of(connection, token)) + 1
-            if owned[token] > limits.machines:
-                refused[submission] = too_many_machines(limits)
-                if is_new:
-                    delete_machine(connection, machine.id)
+    for submission in joining:
+        owned[submission.token.id] += 1
+        if owned[submission.token.id] > limits.machines:
+            refused[submission] = too_many_machines(limits)
+            if machine_of[submission].report_id is None:
+                delete_machine(connection, machine_of[submission].id)
     return refused
 
 

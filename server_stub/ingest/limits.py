@@ -44,9 +44,13 @@ def too_many_bytes(limits: TokenLimits) -> OverLimit:
 
 
 def machines_of(connection: Connection, token_id: int) -> int:
-    """Without those that this transaction is creating."""
-    owned = machines.c.token_id == token_id, machines.c.report_id.is_not(None)
-    return connection.execute(select(func.count()).where(*owned)).scalar_one()
+    """With those that this transaction is creating. It reads only an index."""
+    return connection.execute(select(func.count()).where(machines.c.token_id == token_id)).scalar_one()
+
+
+def may_have_too_many(connection: Connection, limits: TokenLimits) -> bool:
+    """No id is used twice. Counting for each new machine would make a fleet's first day quadratic."""
+    return (connection.scalar(select(func.max(machines.c.id))) or 0) > limits.machines
 
 
 def bytes_of(database: Database, token_id: int) -> int:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from fastapi import HTTPException
@@ -9,6 +10,8 @@ from pydantic import ValidationError
 from pydantic_core import from_json
 
 from protocol import Report
+from server_stub.ingest.body import LARGE
+from server_stub.ingest.compact import validate_items
 from server_stub.web.errors import invalid_fields
 
 # Just above what 8 MiB of the shortest updates have. 8 MiB of `[],` would parse to 200 MB.
@@ -16,7 +19,11 @@ _MOST_CONTAINERS = 110_000
 _MOST_VALUES = 700_000
 _STRIDE = 65536
 
-_LONE_SURROGATE = re.compile("[\ud800-\udfff]")
+# Escaped or as bytes. The group takes what only looks like one: an escaped backslash, or a pair.
+_LONE_SURROGATE = re.compile(
+    rb"(\\\\|\\u[dD][89abAB]\w\w\\u[dD][c-fC-F]\w\w)"
+    rb"|\\u[dD][89a-fA-F][0-9a-fA-F]{2}|\xed[\xa0-\xbf][\x80-\xbf]"
+)
 _LEADING_HOSTNAME = re.compile(rb'\s*\{\s*"hostname"\s*:\s*"([ !#-\[\]-~]{1,255})"')
 
 
@@ -27,14 +34,17 @@ def leading_hostname(start: bytes) -> str | None:
 
 
 def parse_report(body: bytes) -> Report:
-    data = _parse(body)
+    data, large = _parse(body), len(body) > LARGE
+    del body
     if not isinstance(data, dict):
         raise HTTPException(422, "The body must be a JSON object.")
+    if large:
+        validate_items(data)
     try:
         return Report.model_validate(data)
     except ValidationError as error:
         faults = error.errors(include_url=False, include_context=False, include_input=False)
-    del body, data  # the exception's traceback would keep them until the next full collection
+    del data  # the exception's traceback would keep it until the next full collection
     raise invalid_fields((fault["loc"], fault["msg"]) for fault in faults)
 
 
@@ -44,10 +54,9 @@ def _parse(body: bytes) -> Any:
             body = body.decode(encoding, "replace").encode()
         if len(body) > _MOST_CONTAINERS:
             _check_values(body)
-        try:
+        with suppress(ValueError):
             return from_json(body, allow_inf_nan=False)
-        except ValueError:
-            return json.loads(_mended(body))
+        return _parse_leniently(body)
     except RecursionError:
         raise HTTPException(422, "The body is nested too deeply.") from None
     except ValueError as error:
@@ -69,11 +78,16 @@ def _check_values(body: bytes) -> None:
             raise HTTPException(422, f"A report may have at most {limits}.")
 
 
-def _mended(body: bytes) -> str:
+def _parse_leniently(body: bytes) -> Any:
     """JSON that the fast parser refuses: with lone surrogates or endless digits."""
+    mended = bytearray(body)
+    for found in _LONE_SURROGATE.finditer(body):
+        if not found[1]:
+            mended[found.start() : found.end()] = rb"\ufffd" if len(found[0]) == 6 else "\ufffd".encode()
+    with suppress(ValueError):
+        return from_json(mended, allow_inf_nan=False)
     # 30 digits are still beyond every limit, and int() refuses many thousands.
-    data = json.loads(body, parse_int=lambda digits: int(digits[:30]), parse_constant=_refuse_constant)
-    return _LONE_SURROGATE.sub("\ufffd", json.dumps(data, ensure_ascii=False))
+    return json.loads(mended, parse_int=lambda digits: int(digits[:30]), parse_constant=_refuse_constant)
 
 
 def _refuse_constant(name: str) -> NoReturn:

@@ -9,17 +9,16 @@ from sqlalchemy import ColumnElement, func, select, true
 from protocol import UpdateType
 from server_stub.fleet.totals.cache import Snapshot
 from server_stub.fleet.totals.machine_index import counts
-from server_stub.fleet.totals.packages import MOST_URGENT_FIRST, SUMMARIES, packages
+from server_stub.fleet.totals.packages import MOST_OF_A_MACHINE, MOST_URGENT_FIRST, SUMMARIES, packages
 from server_stub.pages.guard import page_router
 from server_stub.pages.rendering import PageNumber, page_of, render
 from server_stub.store.columns import storable
 from server_stub.store.tables import pending_updates
-from server_stub.web.rows import Rows
+from server_stub.web.rows import Rows, for_one_page
 from server_stub.web.totals import Totals
 
 _SIZE = 50
 _MOST_STEPS = 2
-_MOST_OF_A_MACHINE = 100
 
 router = page_router("read")
 
@@ -81,8 +80,8 @@ def _by_machine(snapshot: Snapshot, name: str, type: str, page: int) -> dict[str
         .subquery()
     )
     rows = defaultdict(list)
-    shown = select(pending).where(pending.c.place <= _MOST_OF_A_MACHINE).order_by(pending.c.id)
-    for row in snapshot.connection.execute(shown):
+    shown = select(pending).where(pending.c.place <= MOST_OF_A_MACHINE).order_by(*pending.c["place", "id"])
+    for row in for_one_page(snapshot.connection, shown):
         rows[row.machine_id].append(row)
     waiting = [(snapshot.index.machines[id], rows[id]) for id in ids]
     return {"waiting": waiting, "part": part, "total": total}

@@ -11,7 +11,7 @@ from fastapi import FastAPI
 from server_stub.problems import Problem
 from server_stub.serving.connection import Connection
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -64,3 +64,4 @@ def _give_back_large_blocks() -> None:
         mallopt = CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 512 * 1024)
         mallopt(_M_TRIM_THRESHOLD, 1024 * 1024)
+        mallopt(_M_ARENA_MAX, 1)  # what one thread has freed, the next can use

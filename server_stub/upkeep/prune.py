@@ -56,14 +56,15 @@ def _steps(database: Database, now: datetime, grace: timedelta) -> Iterator[tupl
 
 def _old_reports(group: Sequence[int], cutoff: datetime) -> AnySelect:
     """A machine's last report before the cut-off stays: it is the status with which the kept period
-    starts. So the current report always stays."""
+    starts. So does its current report, even where a late one has come to share its date."""
     later = reports.alias()
     replaced = exists().where(
         later.c.machine_id == reports.c.machine_id,
         later.c.dated_at.between(reports.c.dated_at, cutoff),
         later.c.id > reports.c.id,
     )
-    old = reports.c.machine_id.in_(group), reports.c.dated_at <= cutoff, replaced
+    current = select(machines.c.report_id).where(machines.c.id == reports.c.machine_id).scalar_subquery()
+    old = reports.c.machine_id.in_(group), reports.c.dated_at <= cutoff, reports.c.id != current, replaced
     return select(*reports.c["id", "machine_id", "body_id"]).where(*old)
 
 

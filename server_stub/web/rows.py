@@ -7,10 +7,11 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, and_, func, or_, true
 
 from server_stub.problems import Invalid
-from server_stub.store.columns import AnySelect
+from server_stub.store.columns import AnyRow, AnySelect
 
 _MOST_VALUES = 100
 _BATCH = 1000
+_MOST_TEXT = 500_000  # characters; escaped and in memory, each can take 20 bytes
 
 Record = dict[str, Any]
 
@@ -72,6 +73,16 @@ class Records:
             known = sorted((one for one in records if key(one) is not None), key=key, reverse=descending)
             records = known + [one for one in records if key(one) is None]
         return iter(records[part or slice(None)])
+
+
+def for_one_page(connection: Connection, statement: AnySelect) -> Iterator[AnyRow]:
+    """Its first rows, until their text is as much as a page can hold."""
+    room = _MOST_TEXT
+    with connection.execute(statement.execution_options(yield_per=200)) as found:
+        for row in found:
+            yield row
+            if (room := room - sum(len(cell) for cell in row if isinstance(cell, str))) < 0:
+                return
 
 
 def sort_terms(sort: Sequence[str], sortable: Mapping[str, object]) -> list[tuple[str, bool]]:

@@ -16,6 +16,7 @@ PATHS = (
     "/updates",
     "/updates?name=p0-0",
     "/api/v1/updates",
+    "/api/v1/machines",
     "/api/v1/machines/1",
     "/api/v1/reports/2",
     "/api/v1/queries/pending_updates/run",
@@ -28,13 +29,20 @@ SHAPES = {
     "distinct packages": lambda machine, version, size: [
         checker(*(_short(f"p{machine}-{n}", version) for n in range(size)))
     ],
-    "one name": lambda machine, version, size: [
+    "one name in many versions": lambda machine, version, size: [
         checker(*(_short("p0-0", version, current=f"{n}") for n in range(size)))
+    ],
+    "one name from many sources": lambda machine, version, size: [
+        checker(*({**_short("p0-0", version), "source": f"/{n}"} for n in range(size * 4 // 5)))
     ],
     "many checkers": lambda machine, version, size: [
         {"name": f"c{machine}-{n}", "summary": str(version)} for n in range(size)
     ],
     "a huge summary": lambda machine, version, size: [{"name": "apt", "summary": f"{version}" * 90 * size}],
+    # One such character makes Python keep four bytes for each, and `&` takes five in a page.
+    "errors full of markup": lambda machine, version, size: [
+        {"name": f"c{n}", "summary": str(version), "error": "😀" + "&" * 9000} for n in range(size // 100)
+    ],
 }
 
 
@@ -43,10 +51,11 @@ def _short(name, version, current=""):
 
 
 def post(receiver, secret, shape, machine, version, size):
+    """A busy machine may answer 503 before the report is stored. It is then repeated, as an agent would."""
     long = report(*SHAPES[shape](machine, version, size), hostname=f"long-{machine}")
-    status, answer = exchange(
-        receiver.port, request(secret, json.dumps(long, separators=(",", ":")).encode())
-    )
+    sent = request(secret, json.dumps(long, separators=(",", ":")).encode(), f"{version}-{size}")
+    answers = (exchange(receiver.port, sent) for _ in range(5))
+    status, answer = next(one for one in answers if one[0] != 503)
     assert status == 201, answer
 
 
@@ -55,7 +64,7 @@ def read_everything(receiver):
 
     def read(path):
         answer = session.get(receiver.url + path, timeout=120)
-        assert answer.status_code == 200 or (answer.status_code, path) == (422, "/api/v1/updates"), path
+        assert answer.status_code == 200, path
 
     with requests.Session() as session, ThreadPoolExecutor(4) as readers:
         session.trust_env = False

@@ -5,6 +5,7 @@ Nothing bounds their number, so they are kept in a private SQLite file that ends
 
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from heapq import nsmallest
 from itertools import groupby, islice
 from operator import itemgetter
 from typing import Any
@@ -14,6 +15,8 @@ from sqlalchemy import ColumnElement, Integer, StaticPool, column, create_engine
 from protocol.report import PRIORITIES
 from server_stub.problems import DatabaseAway
 from server_stub.store.columns import AnyText
+
+MOST_OF_A_MACHINE = 100  # the versions of one package that are listed
 
 # A package that is more urgent on some machines than on others counts as two. A step is from one version
 # to another. `fresh` and `hosts` hold only what is being taken in.
@@ -107,15 +110,15 @@ class Packages:
         ).fetchall()
         return [row[:2] for row in found], found[0][2] - len(found)
 
-    def versions(self, package: int, most: int) -> Iterator[tuple[int, str, str]]:
-        """The first `most` machines by hostname, each with its current and new versions."""
+    def versions(self, package: int, most: int) -> Iterator[list[tuple[int, str, str]]]:
+        """For each of the first `most` machines by hostname: its id with each current and new version."""
         found = self._file.execute(
             """SELECT machine, current, new FROM waiting CROSS JOIN steps ON id = step
             WHERE waiting.package = ? ORDER BY host""",
             (package,),
         )
         for _, rows in islice(groupby(found, itemgetter(0)), most):
-            yield from sorted(rows)
+            yield nsmallest(MOST_OF_A_MACHINE, rows)
 
     def count_machines(self, *only: ColumnElement[bool]) -> int:
         """Those that wait for any package that meets the conditions."""

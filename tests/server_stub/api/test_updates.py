@@ -1,6 +1,7 @@
 import pytest
 
 from tests.lab.fleet import checker, update
+from tests.lab.pages import Visitor
 
 
 @pytest.fixture
@@ -65,3 +66,20 @@ def test_a_patched_machine_leaves_at_once_and_a_blind_one_stays(fleet):
     fleet.send(checker(error="no mirror"), hostname="a")
     [ssl] = fleet.get("/api/v1/updates?type=security")["items"]
     assert [machine["hostname"] for machine in ssl["machines"]] == ["a"]
+
+
+def test_a_host_with_countless_versions_spoils_the_list_for_no_other(fleet, monkeypatch):
+    monkeypatch.setattr("server_stub.api.updates._MOST_MACHINES", 10)
+    monkeypatch.setattr("server_stub.api.updates._MOST_FURTHER", 120)
+    for hostname in "0", "1":
+        fleet.send(checker(*(update(current=str(number)) for number in range(150))), hostname=hostname)
+    listed = [one["hostname"] for one in fleet.get("/api/v1/updates")["items"][1]["machines"]]
+    assert listed == ["0"] * 100 + ["1"] * 22 + ["a", "b", "c"]
+
+
+def test_a_packages_page_holds_only_so_much_text_and_every_machine(fleet):
+    for hostname in "012":
+        long = (update(source=f"/{number}", url="https://" + "x" * 1990) for number in range(100))
+        fleet.send(checker(*long), hostname=hostname)
+    names = Visitor(fleet, fleet.reader).names("/updates?name=curl")
+    assert set(names) == set("012abc") and 200 < len(names) < 260

@@ -84,7 +84,7 @@ def check_packages(fleet, packages):
     assert found == sorted(found, key=lambda one: (one.type != "security", -one.machine_count))
     for one in found:
         waiting = expected[one[1:5]]
-        assert {(machine, current) for machine, current, _ in packages.versions(one.id, 99)} == waiting
+        assert {row[:2] for rows in packages.versions(one.id, 99) for row in rows} == waiting
         assert one.machine_count == len(dict(waiting))
         common = Counter(current for _, current in sorted(waiting, key=lambda pair: pair[1])).most_common()
         assert packages.steps(one.id, 1) == ([(common[0][0], "1.1")], len(common) - 1)

@@ -2,9 +2,13 @@
 
 from datetime import timedelta
 
+from protocol import Report
 from server_stub.fleet.machines import delete_machine, release_machine
 from server_stub.fleet.stored_bytes import UPDATE_TEXTS, body_size, report_size, update_size
-from server_stub.ingest.limits import TokenLimits
+from server_stub.fleet.tokens import hash_secret, token_with
+from server_stub.ingest.batch import store_batch
+from server_stub.ingest.limits import OverLimit, TokenLimits
+from server_stub.ingest.submission import Submission
 from server_stub.store.tables import bodies, machines, pending_updates, reports
 from server_stub.upkeep.prune import prune
 from tests.lab.fleet import Fleet, checker, report, update
@@ -30,6 +34,17 @@ def test_a_token_has_only_so_many_machines(database):
         refusal(fleet.post(report(hostname="c")))
         fleet.change(delete_machine, first)
         fleet.send(hostname="c")
+
+
+def test_new_machines_that_share_a_commit_count_once_each(fleet):
+    def store(connection, *hostnames):
+        token = token_with(connection, hash_secret(fleet.agent))
+        batch = [Submission(Report(**report(hostname=name)), token, fleet.now) for name in hostnames]
+        return [isinstance(one, OverLimit) for one in store_batch(connection, batch, 0, TokenLimits(3))]
+
+    assert fleet.change(store, "a") == [False]
+    assert fleet.change(store, "a", "b", "c", "d", "e") == [False, False, False, True, True]
+    assert [one["hostname"] for one in fleet.machines()] == ["a", "b", "c"]
 
 
 def test_a_token_stores_only_so_much(database):

@@ -9,6 +9,7 @@ from server_stub.clock import system_clock
 from server_stub.fleet.settings import Settings, save_settings
 from server_stub.store.tables import machines, pending_updates, reports
 from server_stub.upkeep.job import Upkeep
+from server_stub.upkeep.prune import prune
 from tests.lab.fleet import START, checker, iso, update
 from tests.lab.pages import Visitor
 from tests.lab.receiver import ReceiverProcess
@@ -86,6 +87,20 @@ def test_a_report_from_the_future_is_stale_and_the_next_one_is_not_pinned(fleet)
     fleet.wait(days=2)
     fleet.send()
     assert patches(fleet) == {"normal": (1, 2)}
+
+
+def test_the_current_report_outlives_a_late_one_that_was_moved_to_its_date(fleet):
+    upkeep(fleet)
+    fleet.now += YEAR
+    host = Host(fleet)
+    host.run()
+    late = host.check()
+    host.run()
+    host.send(late)
+    fleet.now = START
+    upkeep(fleet)
+    assert prune(fleet.database, START + YEAR)["reports"] == 1
+    assert fleet.get("/api/v1/machines/1")["report"]["id"] == 2
 
 
 def test_after_a_real_outage_machines_get_a_week_to_report(fleet, forgetting):

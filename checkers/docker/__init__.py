@@ -1,6 +1,8 @@
 """Running containers whose image has changed in its registry."""
 
-from pydantic import Field
+from typing import Literal
+
+from pydantic import Field, TypeAdapter, ValidationError, field_validator
 
 from checkers import Applies, Result, Settings
 from checkers.docker.inventory import sockets
@@ -8,16 +10,30 @@ from checkers.toolkit.hints import HintFromCheck
 
 __all__ = ["Docker"]
 
+NewerTagsSetting = bool | Literal["same-major"]
+
 
 class DockerSettings(Settings):
     exclude: list[str] = Field(
         default=[],
         description='Containers to leave out, as shell patterns for their name or image, such as "buildx_*".',
     )
-    newer_tags: bool = Field(
+    newer_tags: NewerTagsSetting = Field(
         default=False,
-        description="Also offer the highest tag of the same shape, such as 16.10-alpine for 16.3-alpine.",
+        description="Also offer the highest tag of the same shape, such as 17.2-alpine for 16.3-alpine. "
+        'With "same-major", only within 16.',
     )
+
+    @field_validator("newer_tags", mode="before")
+    @classmethod
+    def _one_choice(cls, value: object) -> object:
+        """Left alone, pydantic would complain once for each kind of value."""
+        if str(value).lower().replace("_", "-") == "same-major":
+            return "same-major"
+        try:
+            return TypeAdapter(bool).validate_python(value)
+        except ValidationError:
+            raise ValueError('must be true, false or "same-major"') from None
 
 
 class Docker(HintFromCheck):

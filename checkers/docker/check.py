@@ -5,7 +5,7 @@ from collections import defaultdict
 from fnmatch import fnmatchcase
 
 from checkers import CheckError, Context, Result
-from checkers.docker import DockerSettings
+from checkers.docker import DockerSettings, NewerTagsSetting, labels
 from checkers.docker.findings import Finding, TagCheck, without_registry
 from checkers.docker.hint import hint
 from checkers.docker.inventory import sockets
@@ -14,18 +14,14 @@ from checkers.docker.inventory.engine import Container, Engine
 from checkers.docker.reference import Reference
 from checkers.docker.registry.client import Registry
 from checkers.docker.registry.manifests import ManifestCache
+from checkers.docker.wording import add_update
 from checkers.toolkit.files import user_name
 from checkers.toolkit.hints import Checked
 from checkers.toolkit.http import Http
-from protocol.report import MAX_VERSION, Update
-from protocol.text import plural, shorten, some_of
+from protocol.report import Update
+from protocol.text import plural, some_of
 
 _Tagged = dict[Reference, list[Container]]
-_PHASING = {
-    "unconfirmed": "may differ only for another platform",
-    "pulled": "pulled, not recreated",
-    "built": "built, not recreated",
-}
 
 
 def check(settings: DockerSettings, context: Context) -> Checked:
@@ -37,7 +33,7 @@ def check(settings: DockerSettings, context: Context) -> Checked:
 
 
 class _Check:
-    def __init__(self, context: Context, exclude: list[str], newer_tags: bool) -> None:
+    def __init__(self, context: Context, exclude: list[str], newer_tags: NewerTagsSetting) -> None:
         self._context, self._exclude, self._newer_tags = context, exclude, newer_tags
         self._http = Http(context.deadline.part(0.9), parallel=12)  # the rest is for the hint
         self._cache = ManifestCache(context)
@@ -93,22 +89,38 @@ class _Check:
         for name, failure in inventory.failures:
             if not self._is_excluded(name):
                 self._failures[failure].append(name)
-        included = [each for each in inventory.containers if not self._is_excluded(each.name, each.source)]
+        included = [each for each in inventory.containers if self._is_wanted(each)]
         self._excluded += len(inventory.containers) - len(included)
         return included
+
+    def _is_wanted(self, container: Container) -> bool:
+        try:
+            return not self._is_excluded(container.name, container.source) and labels.is_enabled(container)
+        except CheckError as error:
+            self._failures[str(error)].append(container.name)
+            return True
 
     def _is_excluded(self, *names: str) -> bool:
         return any(fnmatchcase(name, pattern) for name in names for pattern in self._exclude)
 
     def _check_registry(self, engine: Engine, tagged: _Tagged) -> list[Finding]:
         registry = Registry(engine, self._http, self._context, self._cache)
+        checks = {reference: TagCheck(engine, registry, reference) for reference in tagged}
+        found = self._http.map(lambda reference: checks[reference].findings(tagged[reference]), tagged)
+        pairs = [
+            (check, each) for check, findings in zip(checks.values(), found, strict=True) for each in findings
+        ]
+        # Only now, so that what is merely good to know takes no quota or time from a verdict.
+        self._http.map(lambda pair: self._complete(*pair), pairs)
+        return [finding for _, finding in pairs]
 
-        def check(reference: Reference) -> list[Finding]:
-            return TagCheck(engine, registry, reference).findings(
-                tagged[reference], newer_tags=self._newer_tags
-            )
-
-        return [finding for findings in self._http.map(check, tagged) for finding in findings]
+    def _complete(self, check: TagCheck, finding: Finding) -> None:
+        newer_tags = self._newer_tags
+        try:
+            newer_tags = labels.newer_tags(finding.container, newer_tags)
+        except CheckError as error:
+            finding.errors.append(str(error))
+        check.complete(finding, newer_tags)
 
     def _report(self, findings: list[Finding]) -> None:
         listed = set()
@@ -124,34 +136,8 @@ class _Check:
             # The tasks of a Swarm service all bear its name.
             if (finding.change or finding.newer_tag) and (finding.engine.socket, name) not in listed:
                 listed.add((finding.engine.socket, name))
-                self.listed.append((self._add(finding), finding))
+                self.listed.append((add_update(self.result, finding), finding))
         for failure, names in self._failures.items():
             self.result.errors.append(f"{some_of(dict.fromkeys(names))}: {failure}")
         if self._cache.failure:
             self.result.errors.append(self._cache.failure)
-
-    def _add(self, finding: Finding) -> Update:
-        container = finding.container
-        assert container.reference and container.reference.tag
-        tag, image = container.reference.tag, container.image
-        reasons = ["pinned by digest"] if container.pinned else []
-        reasons += [_PHASING[finding.change]] if finding.change in _PHASING else []
-        if finding.newer_tag:
-            versions = tag, finding.newer_tag
-            reasons.insert(0, "needs a change of tag")
-            reasons += ["the present tag was rebuilt too"] if finding.change == "rebuilt" else []
-        else:
-            versions = _version(tag, (*image.digests, image.id)[0]), _version(tag, finding.digest)
-        return self.result.add(
-            container.name,
-            *versions,
-            type="image",
-            priority="normal" if finding.change else "low",
-            source=container.source,
-            phasing="; ".join(reasons),
-        )
-
-
-def _version(tag: str, digest: str) -> str:
-    """The tag is cut, not the digest, which is all that tells two builds apart."""
-    return f"{shorten(tag, MAX_VERSION - 13)}@{digest.partition(':')[2][:12]}"

@@ -2,16 +2,19 @@
 
 import contextlib
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
 from checkers import CheckError
-from checkers.docker import tags
+from checkers.docker import NewerTagsSetting
 from checkers.docker.inventory.engine import Container, Engine, Image
+from checkers.docker.newer import Newer, NewerTags
 from checkers.docker.reference import HUB, Reference
 from checkers.docker.registry.client import Blocked, QuotaLow, Registry, Tag
 from checkers.docker.registry.endpoint import Absent
-
-_MAX_NESTING = 3
+from checkers.docker.registry.manifests import MAX_NESTING
+from checkers.docker.registry.once import Once
+from checkers.docker.release import NoSuchPlatform, Release, from_labels, published, running
 
 
 @dataclass
@@ -25,10 +28,12 @@ class Finding:
     newer_tag: str | None = None
     not_checked: str | None = None
     errors: list[str] = field(default_factory=list)
+    old: Release = field(default_factory=Release)
+    new: Release = field(default_factory=Release)
+    """Of the newer tag, or else of the image that the change leads to."""
 
-
-class _NoSuchPlatform(Exception):
-    pass
+    def __post_init__(self) -> None:
+        self.old = from_labels(self.container.image.labels)
 
 
 def without_registry(engine: Engine, container: Container) -> Finding | None:
@@ -39,8 +44,8 @@ def without_registry(engine: Engine, container: Container) -> Finding | None:
         return Finding(engine, container, not_checked="pinned by digest")
     if (container.successor or container.image).origin != "local":
         return None
-    if container.successor:
-        return Finding(engine, container, "built", container.successor.id)
+    if successor := container.successor:
+        return Finding(engine, container, "built", successor.id, new=from_labels(successor.labels))
     return Finding(engine, container, not_checked="local image")
 
 
@@ -50,24 +55,42 @@ class TagCheck:
     def __init__(self, engine: Engine, registry: Registry, reference: Reference) -> None:
         assert reference.tag
         self._engine, self._registry = engine, registry
-        self._reference, self._tag = reference, reference.tag
+        self._reference = reference
+        self._tag: Tag | None = None
+        self._newer: Once[Newer] = Once()
         self._official = reference.registry == HUB and reference.repository.startswith("library/")
 
-    def findings(self, containers: list[Container], *, newer_tags: bool) -> list[Finding]:
+    def findings(self, containers: list[Container]) -> list[Finding]:
         try:
-            tag = self._registry.find(self._reference)
+            tag = self._tag = self._registry.find(self._reference)
         except Blocked as error:
             return [Finding(self._engine, container, not_checked=str(error)) for container in containers]
         except CheckError as error:
             return [self._unanswered(container, error) for container in containers]
-        findings = [self._compare(container, tag) for container in containers]
-        if newer_tags and tags.is_version(self._tag):
-            listed = self._registry.tags(tag)
-            newer = tags.newest(self._tag, listed.tags)
-            for finding in findings:
-                finding.newer_tag = newer
-                finding.errors += [listed.failure] if listed.failure else []
-        return findings
+        return [self._compare(container, tag) for container in containers]
+
+    def complete(self, finding: Finding, newer_tags: NewerTagsSetting) -> None:
+        """Adds a newer tag, and what the images say of themselves."""
+        if not self._tag:
+            return
+        image, successor = finding.container.image, finding.container.successor
+        if newer_tags:
+            search = partial(
+                NewerTags(self._registry, self._reference, image).find, newer_tags == "same-major"
+            )
+            newer = self._newer.get((image.id, newer_tags), search)
+            finding.newer_tag, finding.new = newer.tag, newer.release
+            finding.errors += [newer.failure] if newer.failure else []
+            finding.not_checked = finding.not_checked or (newer.doubt and f"newer tags: {newer.doubt}")
+        if finding.newer_tag or finding.change not in ("rebuilt", "pulled"):
+            return
+        if finding.change == "pulled" and successor:
+            finding.new = from_labels(successor.labels)
+        with contextlib.suppress(CheckError, NoSuchPlatform):  # the digests then stand for the versions
+            if finding.change == "rebuilt" or self._registry.has_cached(self._tag):
+                finding.new = published(self._registry, self._tag, image.platform)
+        if finding.new.annotated:
+            finding.old = running(self._registry, self._tag, image)
 
     def _unanswered(self, container: Container, error: CheckError) -> Finding:
         finding = Finding(self._engine, container)
@@ -83,6 +106,7 @@ class TagCheck:
         if successor := container.successor:
             finding.change = "built" if maybe_local else "pulled"
             finding.digest = (*successor.digests, successor.id)[0]
+            finding.new = from_labels(successor.labels)
         return finding
 
     def _compare(self, container: Container, tag: Tag) -> Finding:
@@ -95,7 +119,7 @@ class TagCheck:
         try:
             if not self._leads_to(tag, container.image, container.manifest):
                 finding.change = "pulled" if pulled else "rebuilt"
-        except _NoSuchPlatform:
+        except NoSuchPlatform:
             finding.not_checked = f"its tag now has no image for {container.image.platform}"
         except CheckError as error:
             finding.change = "pulled" if pulled else "unconfirmed"
@@ -111,7 +135,7 @@ class TagCheck:
         if self._engine.store == "containerd" and not own_manifest:
             with contextlib.suppress(Absent):  # older engines tell only the index, which may be gone
                 own.update(self._registry.manifest(tag, image.id).digests_for(image.platform))
-        return self._holds(tag, tag.digest, image, own, _MAX_NESTING)
+        return self._holds(tag, tag.digest, image, own, MAX_NESTING)
 
     def _holds(self, tag: Tag, digest: str, image: Image, own: set[str], depth: int) -> bool:
         if digest in own or not depth:
@@ -120,7 +144,7 @@ class TagCheck:
         if manifest.config:
             return manifest.config == image.id
         if not (candidates := manifest.digests_for(image.platform)):
-            raise _NoSuchPlatform
+            raise NoSuchPlatform
         if own.intersection(candidates):
             return True
         # On the other stores, an image's ID is the digest of its configuration.

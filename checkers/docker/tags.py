@@ -1,38 +1,112 @@
-"""Choosing a newer version tag of the same shape."""
+"""Reading versions in tags, and telling which tags follow on another."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 # Digits that count nothing: those in a commit's hash or in the name of an architecture.
-_NO_NUMBER = (
+_PIECE = re.compile(
     r"(?<![a-z0-9])(?:"
-    r"(?:sha(?:256)?|git|commit)[-_.]?[0-9a-f]{6,}|g?(?=[0-9]*[a-f])[0-9a-f]{7,}"
+    r"(?P<hash>(?:sha(?:256)?|git|commit)[-_.]?[0-9a-f]{6,}|g?(?=[0-9]*[a-f])[0-9a-f]{7,})"
     r"|(?:amd|arm|aarch|mips|ppc|riscv|loong|x|x86[-_])(?:32|64)?(?:le|el|-?v[0-9])?|i?[36]86|x86|s390x"
-    r")(?![a-z0-9])"
+    r")(?![a-z0-9])|(?P<number>[0-9]+)",
+    re.IGNORECASE,
 )
-_PIECE = re.compile(rf"{_NO_NUMBER}|([0-9]+)", re.IGNORECASE)
+_PRERELEASE = re.compile(
+    r"(?<=[0-9])(?:[-._]?(?:alpha|beta|rc|pre(?:view)?)(?:\.?[0-9]+)?|[ab][0-9]{1,2})\b", re.I
+)
+_UNRELEASED = re.compile(r"(?<![a-z])(?:dev(?:el(?:op)?)?|nightly|snapshot|canary|edge|unstable|test)", re.I)
+# A second product's version, as in 2.14-pg15. After these words, a number only counts builds.
+_PRODUCT = re.compile(
+    r"(?<![a-z])(?!(?:ls|rc|alpha|beta|pre|preview|build|rev|patch|v)[-_.]?#)[a-z]{2,}[-_.]?#", re.I
+)
 _YEARS = range(1990, 2100)
 
 
+class _Version(NamedTuple):
+    shape: str
+    numbers: tuple[int, ...]
+
+    @property
+    def majors(self) -> list[int]:
+        ends = [self.shape.index("#") + 1, *(product.end() for product in _PRODUCT.finditer(self.shape))]
+        return [self.numbers[self.shape.count("#", 0, end) - 1] for end in ends]
+
+    @property
+    def leading(self) -> tuple[int, ...]:
+        """16.3 of 16.3-alpine3.19."""
+        dotted = re.search(r"#(\.#)*", self.shape)
+        return self.numbers[: dotted[0].count("#") if dotted else 0]
+
+
 def is_version(tag: str) -> bool:
-    return bool(_split(tag)[1])
+    return bool(_read(tag).numbers)
 
 
-def newest(running: str, tags: Iterable[str]) -> str | None:
-    """The highest tag above `running` that differs from it only in its numbers."""
-    shape, numbers = _split(running)
-    higher = [
-        (its_numbers, tag)
+def higher(running: str, tags: Iterable[str], *, same_major: bool = False) -> list[str]:
+    """The tags above `running` that differ from it only in their numbers, the highest first.
+
+    A pre-release is also followed by releases, and by no other pre-release once there is one.
+    """
+    tags, own, release = list(tags), _read(running), _read(_PRERELEASE.sub("", running))
+    if not own.numbers:
+        return []
+    if release != own and (found := _above(release, tags, same_major, or_equal=True)):
+        return found
+    return _above(own, tags, same_major, or_equal=False)
+
+
+def line_ends(running: str, candidates: Sequence[str]) -> list[tuple[str, int]]:
+    """Of `candidates`, the highest of each line of versions, with the number of leaps that lead up to it.
+
+    A line ends with its major version, or where the numbers leap, as from 5.1.4 to 20.04.1.
+    """
+    ends, leaps = [], 0
+    for lower, upper in pairwise([running, *reversed(candidates)]):
+        low, up = _read(lower).leading, _read(upper).leading
+        leap = up[0] - low[0] > 2 or (up[0] == low[0] and len(low) > 1 and up[1] - low[1] > 20)
+        if lower != running and (leap or up[0] != low[0]):
+            ends.append((lower, leaps))
+        leaps += leap
+    return [(tag, leaps) for tag in candidates[:1]] + ends[::-1]
+
+
+def major(tag: str) -> int:
+    return _read(tag).numbers[0]
+
+
+def higher_in_another_shape(running: str, tags: Iterable[str], *, same_major: bool) -> str | None:
+    """A release that shows that the publisher went on without this shape, as with a retired -buster."""
+    own, found = _read(running), []
+    for tag in tags:
+        its = _read(tag)
+        if (
+            its.shape != own.shape
+            and its.leading[: len(own.leading)] > own.leading
+            and its.leading[0] - own.leading[0] <= (0 if same_major else 1)
+            and own.shape.partition("#")[0].lstrip("v") == its.shape.partition("#")[0].lstrip("v")
+            and not (_PRERELEASE.search(tag) or _UNRELEASED.search(tag) or "*" in its.shape)
+        ):
+            found.append((its.leading, -len(tag), tag))
+    return max(found)[2] if found else None
+
+
+def _read(tag: str) -> _Version:
+    shape = _PIECE.sub(lambda piece: "#" if piece["number"] else "*" if piece["hash"] else piece[0], tag)
+    return _Version(shape, tuple(int(number) for _, number in _PIECE.findall(tag) if number))
+
+
+def _above(own: _Version, tags: list[str], same_major: bool, *, or_equal: bool) -> list[str]:
+    found = [
+        (its.numbers, tag)
         for tag in tags
-        for its_shape, its_numbers in [_split(tag)]
-        if its_shape == shape and its_numbers > numbers and _same_scheme(numbers[0], its_numbers[0])
+        if (its := _read(tag)).shape == own.shape
+        and (its.numbers > own.numbers or (or_equal and its.numbers == own.numbers))
+        and _same_scheme(own.numbers[0], its.numbers[0])
+        and not (same_major and its.majors != own.majors)
     ]
-    return max(higher)[1] if higher else None
-
-
-def _split(tag: str) -> tuple[str, list[int]]:
-    shape = _PIECE.sub(lambda piece: "#" if piece[1] else piece[0], tag)
-    return shape, [int(number) for number in _PIECE.findall(tag) if number]
+    return [tag for _, tag in sorted(found, reverse=True)]
 
 
 def _same_scheme(running: int, offered: int) -> bool:

@@ -87,34 +87,38 @@ class Registry:
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
 
-    def publish(self, name, build, *, others=None, types=OCI):
+    def publish(self, name, build, *, others=None, types=OCI, **about):
         """Put an image under `repository:tag` and return its digest. The same `build` is the same image.
 
         With `others`, as `{"linux/s390x": build}`, it is an index. A `build` of None omits this platform.
+        `about` may give `labels`, `created`, the manifest's `annotations`, and those `in_index`.
         """
         repository, tag = name.split(":")
+        in_index = {"annotations": about.pop("in_index")} if "in_index" in about else {}
         if others is None:
-            return self._image(repository, tag, f"linux/{ARCH}", build, types)["digest"]
+            return self._image(repository, tag, f"linux/{ARCH}", build, types, **about)["digest"]
         entries = []
         for where, its_build in {**others, f"linux/{ARCH}": build}.items():
             if its_build is not None:
-                entry = self._image(repository, None, where, its_build, types)
-                entries.append({**entry, "platform": _platform(where)})
+                entry = self._image(repository, None, where, its_build, types, **about)
+                entries.append({**entry, "platform": _platform(where), **in_index})
         return self._manifest(repository, tag, {"mediaType": types["index"], "manifests": entries})["digest"]
 
     def delete(self, repository, digest):
         assert ask(self.port, "DELETE", f"/v2/{repository}/manifests/{digest}").status == 202
 
-    def _image(self, repository, tag, where, build, types):
+    def _image(self, repository, tag, where, build, types, labels=None, annotations=None, created=None):
         layer, packed = busybox_layer()
         config = {
             **_platform(where),
             "config": {"Cmd": ["/busybox", "sleep", "3600"], "Env": [f"BUILD={repository}-{build}"]},
             "rootfs": {"type": "layers", "diff_ids": [digest_of(layer)]},
-            "created": "2026-01-01T00:00:00Z",
+            "created": created or "2026-01-01T00:00:00Z",
             "history": [{"created": "2026-01-01T00:00:00Z"}],
         }
+        config["config"] |= {"Labels": labels} if labels else {}
         manifest = {
+            **({"annotations": annotations} if annotations else {}),
             "mediaType": types["manifest"],
             "config": self._blob(repository, types["config"], json.dumps(config).encode()),
             "layers": [self._blob(repository, types["layer"], packed)],

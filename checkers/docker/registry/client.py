@@ -1,5 +1,6 @@
 """What a registry says about a repository: a tag's digest, a manifest, the list of tags."""
 
+from functools import partial
 from typing import NamedTuple
 from urllib.parse import urljoin, urlsplit
 
@@ -10,7 +11,13 @@ from checkers.docker.inventory.engine import Engine
 from checkers.docker.reference import DIGEST, HUB, TAG, Reference
 from checkers.docker.registry.endpoint import Absent, Endpoint, Refused
 from checkers.docker.registry.logins import Logins
-from checkers.docker.registry.manifests import Manifest, ManifestCache, digest_of, parse_manifest
+from checkers.docker.registry.manifests import (
+    Manifest,
+    ManifestCache,
+    digest_of,
+    parse_config,
+    parse_manifest,
+)
 from checkers.docker.registry.once import Once
 from checkers.docker.registry.podman_config import PodmanConfig, podman_config
 from checkers.docker.registry.routes import Route, docker_routes, podman_routes
@@ -41,6 +48,7 @@ class TagList(NamedTuple):
     tags: list[str]
     failure: str | None
     """Why the list is only a part."""
+    route: Route
 
 
 class Tag(NamedTuple):
@@ -60,6 +68,7 @@ class Registry:
         self._endpoints: Once[Endpoint] = Once()
         self._found: Once[Tag] = Once()
         self._manifests: Once[Manifest] = Once()
+        self._configs: Once[bytes] = Once()
         self._tag_lists: Once[TagList] = Once()
 
     def find(self, reference: Reference) -> Tag:
@@ -70,8 +79,47 @@ class Registry:
         key = tag.route.server, tag.route.repository, digest
         return self._manifests.get(key, lambda: self._manifest(tag.route, digest))
 
-    def tags(self, tag: Tag) -> TagList:
-        return self._tag_lists.get(tag.route[:2], lambda: self._tags(tag.route))
+    def has_cached(self, tag: Tag) -> bool:
+        return bool(self._cache.get(tag.digest))
+
+    def old_manifest(self, tag: Tag, digest: str) -> Manifest:
+        """As `manifest`, for one that the registry may have dropped. That is not asked again on every run."""
+        if self._cache.is_gone(digest):
+            raise Absent(f"{digest} is gone.", 404)
+        try:
+            return self.manifest(tag, digest)
+        except Absent as error:
+            if error.status == 404:
+                self._cache.put(digest, b"")
+            raise
+
+    def config(self, tag: Tag, digest: str) -> tuple[dict[str, str], str]:
+        """An image's labels and date. They are in a blob, which no registry counts as a pull."""
+        return parse_config(self._configs.get(digest, lambda: self._blob(tag.route, digest)))
+
+    def tags(self, reference: Reference) -> TagList:
+        """From the registry itself. Only if that fails, from the mirror that has the reference."""
+        serving = self.find(reference).route
+        for route in (self._routes(reference)[-1], serving):
+            listed = self._tag_lists.get(route[:2], partial(self._tags, route))
+            if not listed.failure:
+                break
+        return listed
+
+    def lists_only_a_cache(self, reference: Reference) -> bool:
+        """Whether the tags came from a mirror, or from a registry that shows the signs of one."""
+        listed = self.tags(reference)
+        route, name = listed.route, listed.route.server.name
+        hubs_image = "/library/" in route.repository and name != "public.ecr.aws"  # which has every tag
+        if route.mirror or hubs_image or reference.tag not in listed.tags:
+            return True
+        if name == HUB or "latest" in listed.tags:
+            return False
+        try:
+            self._endpoint(route).ask("HEAD", route.repository, "manifests/latest", _ACCEPT)
+        except CheckError:
+            return False
+        return True
 
     def _routes(self, reference: Reference) -> list[Route]:
         if self._engine.store != "podman":
@@ -121,6 +169,14 @@ class Registry:
         body = endpoint.ask("GET", route.repository, f"manifests/{digest}", _ACCEPT).body
         return self._keep(endpoint, digest, body)
 
+    def _blob(self, route: Route, digest: str) -> bytes:
+        if not (body := self._cache.get(digest)):
+            body = self._endpoint(route).ask("GET", route.repository, f"blobs/{digest}", {}).body
+            if digest_of(body, digest) != digest:
+                return b""
+            self._cache.put(digest, body)
+        return body
+
     def _keep(self, endpoint: Endpoint, digest: str, body: bytes) -> Manifest:
         if not (manifest := parse_manifest(body)) or digest_of(body, digest) != digest:
             raise CheckError(
@@ -139,13 +195,14 @@ class Registry:
                 response = endpoint.ask("GET", repository, path, {})
                 tags += _page(endpoint, response)
                 if not (path := _next_page(endpoint, response)):
-                    return TagList(tags, None)
+                    return TagList(tags, None, route)
         except CheckError as error:
-            return TagList(tags, f"Newer tags may be missing. {error}")
+            return TagList(tags, f"Newer tags may be missing. {error}", route)
         return TagList(
             tags,
             f"Newer tags may be missing: {endpoint.name} lists over {_MAX_PAGES} pages of them. "
             "Turn [docker] newer_tags off, or add the container to [docker] exclude.",
+            route,
         )
 
 

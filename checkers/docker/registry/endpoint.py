@@ -117,6 +117,8 @@ class Endpoint:
             try:
                 return self._send(method, self._url(repository, path), headers)
             except TlsError as error:
+                if not re.search("issuer|self.signed", str(error)):
+                    raise
                 own_ca = folders_for(self._engine, self.name)[0] / "ca.crt"
                 raise TlsError(f"{error} A CA of its own belongs in {own_ca}") from None
         self._tls = self._tls._replace(verify=False)

@@ -4,14 +4,16 @@ import contextlib
 import hashlib
 import json
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from checkers import CheckError, Context
 from checkers.docker.inventory.api import platform_of
 from checkers.docker.inventory.engine import Platform
 from checkers.docker.reference import DIGEST
 
+MAX_NESTING = 3
 _KEEP_SECONDS = 30 * 24 * 3600
+_ODD = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 
 
 class Manifest(NamedTuple):
@@ -19,6 +21,8 @@ class Manifest(NamedTuple):
 
     config: str | None
     entries: list[tuple[str, Platform]]
+    annotations: dict[str, str]
+    entry_annotations: dict[str, dict[str, str]]
 
     def digests_for(self, platform: Platform) -> list[str]:
         """Several where the variant is not known, as in many images for 32-bit ARM."""
@@ -30,14 +34,32 @@ class Manifest(NamedTuple):
 def parse_manifest(body: bytes) -> Manifest | None:
     try:
         fields = json.loads(body)
+        annotations = _texts(fields.get("annotations"))
         if "manifests" not in fields:
-            return Manifest(str(fields["config"]["digest"]), [])
-        entries = [
-            (entry["digest"], platform_of(entry.get("platform") or {})) for entry in fields["manifests"]
-        ]
-        return Manifest(None, entries) if all(DIGEST.fullmatch(digest) for digest, _ in entries) else None
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            config = fields["config"]["digest"]
+            return Manifest(config, [], annotations, {}) if DIGEST.fullmatch(config) else None
+        listed = fields["manifests"]
+        entries = [(entry["digest"], platform_of(entry.get("platform") or {})) for entry in listed]
+        if not all(DIGEST.fullmatch(digest) for digest, _ in entries):
+            return None
+        of_entries = {entry["digest"]: _texts(entry.get("annotations")) for entry in listed}
+        return Manifest(None, entries, annotations, of_entries)
+    except _ODD:
         return None
+
+
+def parse_config(body: bytes) -> tuple[dict[str, str], str]:
+    """An image's labels, and when it was created."""
+    try:
+        fields = json.loads(body)
+        return _texts((fields.get("config") or {}).get("Labels")), str(fields.get("created"))
+    except _ODD:
+        return {}, ""
+
+
+def _texts(table: Any) -> dict[str, str]:
+    pairs = table.items() if isinstance(table, dict) else ()
+    return {key: value for key, value in pairs if isinstance(value, str)}
 
 
 def digest_of(body: bytes, like: str = "sha256:") -> str:
@@ -60,6 +82,13 @@ class ManifestCache:
                     file.touch()
                 return body
         return None
+
+    def is_gone(self, digest: str) -> bool:
+        """Whether a registry lately had no such manifest, for which an empty file stands."""
+        with contextlib.suppress(OSError):
+            info = (self._context.cache_root / digest).stat()
+            return not info.st_size and 0 <= time.time() - info.st_mtime < _KEEP_SECONDS
+        return False
 
     def put(self, digest: str, body: bytes) -> None:
         try:

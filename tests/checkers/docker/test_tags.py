@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from checkers.docker.tags import newest
+from checkers.docker.tags import higher, higher_in_another_shape
 from tests.lab.web import Reply
 
 
@@ -35,10 +35,46 @@ from tests.lab.web import Reply
         ("sha-1234567", "sha-7654321", None),
         ("main-1a2b3c4", "main-5a6b7c8", None),
         ("20250101", "20250202", "20250202"),
+        ("1.2.3-1a2b3c4", "1.2.3-5a6b7c8 1.2.4-0f0f0f0", "1.2.4-0f0f0f0"),
+        ("1.2.3-1a2b3c4", "1.2.3-5a6b7c8", None),
+        ("2.0.0-rc1", "2.0.0-rc2", "2.0.0-rc2"),
+        ("2.0.0-rc1", "1.9.9 2.0.0-rc2 2.0.0 2.1.0-rc1", "2.0.0"),
+        ("3.13.0b2-slim", "3.13.1-slim 3.13.2", "3.13.1-slim"),
+        ("2025.1.4", "2025.2.0b1", None),
+        ("RELEASE.2024-01-16T16-07-38Z", "RELEASE.2024-02-04T22-36-13Z", "RELEASE.2024-02-04T22-36-13Z"),
+        ("8u392-b08-jre", "8u402-b06-jre", "8u402-b06-jre"),
     ],
 )
 def test_the_highest_tag_of_the_same_shape(running, tags, offered):
-    assert newest(running, tags.split()) == offered
+    assert higher(running, tags.split())[:1] == ([offered] if offered else [])
+
+
+@pytest.mark.parametrize(
+    ("running", "tags", "offered"),
+    [
+        ("15.10", "15.12 17.2", ["15.12"]),
+        ("2.14.0-pg15", "2.15.0-pg15 2.15.0-pg17", ["2.15.0-pg15"]),
+        ("6.4-php7.4", "6.5-php7.4 6.5-php8.2", ["6.5-php7.4"]),
+        ("4.0.1-r0-ls12", "4.0.2-r1-ls14 5.0.0-r0-ls15", ["4.0.2-r1-ls14"]),
+        ("16", "17", []),
+    ],
+)
+def test_within_a_major_version(running, tags, offered):
+    assert higher(running, tags.split(), same_major=True) == offered
+
+
+@pytest.mark.parametrize(
+    ("running", "tags", "sign"),
+    [
+        ("16.3-buster", "16.10-bookworm 16.10", "16.10"),
+        ("7.2.0", "v7.4.0", "v7.4.0"),
+        ("1.9", "1.10.0", "1.10.0"),
+        ("17-alpine", "17.2-alpine 18beta1-alpine 18rc1 alpine3.21", None),
+        ("7.2.0", "7.2 7 7.2.0-alpine 7.3.0-rc1 7.3.0-dev 8.0-nightly 20.04.1-ls1 pr-8", None),
+    ],
+)
+def test_signs_that_a_shape_was_given_up(running, tags, sign):
+    assert higher_in_another_shape(running, tags.split(), same_major=False) == sign
 
 
 versions = st.tuples(st.integers(0, 99), st.integers(0, 5000))
@@ -48,8 +84,8 @@ versions = st.tuples(st.integers(0, 99), st.integers(0, 5000))
 def test_never_a_downgrade_and_never_another_suffix(running, others):
     tags = [f"{major}.{minor}{suffix}" for major, minor in others for suffix in ("", "-slim", ".1-alpine")]
     best = max([running, *others])
-    assert newest("{}.{}-slim".format(*running), tags) == (
-        None if best == running else "{}.{}-slim".format(*best)
+    assert higher("{}.{}-slim".format(*running), tags)[:1] == (
+        [] if best == running else ["{}.{}-slim".format(*best)]
     )
 
 

@@ -33,7 +33,7 @@ REPORTS_A_ROUND = 2000
 
 def measure() -> Iterator[Figure]:
     # /tmp is often in memory, where a flush to disk costs nothing.
-    with TemporaryDirectory(dir="/var/tmp") as folder, _validating_only() as baseline:
+    with TemporaryDirectory(dir="/var/tmp") as folder, validating_only() as baseline:
         with ReceiverProcess(Path(folder, "load")) as receiver:
             fleet = _Fleet(receiver)
             yield _rate("SQLite", fleet, baseline, at_least=0.25)
@@ -53,7 +53,7 @@ class _Fleet:
         self._turns = itertools.cycle(range(MACHINES))
         self._changes = [0] * MACHINES
         self._sent = 0
-        _seconds(receiver.port, self.requests(MACHINES, changing=False))
+        seconds(receiver.port, self.requests(MACHINES, changing=False))
 
     def requests(self, count: int, *, changing: bool) -> list[bytes]:
         """With `changing`, every tenth has five updates resolved and five new. Machines take turns."""
@@ -76,7 +76,7 @@ def _report(hostname: str, updates: int, first: int = 0) -> bytes:
     return json.dumps(body).encode()
 
 
-def _seconds(port: int, requests: list[bytes], connections: int = CONNECTIONS) -> float:
+def seconds(port: int, requests: list[bytes], connections: int = CONNECTIONS) -> float:
     start = time.perf_counter()
     statuses = [status for _, status, _ in drive([port] * connections, enumerate(requests))]
     assert statuses == [201] * len(requests), set(statuses)
@@ -87,7 +87,7 @@ def _rate(database: str, fleet: _Fleet, baseline: int, at_least: float | None) -
     rounds = []
     for _ in range(ROUNDS):
         requests = fleet.requests(REPORTS_A_ROUND, changing=True)
-        rounds.append([len(requests) / _seconds(port, requests) for port in (fleet.receiver.port, baseline)])
+        rounds.append([len(requests) / seconds(port, requests) for port in (fleet.receiver.port, baseline)])
     durable, validated = map(statistics.median, zip(*rounds, strict=True))
     return Figure(f"durable reports, {database}", durable, "a second", validated, at_least=at_least)
 
@@ -98,7 +98,7 @@ def _disk(fleet: _Fleet) -> Figure:
         return Path(fleet.receiver.db).stat().st_size
 
     before, repeats = size(), 5 * MACHINES
-    _seconds(fleet.receiver.port, fleet.requests(repeats, changing=False))
+    seconds(fleet.receiver.port, fleet.requests(repeats, changing=False))
     return Figure("disk for a repeated report", (size() - before) / repeats, "bytes", at_most=300)
 
 
@@ -107,20 +107,20 @@ def _scaling(fleet: _Fleet) -> Figure:
         """Each is a new machine's first report, so that every update becomes a row."""
         bodies: Iterable[bytes] = [_report(f"large-{updates}-{number}", updates) for number in range(ROUNDS)]
         requests = (request(fleet.secret, body) for body in bodies)
-        return lambda: _seconds(fleet.receiver.port, [next(requests)], connections=1)
+        return lambda: seconds(fleet.receiver.port, [next(requests)], connections=1)
 
     large, small = median_seconds(posting(20_000), posting(2_000), rounds=ROUNDS)
     return Figure("storing 20,000 updates, against 2,000", large, "s", small, at_most=12)
 
 
 @contextmanager
-def _validating_only() -> Iterator[int]:
+def validating_only() -> Iterator[int]:
     """The port of the receiver's own web server with one route, which validates and stores nothing."""
     with listen("127.0.0.1", 0) as listener:
         server = multiprocessing.get_context("spawn").Process(target=_validate, args=(listener,))
         server.start()
         try:
-            _seconds(listener.getsockname()[1], [request("", _report("warm-up", UPDATES))] * MACHINES)
+            seconds(listener.getsockname()[1], [request("", _report("warm-up", UPDATES))] * MACHINES)
             yield listener.getsockname()[1]
         finally:
             server.terminate()

@@ -101,6 +101,8 @@ class Result:
     """Short phrases for the summary, such as `3 sites`. Keep them the same from run to run."""
     headline: str | None = None
     """Opens the summary in place of the count of updates."""
+    system: System | None = None
+    """Of the root that was checked, if that is not the machine's own."""
     inventory: list[Inventory] | None = None
     """All that is installed; see `add_inventory`. Set it to `[]` to say that nothing is."""
     not_inventoried: list[str] = field(default_factory=list)

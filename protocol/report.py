@@ -175,7 +175,7 @@ class Inventory(_Model):
     sources: list[Name] = Field(default_factory=list, fail_fast=True)
     """Projects, sites or containers, as `Update.source` names them. None for the system itself."""
     system: System | None = None
-    """A container's own. Otherwise it is the report's."""
+    """A container's own. Otherwise it is its checker's, or the report's."""
     packages: str
     """A line for each `protocol.inventory.Package`."""
 
@@ -192,6 +192,8 @@ class CheckerResult(_Model):
     update_command: Annotated[str | None, _EXTENSION] = None
     """`update_hint` again, under the name that Update Wall reads."""
     duration_ms: Annotated[Count | None, _EXTENSION] = None
+    system: Annotated[System | None, _EXTENSION] = None
+    """Where it checked another root than the machine's own, that root's."""
     inventory: Annotated[Annotated[list[Inventory], WrapValidator(_in_slices)] | None, _EXTENSION] = None
     """Absent where the checker gives none. An empty list says that it looked, and nothing is installed."""
     not_inventoried: Annotated[Annotated[list[Name], Field(fail_fast=True)] | None, _EXTENSION] = None

@@ -46,6 +46,7 @@ def checked_entry(checker: Checker, rules: Sequence[Ignore]) -> CheckerResult:
         update_command=hint,
         ignored=sorted(ignored, key=_order) or None,
         updates=sorted(updates, key=_order),
+        system=result.system,
         inventory=inventory,
         not_inventoried=not_inventoried,
         duration_ms=round((time.monotonic() - start) * 1000),

@@ -12,9 +12,9 @@ from agent.config.loading import Config, Configured
 from agent.config.messages import suggest
 from agent.errors import UsageError
 from agent.host.hostname import stable_hostname
-from checkers.toolkit.sysroot import read_os_release
+from checkers.toolkit.sysroot import read_os_release, system_of
 from protocol import CheckerResult, Report
-from protocol.report import MAX_NAME, MAX_VERSION, System
+from protocol.report import MAX_NAME
 from protocol.text import printable, shorten
 from protocol.version import __version__
 
@@ -62,21 +62,8 @@ def _assemble(config: Config, entries: list[CheckerResult], now: datetime) -> Re
         checkers=entries,
         tags=config.core.tags or None,
         os=_fitted(os_release.get("PRETTY_NAME", ""), MAX_NAME),
-        system=_system(os_release),
+        system=system_of(os_release).model_copy(update={"kernel": _fitted(os.uname().release, MAX_NAME)}),
         agent_version=__version__,
-    )
-
-
-def _system(os_release: dict[str, str]) -> System:
-    def field(key: str, limit: int = MAX_VERSION) -> str | None:
-        return _fitted(os_release.get(key, "").lower(), limit)
-
-    return System(
-        id=field("ID") or "linux",  # the default of os-release(5)
-        version_id=field("VERSION_ID"),
-        version_codename=field("VERSION_CODENAME"),
-        id_like=field("ID_LIKE", MAX_NAME),
-        kernel=_fitted(os.uname().release, MAX_NAME),
     )
 
 

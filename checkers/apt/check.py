@@ -18,7 +18,7 @@ from checkers.apt.release_files import ReleaseFiles
 from checkers.apt.system import System
 from checkers.apt.versions import Versions, narrowed, read_versions
 from checkers.toolkit.hints import Checked, command
-from checkers.toolkit.sysroot import read_os_release
+from checkers.toolkit.sysroot import read_os_release, system_of
 from protocol.text import some_of
 
 # Where Ubuntu's Pro client keeps the ESM lists of a host that is not attached, out of apt's sight.
@@ -66,7 +66,10 @@ class _Check:
                 "apt has no package lists, so it can see no update. "
                 f"Check that a source is enabled, and run `{command('apt', 'update')}`."
             )
-        system = System(read_os_release(host.root), versions, self._settings.security_archives)
+        os_release = read_os_release(host.root)
+        if os_release and host.root != Path("/"):
+            result.system = system_of(os_release)
+        system = System(os_release, versions, self._settings.security_archives)
         # The source that failed may be the very one.
         if not source_failed and (
             missing := system.missing_source(installed, self._empty_archives(commands))

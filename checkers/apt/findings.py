@@ -9,7 +9,7 @@ from checkers.apt import AptSettings
 from checkers.apt.archives import Archive
 from checkers.apt.inventory import Installed
 from checkers.apt.plan import Plan
-from checkers.apt.records import Source
+from checkers.apt.provenance import SourceStep
 from checkers.apt.system import System
 from checkers.apt.versions import Offers, Package, Versions
 from protocol import Priority
@@ -40,7 +40,7 @@ class Findings:
         offers: Iterable[Offer],
         installed: dict[str, Installed],
         plan: Plan,
-        sources: Mapping[str, tuple[Source, str]],
+        sources: Mapping[str, SourceStep],
     ) -> None:
         hidden = 0
         for package, version, fix in offers:
@@ -53,7 +53,7 @@ class Findings:
             if fix:
                 priority = self._settings.security_priority([package.name.partition(":")[0]])
             archive = fix or next(iter(package.offers[version]), None)
-            source, new_source_version = sources.get(package.name, (Source("", ""), ""))
+            source = sources.get(package.name, SourceStep())
             self._result.add(
                 package.name,
                 package.installed,
@@ -62,9 +62,10 @@ class Findings:
                 priority=priority,
                 source=archive.title if archive else None,
                 phasing="held" if installed[package.name].held else obstacle,
-                source_package=source.name,
-                current_source_version=source.version,
-                new_source_version=new_source_version,
+                ecosystem="deb" if source.is_own else None,
+                source_package=source.installed.name,
+                current_source_version=source.installed.version,
+                new_source_version=source.new_version,
             )
         if hidden:
             self._result.notes.append(f"{hidden} deferred by phasing and hidden")

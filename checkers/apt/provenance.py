@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from checkers.apt.commands import Commands
 from checkers.apt.inventory import Installed
@@ -20,6 +21,13 @@ from protocol.inventory import FOREIGN, KERNEL, RUNNING
 _OTHERS_VERSION = re.compile(r"bpo|ppa|pve|pmx|pgdg|local|\+rp[it]")
 
 
+class SourceStep(NamedTuple):
+    installed: Source = Source("", "")
+    new_version: str = ""
+    is_own: bool = False
+    """Whether both are the distribution's builds, which its feed describes."""
+
+
 class Provenance:
     def __init__(
         self, installed: Mapping[str, Installed], versions: Versions, system: System, root: Path
@@ -28,21 +36,26 @@ class Provenance:
         self._kernels = Kernels(installed)
         self._own = system.distribution_archives(installed)
 
-    def of_updates(self, offered: Mapping[str, str], commands: Commands) -> dict[str, tuple[Source, str]]:
-        """The installed source and the offered source version of each update that has them.
+    def of_updates(self, offered: Mapping[str, str], commands: Commands) -> dict[str, SourceStep]:
+        """Of each update that has a source.
 
         A kernel's flaws belong to the kernel that runs, so of all that is built from a kernel's
         source, only the update that replaces the running one is given it.
         """
         kernels, known = self._kernels, self._versions.source_versions
         found = {
-            name: (self._installed[name].source, known.get(f"{name}={version}") or version)
+            name: SourceStep(
+                self._installed[name].source,
+                known.get(f"{name}={version}") or version,
+                name not in self._foreign,
+            )
             for name, version in offered.items()
             if name not in kernels.sources
         }
         if self._running:
             for name, source in kernels.next(commands, offered).items():
-                found[name] = source._replace(version=kernels.sources[name].version), source.version
+                installed = source._replace(version=kernels.sources[name].version)
+                found[name] = SourceStep(installed, source.version, name not in self._foreign)
         return found
 
     def inventory(self) -> Iterator[inventory.Package]:
@@ -51,9 +64,11 @@ class Provenance:
             marks = [FOREIGN] * (name in foreign) + [KERNEL] * (name in kernels)
             source = kernels.get(name, package.source)
             yield inventory.Package(name, package.version, *source, ",".join(marks))
+        booted = os.uname().release
         if running := self._running:
-            name = f"linux-image-{os.uname().release}"
-            yield inventory.Package(name, running.version, *running, f"{KERNEL},{RUNNING}")
+            yield inventory.Package(f"linux-image-{booted}", running.version, *running, f"{KERNEL},{RUNNING}")
+        elif not in_container(self._root):
+            yield inventory.Package("linux", booted, mark=f"{FOREIGN},{KERNEL},{RUNNING}")
 
     @cached_property
     def _running(self) -> Source | None:

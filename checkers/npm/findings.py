@@ -62,6 +62,7 @@ class Findings:
             priority="normal" if wanted else "low",
             source=self.whereabouts.of_direct(edge),
             phasing=f"needs {engine}" if engine else None,
+            ecosystem=self.whereabouts.ecosystem(package),
         )
         self._offered.append((package, release, update))
         after = edge.range if wanted else semver.restyled(edge.range, release.text)
@@ -80,6 +81,7 @@ class Findings:
                 source=source,
                 phasing="no fix yet" if entry.packument else "fix not looked up",
                 url=found[0].url,
+                ecosystem=self.whereabouts.ecosystem(package),
                 advisories=public_ids(found),
             )
             return
@@ -100,6 +102,7 @@ class Findings:
             source=source,
             phasing=next((each.phasing for each in fixes if each.phasing), None),
             url=cured.url,
+            ecosystem=self.whereabouts.ecosystem(package),
             advisories=ids,
         )
         if fix.release:

@@ -6,7 +6,7 @@ from pathlib import Path
 from checkers.npm.inventory.tree import Edge, Package
 from checkers.npm.registry.catalog import View
 from protocol import inventory
-from protocol.inventory import FOREIGN
+from protocol.inventory import FOREIGN, Ecosystem
 
 
 class Whereabouts:
@@ -22,12 +22,17 @@ class Whereabouts:
         outer = next((t for t in self._tools if package.folder.startswith(f"{t.folder}/")), package.carrier)
         return f"{self._place.folder} (inside {outer.name})" if outer else str(self._place.folder)
 
+    def ecosystem(self, package: Package) -> Ecosystem | None:
+        """None unless it is the default registry's, since a private one may have a namesake there."""
+        return "npm" if not package.unchecked and self._view.entry(package.name).access.is_default else None
+
     def inventories(self) -> dict[str, list[inventory.Package]]:
         """The whole tree, each package under the source that its update would have."""
         view, found = self._view, defaultdict(list)
         for package in (*view.tree.packages, *view.tree.unchecked):
-            public = not package.unchecked and view.entry(package.name).access.is_default
-            line = inventory.Package(package.name, package.text, mark="" if public else FOREIGN)
+            line = inventory.Package(
+                package.name, package.text, mark="" if self.ecosystem(package) else FOREIGN
+            )
             direct = [self.of_direct(edge) for edge in package.dependents if edge.is_direct]
             for source in direct or [self.of_inner(package)]:
                 found[source].append(line)

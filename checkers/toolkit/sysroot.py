@@ -2,6 +2,7 @@
 
 import os
 import shlex
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -11,6 +12,8 @@ from pydantic import AfterValidator, Field
 from checkers.base import CheckError
 from checkers.toolkit.files import decode_anyhow
 from checkers.toolkit.urgency import PackageSettings
+from protocol.report import MAX_NAME, MAX_VERSION, System
+from protocol.text import printable, shorten
 
 HOST = Path("/")
 _MAX_LINKS = 40
@@ -81,3 +84,17 @@ def _fields(text: str) -> dict[str, str]:
             except ValueError:  # an unclosed quote
                 fields[key.upper()] = value.strip("\"'")
     return fields
+
+
+def system_of(os_release: Mapping[str, str]) -> System:
+    """Its ids, as a report takes them."""
+
+    def field(key: str, limit: int = MAX_VERSION) -> str | None:
+        return shorten(printable(os_release.get(key, "").lower()), limit) or None
+
+    return System(
+        id=field("ID") or "linux",  # the default of os-release(5)
+        version_id=field("VERSION_ID"),
+        version_codename=field("VERSION_CODENAME"),
+        id_like=field("ID_LIKE", MAX_NAME),
+    )

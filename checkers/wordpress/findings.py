@@ -76,6 +76,7 @@ class Findings:
             priority="critical" if insecure else "normal",
             source=str(inventory.site.path),
             url="https://wordpress.org/download/releases/",
+            ecosystem="wordpress-core" if inventory.own_core else None,
         )
         branch = ".".join(version.split(".")[:2]) + "."
         fixes = [r for r in ahead[:-1] if insecure and r.startswith(branch) and statuses.get(r) == "outdated"]
@@ -117,6 +118,7 @@ class Findings:
             source=str(inventory.site.path),
             phasing="; ".join(filter(None, phasing)),
             url=url,
+            ecosystem=_ecosystem(extension),
         )
         proven = inventory.requires_php, extension.requires_php
         needs_php = self._unproven(update, offer.requires_php, *proven) if offer else ""
@@ -135,7 +137,7 @@ class Findings:
         for extension in inventory.extensions:
             mark = FOREIGN if answers.is_namesake(extension, closed) else ""
             line = Package(answers.slug(extension), extension.version, mark=mark)
-            found["wordpress-plugin" if extension.kind == "plugin" else "wordpress-theme"].append(line)
+            found[_ecosystem(extension)].append(line)
         for ecosystem, packages in found.items():
             self.result.add_inventory(ecosystem, packages, source=str(inventory.site.path))
         self.result.not_inventoried += inventory.unread
@@ -194,3 +196,7 @@ def _target(extension: Extension, inventory: Inventory) -> str:
     """WP-CLI takes a folder for the first plugin in it, so one of several goes by its file."""
     shared = inventory.per_folder[extension.kind, extension.folder] > 1
     return extension.key.removesuffix(".php") if shared else extension.folder
+
+
+def _ecosystem(extension: Extension) -> Ecosystem:
+    return "wordpress-plugin" if extension.kind == "plugin" else "wordpress-theme"

@@ -65,7 +65,7 @@ class Inventories:
             del result.inventory[room:]
             lacking = [*lacking, f"further places (the receiver keeps {_MOST:,} inventories of a machine)"]
         for inventory in result.inventory:
-            release = release_of(inventory.ecosystem, inventory.system or report.system)
+            release = release_of(inventory.ecosystem, inventory.system or result.system or report.system)
             text = inventory.packages.encode()
             content = Content(inventory.ecosystem, release, inventory.system is not None, text)
             id = id_of(*content[:-1], text=text)

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
-from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 from pydantic_core import from_json
@@ -43,9 +42,6 @@ class Listed:
     def __init__(self, body: bytes) -> None:
         report = from_json(body)
         checkers = report["checkers"]
-        self._release_of = lru_cache(maxsize=16)(
-            partial(release_of, system=report.get("system") and System(**report["system"]))
-        )
         self._containers = {
             (storable(checker["name"]), source): int(inventory["packages"])
             for checker in checkers
@@ -58,13 +54,22 @@ class Listed:
         self.updates: dict[Hashable, Pending] = {}
         for key in "updates", "ignored":
             for checker in checkers:
-                self._take(storable(checker["name"]), checker.pop(key, []), ignored=key == "ignored")
+                if updates := checker.pop(key, None):
+                    system = checker.get("system") or report.get("system")
+                    self._take(
+                        storable(checker["name"]),
+                        system and System(**system),
+                        updates,
+                        ignored=key == "ignored",
+                    )
 
     def could_see(self, checker: str) -> bool:
         """A checker that is left out has been switched off, unless nothing could be checked at all."""
         return not self.blind and checker not in self.failed
 
-    def _take(self, checker: str, updates: list[dict[str, Any]], *, ignored: bool) -> None:
+    def _take(
+        self, checker: str, system: System | None, updates: list[dict[str, Any]], *, ignored: bool
+    ) -> None:
         updates.sort(key=lambda update: urgency(update["type"], update["priority"]))
         updates.reverse()
         while updates:  # each is freed as it is taken
@@ -82,17 +87,17 @@ class Listed:
                 _optional(update.get("reason")),
                 update.get("until"),
                 _optional(update.get("source_package") or None),
-                self._facts(checker, update),
+                self._facts(checker, system, update),
                 ignored,
             )
             self.updates.setdefault(pending.identity, pending)
 
-    def _facts(self, checker: str, update: dict[str, Any]) -> str | None:
+    def _facts(self, checker: str, system: System | None, update: dict[str, Any]) -> str | None:
         """None where no feed can say anything of it."""
         if update["type"] == "image":
             inventory = self._containers.get((checker, update.get("source", "")))
             return None if inventory is None else Facts(inventory=inventory).as_text()
-        release = self._release_of(update["ecosystem"]) if "ecosystem" in update else None
+        release = release_of(update["ecosystem"], system) if "ecosystem" in update else None
         if not (release or update.get("advisories")):
             return None
         current = update.get("current_source_version") or update["current_version"]

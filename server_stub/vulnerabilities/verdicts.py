@@ -106,7 +106,7 @@ class Verdicts:
         return Verdict("not_found", "Its inventory has no affected version.")
 
     def _doubts(self, machine: AnyRow, held: Sequence[AnyRow]) -> Iterator[str]:
-        whole = [row for row in held if row.inventory_id is not None]
+        whole = [row for row in held if row.inventory_id is not None and row.checker != "restart"]
         if not whole:
             yield "It sends no inventory: its agent is older or another, or has `inventory = false`."
         if machine.status == "stale":

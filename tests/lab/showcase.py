@@ -12,21 +12,42 @@ from server_stub.fleet.tokens import create_token, hash_secret, token_with
 from server_stub.ingest.batch import store_batch
 from server_stub.ingest.submission import Submission
 from server_stub.store.schema import open_database
+from server_stub.vulnerabilities.rating import rate
+from tests.lab import feeds
+from tests.lab.flaws import DEBIAN, apt, deb
 from tests.lab.fleet import checker, report, update
 from tests.lab.receiver import ReceiverProcess
 
 SECURITY = {"type": "security", "priority": "high", "source": "bookworm-security"}
 # How many days ago each came out.
 RELEASES = [
-    (33, update("curl", "7.88.1-10+deb12u7", "7.88.1-10+deb12u8", source="bookworm")),
-    (26, update("sudo", "1.9.13p3-1+deb12u1", "1.9.13p3-1+deb12u2", **{**SECURITY, "priority": "critical"})),
-    (19, update("tzdata", "2025a-0+deb12u1", "2025b-0+deb12u1", source="bookworm-updates")),
-    (19, update("bash", "5.2.15-2+b7", "5.2.15-2+b8", source="bookworm")),
-    (13, update("libxml2", "2.9.14+dfsg-1.3", "2.9.14+dfsg-1.3+deb12u1", **SECURITY)),
-    (7, update("nginx", "1.22.1-9", "1.22.1-9+deb12u1", source="bookworm", phasing="held")),
-    (4, update("libssl3", "3.0.15-1~deb12u1", "3.0.16-1~deb12u1", **{**SECURITY, "priority": "critical"})),
-    (4, update("openssl", "3.0.15-1~deb12u1", "3.0.16-1~deb12u1", **{**SECURITY, "priority": "critical"})),
-    (2, update("base-files", "12.4+deb12u9", "12.4+deb12u10", source="bookworm")),
+    (33, deb("curl", "7.88.1-10+deb12u7", "7.88.1-10+deb12u8", source="bookworm")),
+    (26, deb("sudo", "1.9.13p3-1+deb12u1", "1.9.13p3-1+deb12u2", **{**SECURITY, "priority": "critical"})),
+    (19, deb("tzdata", "2025a-0+deb12u1", "2025b-0+deb12u1", source="bookworm-updates")),
+    (19, deb("bash", "5.2.15-2+b7", "5.2.15-2+b8", source="bookworm")),
+    (13, deb("libxml2", "2.9.14+dfsg-1.3", "2.9.14+dfsg-1.3+deb12u1", **SECURITY)),
+    (7, deb("nginx", "1.22.1-9", "1.22.1-9+deb12u1", source="bookworm", phasing="held")),
+    (
+        4,
+        deb(
+            "libssl3",
+            "3.0.15-1~deb12u1",
+            "3.0.16-1~deb12u1",
+            "openssl",
+            **{**SECURITY, "priority": "critical"},
+        ),
+    ),
+    (4, deb("openssl", "3.0.15-1~deb12u1", "3.0.16-1~deb12u1", **{**SECURITY, "priority": "critical"})),
+    (2, deb("base-files", "12.4+deb12u9", "12.4+deb12u10", source="bookworm")),
+]
+# Made up, like their scores: the id, the package, the severity and the EPSS score.
+FLAWS = [
+    ("CVE-2026-90101", "libxml2", "high", 0.62),
+    ("CVE-2026-90102", "libxml2", "medium", 0.004),
+    ("CVE-2026-90201", "openssl", "critical", 0.183),
+    ("CVE-2026-90202", "openssl", "medium", 0.002),
+    ("CVE-2026-90203", "openssl", "low", None),
+    ("CVE-2026-90301", "nginx", "medium", 0.007),
 ]
 IMAGE = update("redis:7", "sha256:4f1c09a2", "sha256:b83d77e0", type="image", source="cache")
 NO_SOCKET = "Cannot open /var/run/docker.sock: permission denied. Run as root, or join the docker group."
@@ -41,14 +62,14 @@ def _report(hostname, role, days_ago, time):
     pending = [one for age, one in RELEASES if days_ago <= age < days_ago + pace]
     summary = f"{len(pending)} to install; lists refreshed just now"
     hint = "sudo apt update && sudo apt upgrade" if pending else None
-    checkers = [checker(*pending, summary=summary, update_hint=hint)]
+    checkers = [apt(*pending, summary=summary, update_hint=hint)]
     if days_ago < FAILING_FOR.get(hostname, 0):
         checkers.append(checker(name="docker", summary="not checked", error=NO_SOCKET))
     elif role in ("worker", "api"):
         images = [IMAGE] if days_ago < pace - 2 else []
         checkers.append(checker(*images, name="docker", summary="6 containers checked"))
     tags = ["staging" if hostname.endswith(("4", "8")) else "prod", role]
-    facts = {"tags": tags, "os": "Debian GNU/Linux 12 (bookworm)", "agent_version": "1.0.0"}
+    facts = {"tags": tags, "system": DEBIAN, "os": "Debian GNU/Linux 12 (bookworm)", "agent_version": "1.0.0"}
     return Report.model_validate(
         report(*checkers, hostname=f"{hostname}.example.com", timestamp=time, **facts)
     )
@@ -65,6 +86,15 @@ def _fill(connection, now):
             if days_ago >= SILENT_FOR.get(hostname, 0):
                 batch.append(Submission(_report(hostname, role, days_ago, time), token, time))
         store_batch(connection, batch)
+
+
+def _load_feeds(database):
+    fixed = {one["name"]: one["new_version"] for _, one in RELEASES}
+    records = (feeds.debian(cve, name, fixed[name], severity=severity) for cve, name, severity, _ in FLAWS)
+    feeds.load(database, "debian", feeds.osv_zip(*records))
+    feeds.load(database, "epss", feeds.epss({cve: score for cve, *_, score in FLAWS if score}))
+    feeds.load(database, "kev", feeds.kev(FLAWS[0][0]))
+    rate(database)
 
 
 class Site:
@@ -89,4 +119,5 @@ def showcase(folder, db=None, *, empty=False):
         if not empty:
             with database.write() as connection:
                 _fill(connection, system_clock())
+            _load_feeds(database)
         yield site

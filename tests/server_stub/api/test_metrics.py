@@ -24,11 +24,20 @@ def test_machines_by_status_and_each_machines_counts(fleet):
     fleet.send(checker(update(type="security"), update("vim")), hostname="web")
     fleet.send(checker(error="no mirror"), hostname="blind")
     assert metrics(fleet) == {
-        "machines": {"security": 1, "stale": 1, "updates": 0, "check_failed": 1, "cloned": 0, "ok": 0},
+        "machines": {
+            "security": 1,
+            "stale": 1,
+            "updates": 0,
+            "check_failed": 1,
+            "cloned": 0,
+            "exploited": 0,
+            "ok": 0,
+        },
         "machine_pending_updates": {"web": 2, "old": 0, "blind": 0},
         "machine_security_updates": {"web": 1, "old": 0, "blind": 0},
         "machine_check_failed": {"web": 0, "old": 0, "blind": 1},
         "machine_cloned": {"web": 0, "old": 0, "blind": 0},
+        "machine_exploited": {"web": 0, "old": 0, "blind": 0},
         "machine_last_report_timestamp_seconds": {"web": now, "old": then, "blind": now},
     }
 
@@ -38,7 +47,7 @@ def test_hostile_hostnames_stay_one_label_each(fleet, monkeypatch):
     fleet.post(hostile_report())
     for hostname in "a\nb", "a\\nb", 'a"} 1\nforged{x="':
         fleet.send(hostname=hostname)
-    assert len(metrics(fleet)) == 6
+    assert len(metrics(fleet)) == 7
     assert len(metrics(fleet)["machine_pending_updates"]) == 4
     text = fleet.ask("/metrics").text
     assert not set(ACTED_ON) & set(text)

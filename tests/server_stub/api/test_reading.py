@@ -26,6 +26,7 @@ def test_the_list_has_the_designed_shape(fleet):
         "last_report_at": iso(START),
         "checked_at": iso(START),
         "cloned": False,
+        "exploited": False,
     }
     assert fleet.machines() == [machine]
     assert fleet.get("/api/v1/machines/1") == {**machine, "report": fleet.get("/api/v1/reports/1")}

@@ -97,6 +97,7 @@ def statuses(start=None, end=NOW):
                 "tags": body["tags"],
                 "dated_at": iso(at),
                 "cloned": False,
+                "exploited": False if end >= NOW else None,
                 **facts,
             }
 

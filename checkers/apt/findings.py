@@ -53,7 +53,7 @@ class Findings:
             if fix:
                 priority = self._settings.security_priority([package.name.partition(":")[0]])
             archive = fix or next(iter(package.offers[version]), None)
-            source = sources.get(package.name, SourceStep())
+            source = sources[package.name]
             self._result.add(
                 package.name,
                 package.installed,
@@ -62,7 +62,7 @@ class Findings:
                 priority=priority,
                 source=archive.title if archive else None,
                 phasing="held" if installed[package.name].held else obstacle,
-                ecosystem="deb" if source.is_own else None,
+                ecosystem="deb" if source.in_feed else None,
                 source_package=source.installed.name,
                 current_source_version=source.installed.version,
                 new_source_version=source.new_version,

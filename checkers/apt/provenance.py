@@ -22,10 +22,10 @@ _OTHERS_VERSION = re.compile(r"bpo|ppa|pve|pmx|pgdg|local|\+rp[it]")
 
 
 class SourceStep(NamedTuple):
-    installed: Source = Source("", "")
+    installed: Source
     new_version: str = ""
-    is_own: bool = False
-    """Whether both are the distribution's builds, which its feed describes."""
+    in_feed: bool = False
+    """Whether the distribution's feed says what this step fixes."""
 
 
 class Provenance:
@@ -37,10 +37,8 @@ class Provenance:
         self._own = system.distribution_archives(installed)
 
     def of_updates(self, offered: Mapping[str, str], commands: Commands) -> dict[str, SourceStep]:
-        """Of each update that has a source.
-
-        A kernel's flaws belong to the kernel that runs, so of all that is built from a kernel's
-        source, only the update that replaces the running one is given it.
+        """A kernel's flaws belong to the kernel that runs, so of all that is built from a kernel's
+        source, only the update that replaces the running one is to be matched with the feed.
         """
         kernels, known = self._kernels, self._versions.source_versions
         found = {
@@ -52,6 +50,7 @@ class Provenance:
             for name, version in offered.items()
             if name not in kernels.sources
         }
+        found |= {name: SourceStep(Source(kernels.sources[name].name, "")) for name in offered.keys() - found}
         if self._running:
             for name, source in kernels.next(commands, offered).items():
                 installed = source._replace(version=kernels.sources[name].version)

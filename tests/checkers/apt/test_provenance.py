@@ -16,8 +16,10 @@ BACKPORTS = {"Origin": "Debian Backports", "Suite": "stable-backports", "Codenam
 
 
 @pytest.fixture(autouse=True)
-def bookworm(apt):
+def bookworm(apt, request):
     apt.identify(DEBIAN_12)
+    if "boot" not in request.fixturenames:  # or this machine's own kernel would get a line
+        (apt.root / ".dockerenv").touch()
 
 
 @pytest.fixture
@@ -141,12 +143,13 @@ def test_only_the_next_kernel_of_the_running_flavour_claims_the_source(debian_ho
     assert len(installed) == 6 and {line.source for line in installed} == {("linux", "6.1.176-2")}
     assert sources(result) == {
         "linux-image-amd64": ("linux", None, None),
-        **dict.fromkeys(["linux-image-rt-amd64", "linux-libc-dev", "usbip"], (None, None, None)),
+        **dict.fromkeys(["linux-image-rt-amd64", "linux-libc-dev", "usbip"], ("linux", None, None)),
     }
+    assert [update.name for update in result.updates if update.ecosystem] == ["linux-image-amd64"]
 
 
 @pytest.mark.parametrize("why", ["container", "own build", "backport"])
-def test_no_running_line_for_a_kernel_that_is_not_the_systems(apt, debian_host, boot, check_once, why):
+def test_a_kernel_that_is_not_the_systems_is_matched_with_no_feed(apt, debian_host, boot, check_once, why):
     boot("6.1.0-50-amd64", "#1 SMP Debian 6.1.176-2 (2026-07-01)")
     if why == "container":
         (apt.root / ".dockerenv").touch()
@@ -157,8 +160,9 @@ def test_no_running_line_for_a_kernel_that_is_not_the_systems(apt, debian_host, 
         apt.install(BASE, image, *debian_kernel(50, "6.1.176-2"))
         boot("6.12.9+bpo-amd64", "#1 SMP Debian 6.12.9-1~bpo12+1 (2025-01-19)")
     result = check_once()
-    assert not marked(result, "running")
-    assert result.by_name["linux-image-amd64"].source_package is None
+    running = [line.mark for line in lines(result) if "running" in line.mark]
+    assert running == ([] if why == "container" else ["foreign,kernel,running"])
+    assert result.by_name["linux-image-amd64"].ecosystem is None
 
 
 def test_ubuntus_kernels_go_by_the_source_of_their_modules(apt, boot, check):

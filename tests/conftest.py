@@ -1,4 +1,5 @@
 import os
+import sys
 
 from hypothesis import settings
 
@@ -8,6 +9,9 @@ settings.load_profile("seeded")
 # The developer's own settings must not reach the programs under test.
 for name in [name for name in os.environ if name.startswith(("UPDATE_AGENT_", "UPDATE_RECEIVER_"))]:
     del os.environ[name]
+# Without bytecode, each worker and each program that a test starts would compile the project anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
 
 
 def pytest_collection_modifyitems(items):

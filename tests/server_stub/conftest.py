@@ -1,6 +1,8 @@
 """Every test that takes `db`, `database` or `fleet` runs on SQLite and on a real PostgreSQL."""
 
+import os
 import shlex
+import shutil
 import sys
 from contextlib import closing
 
@@ -30,8 +32,17 @@ def db(request, tmp_path):
         server.drop_database(url)
 
 
+@pytest.fixture(scope="session")
+def migrated(tmp_path_factory):
+    file = tmp_path_factory.mktemp("migrated") / "receiver.db"
+    open_database(str(file), create=True).close()
+    return file
+
+
 @pytest.fixture
-def database(db):
+def database(db, migrated):
+    if "://" not in db and not os.path.exists(db):  # a copy spares each test the migrations
+        shutil.copy(migrated, db)
     with closing(open_database(db, create=True)) as opened:
         yield opened
 

@@ -18,10 +18,12 @@ from benchmarks.figure import Figure, median_seconds, peak_megabytes
 from checkers.docker import Docker
 from tests.lab.checking import AGENT, agent_env, make_checker
 from tests.lab.docker_engine import Dockerd, Internet
+from tests.lab.docker_images import layer_of, publish
 from tests.lab.docker_logins import TokenService
 from tests.lab.docker_registry import DOCKER, OCI, Front, Registry
 
 REFERENCES = 25
+PACKAGES = 300
 LATENCY = 0.05
 _ACCEPT = ", ".join(types[kind] for types in (OCI, DOCKER) for kind in ("index", "manifest"))
 
@@ -29,6 +31,7 @@ _ACCEPT = ", ".join(types[kind] for types in (OCI, DOCKER) for kind in ("index",
 def measure() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as name, running_fleet(folder := Path(name)) as (front, guarded):
         yield from _compare("no login", front, folder)
+        yield _packages(folder)
         front.registry = guarded
         yield from _compare("tokens", front, folder)
         peak = peak_megabytes([AGENT, "run", "--only", "docker"], agent_env(folder))
@@ -63,7 +66,8 @@ def _trust_the_systems_cas_too(internet: Any) -> None:
 
 def _start_fleet(engine: Any, registry: Any) -> None:
     def start(number: int) -> None:
-        registry.publish(f"app{number}:1", "current", others={})
+        status = "".join(f"Package: lib{each}\nVersion: {number}.1-1\n\n" for each in range(PACKAGES))
+        publish(registry, f"app{number}:1", layer_of({"/var/lib/dpkg/status": status}))
         engine.run(f"first{number}", f"registry.test/app{number}:1")
         engine.start(f"second{number}", f"registry.test/app{number}:1")
 
@@ -94,8 +98,19 @@ def _compare(kind: str, front: Any, folder: Path) -> Iterator[Figure]:
     yield Figure(f"the check against asking in turn, {kind}", ours, "s", baseline, at_most=0.2)
 
 
-def _check(folder: Path) -> None:
-    result = make_checker(Docker, folder / "cache").check()
+def _packages(folder: Path) -> Figure:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as apart:
+        apart.submit(_check, folder, packages=True).result()
+        inside, without = median_seconds(
+            lambda: apart.submit(_check, folder, packages=True).result(),
+            lambda: apart.submit(_check, folder).result(),
+        )
+    return Figure("packages = true against without, nothing changed", inside, "s", without, at_most=1.5)
+
+
+def _check(folder: Path, *, packages: bool = False) -> None:
+    result = make_checker(Docker, folder / "cache", packages=packages).check()
+    assert len(result.inventory or ()) == REFERENCES * packages, result.not_inventoried
     assert result.notes == ["50 containers"] and not (result.errors or result.updates), result
 
 

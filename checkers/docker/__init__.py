@@ -23,6 +23,10 @@ class DockerSettings(Settings):
         description="Also offer the highest tag of the same shape, such as 17.2-alpine for 16.3-alpine. "
         'With "same-major", only within 16.',
     )
+    packages: bool = Field(
+        default=False,
+        description="Read the dpkg or apk packages inside each container into the inventory.",
+    )
 
     @field_validator("newer_tags", mode="before")
     @classmethod

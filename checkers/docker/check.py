@@ -11,6 +11,7 @@ from checkers.docker.hint import hint
 from checkers.docker.inventory import sockets
 from checkers.docker.inventory.api import Inventory
 from checkers.docker.inventory.engine import Container, Engine
+from checkers.docker.packages.survey import Survey
 from checkers.docker.reference import Reference
 from checkers.docker.registry.client import Registry
 from checkers.docker.registry.manifests import ManifestCache
@@ -26,7 +27,7 @@ _Tagged = dict[Reference, list[Container]]
 
 def check(settings: DockerSettings, context: Context) -> Checked:
     one = _Check(context, settings.exclude, settings.newer_tags)
-    one.run()
+    one.run(Survey(context) if settings.packages and context.inventory else None)
     return one.result, lambda updates: hint(
         [finding for update, finding in one.listed if update in updates], context.deadline
     )
@@ -39,16 +40,20 @@ class _Check:
         self._cache = ManifestCache(context)
         self._failures: dict[str, list[str]] = defaultdict(list)
         self._excluded = 0
+        self._unseen: list[str] = []
         self.result = Result()
         self.listed: list[tuple[Update, Finding]] = []
 
-    def run(self) -> None:
+    def run(self, survey: Survey | None) -> None:
         findings: list[Finding] = []
         registries: list[tuple[Engine, _Tagged]] = []
         inventories = self._inventories()
         for inventory in inventories:
             by_registry: dict[str, _Tagged] = defaultdict(lambda: defaultdict(list))
-            for container in self._included(inventory):
+            included = self._included(inventory)
+            if survey:
+                survey.start(inventory, included)
+            for container in included:
                 if finding := without_registry(inventory.engine, container):
                     findings.append(finding)
                 elif reference := container.reference:
@@ -59,6 +64,8 @@ class _Check:
             findings += found
         self._cache.prune()
         self._report(findings)
+        if survey:
+            survey.finish(self.result, self._unseen)
         if inventories:
             self.result.notes.append(plural(len(findings), "container"))
         if self._excluded:
@@ -69,26 +76,27 @@ class _Check:
         if not found and not socketless:
             raise CheckError("No Docker or Podman socket was found. Start the engine, or set DOCKER_HOST.")
         for uid in socketless:
+            self._unseen.append(f"the Podman containers of {user_name(uid)} (no podman.socket)")
             if uid == os.geteuid():
                 systemctl = "systemctl --user" if uid else "sudo systemctl"
                 remedy = f"{systemctl} enable --now podman.socket"
                 self.result.errors.append(f"Podman runs containers, but its socket is off. Run: {remedy}")
             else:
-                self.result.not_checked.append(
-                    f"the Podman containers of {user_name(uid)} (no podman.socket)"
-                )
+                self.result.not_checked.append(self._unseen[-1])
         inventories = []
         for socket in found:
             try:
                 inventories.append(Inventory(socket, self._context.deadline.part(1 / (len(found) + 1))))
             except CheckError as error:
                 self.result.errors.append(str(error))
+                self._unseen.append(f"{socket} (no answer)")
         return inventories
 
     def _included(self, inventory: Inventory) -> list[Container]:
         for name, failure in inventory.failures:
             if not self._is_excluded(name):
                 self._failures[failure].append(name)
+                self._unseen.append(f"{name} (the engine could not describe it)")
         included = [each for each in inventory.containers if self._is_wanted(each)]
         self._excluded += len(inventory.containers) - len(included)
         return included

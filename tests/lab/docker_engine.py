@@ -1,6 +1,7 @@
 """A private Docker Engine or Podman service, behind a proxy that leads only to servers of the test."""
 
 import contextlib
+import http.client
 import json
 import os
 import select
@@ -17,6 +18,7 @@ import docker
 import trustme
 
 from tests.lab.tools import missing, need, need_root, wait_for
+from tests.lab.web import Reply, WebServer
 
 # With its own /run and /var/lib, an engine finds no containerd of the machine's and leaves nothing behind.
 _PRIVATE_FOLDERS = 'mount -t tmpfs none /run && mount -t tmpfs none /var/lib && exec "$@"'
@@ -185,3 +187,21 @@ class Podman(_Engine):
         places = ("--root", here / "data", "--runroot", here / "run", "--tmpdir", here / "tmp")
         places += ("--runtime-flag", "rootless=true") if _NESTED else ()
         return [need("podman"), *places, "--storage-driver", "vfs", "system", "service", "-t", "0", self.url]
+
+
+class SocketProxy(WebServer):
+    """An engine's socket on a loopback port. `bend(request)` may be set to answer in the engine's place."""
+
+    def __init__(self, engine):
+        super().__init__(lambda request: self.bend(request) or self._forward(engine, request))
+        self.bend = lambda request: None
+
+    @staticmethod
+    def _forward(engine, request):
+        with contextlib.closing(http.client.HTTPConnection("engine")) as connection:
+            connection.sock = socket.socket(socket.AF_UNIX)
+            connection.sock.connect(str(engine.socket))
+            connection.request(request.method, request.path)
+            answer = connection.getresponse()
+            headers = {name: value for name, value in answer.getheaders() if name.startswith("X-")}
+            return Reply(answer.status, answer.read(), headers)

@@ -25,9 +25,9 @@ class Inventory:
         self.containers: list[Container] = []
         self.failures: list[tuple[str, str]] = []
         """The containers that the engine could not describe, each with the reason."""
-        with explained(socket), Connection(socket, deadline) as self._api:
-            self.engine = _engine(socket, self._api.get("/version"), self._api.get("/info"))
-            for listed in self._api.get("/containers/json"):
+        with explained(socket), Connection(socket, deadline) as self.api:
+            self.engine = _engine(socket, self.api.get("/version"), self.api.get("/info"))
+            for listed in self.api.get("/containers/json"):
                 name = _name(listed)
                 if listed["ImageID"] in ("", "sha256:"):  # a pod's infra container, or one run with --rootfs
                     continue
@@ -40,15 +40,15 @@ class Inventory:
     def _container(self, name: str, listed: dict[str, Any]) -> Container:
         source, image_id = listed["Image"], with_algorithm(listed["ImageID"])
         if _is_id(source, image_id):  # which the list shows once the tag has moved or gone
-            source = self._api.get(f"/containers/{listed['Id']}/json")["Config"]["Image"]
+            source = self.api.get(f"/containers/{listed['Id']}/json")["Config"]["Image"]
         reference = None if _is_id(source, image_id) else parse(source)
-        facts = self._api.image(image_id)
+        facts = self.api.image(image_id)
         descriptor = listed.get("ImageManifestDescriptor") or {}
         platform = platform_of(descriptor["platform"]) if descriptor.get("platform") else None
         labels = own_labels(listed.get("Labels"), facts)
         image, successor = self._image(image_id, facts, reference, platform), None
         if reference and not reference.digest and reference not in map(parse, facts.get("RepoTags") or []):
-            tagged = self._api.image(source)
+            tagged = self.api.image(source)
             if tagged and with_algorithm(tagged["Id"]) != image_id:
                 successor = self._image(with_algorithm(tagged["Id"]), tagged, reference, platform)
                 if self.engine.store == "containerd" and _is_same(facts, descriptor.get("digest"), tagged):

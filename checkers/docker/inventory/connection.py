@@ -22,14 +22,14 @@ _ODD_ANSWERS = (ValueError, LookupError, TypeError, AttributeError, RecursionErr
 
 
 class Connection:
-    """Use in a `with`, inside `explained`."""
+    """Use inside `explained`. A `with` closes its sockets, which a later request opens again."""
 
     def __init__(self, socket: Socket, deadline: Deadline) -> None:
         self._deadline = deadline
         self._images: dict[str, dict[str, Any]] = {}
         tls = kwargs_from_env().get("tls", False) if socket.url.startswith(("tcp:", "https:")) else False
         with _without_logins():
-            self._api = docker.APIClient(socket.url, timeout=self._seconds(), tls=tls)
+            self._api = docker.APIClient(socket.url, timeout=_seconds(deadline), tls=tls)
         # Else every request searches the environment for a proxy, which a local socket never uses.
         self._api.trust_env = not socket.url.startswith("unix:")
 
@@ -39,20 +39,23 @@ class Connection:
     def __exit__(self, *_: object) -> None:
         self._api.close()
 
-    def _seconds(self) -> Any:
-        if not (left := self._deadline.remaining):
-            raise TimeoutError
-        return left
-
-    def get(self, path: str, **query: str) -> Any:
-        """The JSON at a route. Raises the SDK's NotFound for what the engine does not have."""
+    def send(
+        self, method: str, path: str, query: dict[str, str], deadline: Deadline, *, stream: bool = False
+    ) -> requests.Response:
+        """Raises the SDK's NotFound for what the engine does not have."""
         url = f"{self._api.base_url}/v{self._api.api_version}{quote(path, safe='/:@')}"
-        answer = self._api.get(url, params=query, timeout=self._seconds())
+        plain = {"Accept-Encoding": "identity"}
+        answer = self._api.request(
+            method, url, params=query, headers=plain, timeout=_seconds(deadline), stream=stream
+        )
         try:
             answer.raise_for_status()
         except requests.HTTPError as error:
             create_api_error_from_http_exception(error)
-        return answer.json()
+        return answer
+
+    def get(self, path: str, **query: str) -> Any:
+        return self.send("GET", path, query, self._deadline).json()
 
     def image(self, name: str) -> dict[str, Any]:
         """Empty for an image that is gone, as the containerd store allows even while it runs."""
@@ -62,6 +65,12 @@ class Connection:
             except NotFound:
                 self._images[name] = {}
         return self._images[name]
+
+
+def _seconds(deadline: Deadline) -> Any:
+    if not (left := deadline.remaining):
+        raise TimeoutError
+    return left
 
 
 @contextlib.contextmanager
@@ -94,7 +103,12 @@ def _explain(socket: Socket, error: BaseException) -> str:
     root = chain[-1]
     if refusal := next((link for link in chain if isinstance(link, APIError)), None):
         said = shorten(str(refusal.explanation or "no reason given"), 200)
-        return f"The engine at {socket} answered {refusal.status_code}: {said}. See its log."
+        remedy = (
+            "Let its socket proxy or plugin allow that"
+            if refusal.status_code in (403, 405)
+            else "See its log"
+        )
+        return f"The engine at {socket} answered {refusal.status_code}: {said}. {remedy}."
     if isinstance(root, PermissionError):
         return (
             f"Cannot open {socket}: permission denied. "

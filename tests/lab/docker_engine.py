@@ -117,7 +117,8 @@ class _Engine:
         finally:
             self._process.terminate()
             self._process.wait()
-            shutil.rmtree(self.folder)
+            # Podman's clean-up processes may still write there.
+            wait_for(lambda: shutil.rmtree(self.folder, True) or not self.folder.exists(), "its folder to go")
 
     def _connect(self):
         with contextlib.suppress(docker.errors.DockerException):

@@ -248,6 +248,14 @@ def test_profiles_replicas_and_a_policy_that_skips_pulls(shop, follow, check):
     assert check().clean
 
 
+def test_names_with_underscores_stay(shop, follow):
+    shop.write({"web": {}})
+    shop.compose("-p", "shop", "--compatibility", "up", "-d")
+    shop.rebuild("web")
+    follow("web")
+    assert shop.state()["web"]["Name"] == "/shop_web_1"
+
+
 def test_networks_and_ports_are_kept(shop, follow, check):
     ports = ["127.0.0.1::80", {"target": 53, "protocol": "udp"}]
     services = {

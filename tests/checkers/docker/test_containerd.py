@@ -18,8 +18,8 @@ def dockerd(internet):
         yield engine
 
 
-def test_the_running_platform_decides(engine, registry, front, repo, check):
-    source = f"{front.host}/{repo}:1"
+def test_the_running_platform_decides(engine, registry, site, repo, check):
+    front, source = site("corp.test"), f"corp.test/{repo}:1"
     registry.publish(f"{repo}:1", "dangling", others={})
     engine.pull(source)
     registry.publish(f"{repo}:1", "old", others={"linux/s390x": "old"})

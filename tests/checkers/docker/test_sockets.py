@@ -14,7 +14,8 @@ from checkers.docker import Docker
 from checkers.docker.inventory import sockets
 from tests.lab.checking import make_checker
 from tests.lab.docker_logins import BASIC, PASSWORD, USER
-from tests.lab.hints import runnable
+from tests.lab.hints import paste, runnable, without_sudo
+from tests.lab.tools import need
 from tests.lab.web import Reply, WebServer
 
 NOBODY = pwd.getpwnam("nobody")
@@ -165,3 +166,25 @@ def test_another_users_engine_gets_only_that_users_logins(
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PATH", str(engine.folder))
         assert f"failed: nobody {rootless}." in check().errors[0]
+
+
+@pytest.mark.debian13
+def test_another_users_project_is_recreated_as_that_user(
+    rootless, engine, registry, repo, check, monkeypatch
+):
+    engine.folder.chmod(0o755)
+    (folder := engine.folder / "shop").mkdir()
+    web = {"image": f"{registry.host}/{repo}:1", "network_mode": "none", "stop_grace_period": "0s"}
+    (folder / "compose.yml").write_text(json.dumps({"services": {"web": {**web, "volumes": ["~/a:/a"]}}}))
+    registry.publish(f"{repo}:1", "old")
+    started = paste(f"{need('docker-compose')} up -d", cwd=folder, HOME=rootless, DOCKER_HOST=engine.url)
+    assert started.returncode == 0, started.stderr
+    registry.publish(f"{repo}:1", "new")
+    without_sudo(monkeypatch)
+    hint = check().hint
+    monkeypatch.delenv("DOCKER_CONFIG")
+
+    done = paste(hint, PATH="/usr/sbin:/usr/bin", REQUESTS_CA_BUNDLE="", SSL_CERT_FILE="")
+
+    assert hint.count("runuser -u nobody -- ") == 2 and check().clean, f"{hint}\n{done.stderr}"
+    assert engine.api.containers()[0]["Mounts"][0]["Source"] == f"{rootless}/a"

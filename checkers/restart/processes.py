@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from checkers.toolkit.files import names_in
+
 _DELETED_CODE = re.compile(rb"^(\w+)-(\w+) ..x. \S+ \S+ \d+ +(/.*) \(deleted\)$", re.M)
 _WHILE_UNPACKING = re.compile(r"(?:\.dpkg-(?:new|tmp)|;[0-9a-f]{8})$")
 _PACKAGED = ("/usr/", "/lib/", "/lib32/", "/lib64/", "/bin/", "/sbin/", "/opt/")
@@ -73,6 +75,14 @@ def by_unit(proc: Path) -> dict[str, list[Process]]:
             process = _process(folder, {})
             units[process.unit].append(process)
     return units
+
+
+def open_files(proc: Path, process: Process) -> set[str]:
+    folder, paths = proc / str(process.pid) / "fd", set()
+    for name in names_in(folder):
+        with suppress(OSError):  # it was closed meanwhile
+            paths.add(os.readlink(folder / name))
+    return paths
 
 
 def system_start(proc: Path) -> float | None:

@@ -10,9 +10,10 @@ from checkers.restart.needrestart import Needrestart
 from checkers.restart.units import ACTIONS, Unit
 
 _GUESTS, _SESSIONS, _JOB = "could stop guests or containers", "could end logins", "would run a job again"
+_NETWORK, _STORAGE = "could cut this host off from the network", "could take storage away"
 # How the units' names start. This holds all that needrestart defers, for hosts that do not have it.
 _BY_NAME = {
-    "could cut this host off from the network": (
+    _NETWORK: (
         "network NetworkManager systemd-networkd ModemManager wpa_supplicant iwd connman wicked ifup "
         "dhclient dhcpcd ppp bluetooth qrtr-ns rmtfs bird quagga frr openvswitch ovs keepalived firewalld "
         "ufw nftables iptables openvpn tinc (open|free|libre|strong)swan ipsec xl2tpd wg-quick tailscaled "
@@ -26,9 +27,11 @@ _BY_NAME = {
         "dbus systemd-logind elogind user@ (serial-|console-|container-)?getty emergency rescue usbguard "
         "display-manager gdm greetd kdm nodm sddm wdm xdm lightdm slim lxdm xrdp"
     ),
-    "could take storage away": "zfs-fuse iscsid multipathd",
+    _STORAGE: "zfs-fuse iscsid multipathd ceph- drbd gluster mdmon",
+    "would leave it sealed": r"(vault|openbao)\.",
     "could break off a job": "apt-daily unattended-upgrades packagekit cron- rc-local bacula- mythtv-backend",
 }
+_BY_DEVICE = {"/dev/kvm": _GUESTS, "/dev/net/tun": _NETWORK, "/dev/fuse": _STORAGE}
 _GUEST_PROGRAM = re.compile(r"qemu-(system|kvm)|kvm$|firecracker|cloud-hyperv|VBox(Headless|SVC)|conmon|lxc-")
 
 
@@ -57,6 +60,9 @@ class Risks:
         ended = [process for process in self._members.get(unit.name, []) if not unit.spares(process)]
         if any(_GUEST_PROGRAM.match(process.command) for process in ended):
             return _GUESTS
+        held = {file for process in ended for file in processes.open_files(self._proc, process)}
+        if risks := [risk for device, risk in _BY_DEVICE.items() if device in held]:
+            return risks[0]
         return _SESSIONS if any(process.has_terminal for process in ended) else None
 
     def _by_config(self, name: str, program: str) -> str | None:

@@ -260,6 +260,20 @@ def test_guests_logins_jobs_and_reboots_are_known_under_any_name(host):
     assert re.search(rf"from a login.* PID {login}", hint)
 
 
+def test_tunnels_mounts_and_guests_are_known_by_the_device_that_they_hold(host):
+    devices = {"/dev/net/tun": "from the network", "/dev/fuse": "storage away", "/dev/kvm": "or containers"}
+    for device in map(Path, devices):
+        if not device.exists():  # a container lacks some, and only the name counts
+            write(device.parent, device.name, "")
+    units = {f"my-{Path(each).name}": f"ExecStart=sh -c 'exec {DAEMON} 1d 3<{each}'" for each in devices}
+    host.start({**units, "vault": RUNS, "vaultwarden": RUNS})
+    replace(DAEMON)
+    hint = host.check()[1]
+    assert host.paste(hint) == {"vaultwarden"}
+    for name, risk in zip(units, devices.values(), strict=True):
+        assert re.search(rf"{risk}:\n(#   .*\n)*#   .* -- {name}\.service", hint)
+
+
 def test_a_timers_job_and_the_server_of_one_connection_are_left(host, tmp_path):
     write(UNITS, "nightly.timer", "[Timer]\nOnCalendar=2099-01-01\n")
     write(UNITS, "login.socket", f"[Socket]\nListenStream={tmp_path}/socket\nAccept=yes\n")

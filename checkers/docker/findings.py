@@ -88,7 +88,8 @@ class TagCheck:
             finding.new = from_labels(successor.labels)
         with contextlib.suppress(CheckError, NoSuchPlatform):  # the digests then stand for the versions
             if finding.change == "rebuilt" or self._registry.has_cached(self._tag):
-                finding.new = published(self._registry, self._tag, image.platform)
+                release = published(self._registry, self._tag, image.platform)
+                finding.new = release if release.labelled else finding.new
         if finding.new.annotated:
             finding.old = running(self._registry, self._tag, image)
 

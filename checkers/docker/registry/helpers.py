@@ -35,7 +35,7 @@ def ask_helper(helper: str, server: str, engine: Engine, deadline: Deadline) -> 
             f"The agent sees {engine.home} read-only. If the helper must write there, "
             "add ReadWritePaths= for its folder with: systemctl edit update-agent.service"
             if read_only
-            else f"It must answer without a terminal: echo {server} | {engine.command(program, 'get')}"
+            else "Make it answer without a terminal, where it cannot ask for a passphrase."
         )
         raise CheckError(f"{program} failed: {said}. {remedy}")
     if output.code:

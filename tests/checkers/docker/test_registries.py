@@ -1,13 +1,22 @@
 """Registries that limit, redirect, lie or cannot be reached."""
 
+import dataclasses
+import os
+import pwd
 import ssl
 import subprocess
 import threading
 import time
+from datetime import timedelta
+from pathlib import Path
 
 import pytest
 import trustme
 
+from checkers import CheckError, Context, Deadline
+from checkers.docker.inventory.api import Inventory
+from checkers.docker.inventory.sockets import Socket
+from checkers.docker.registry.certificates import Tls, tls_for
 from tests.lab.checking import entry_of
 from tests.lab.docker_engine import Dockerd
 from tests.lab.docker_registry import Front
@@ -246,3 +255,20 @@ def test_a_proxy_that_only_the_engine_was_given(engine, registry, site, internet
         assert check().errors[0].endswith("give the agent HTTPS_PROXY too.")
         monkeypatch.setenv("HTTPS_PROXY", proxy)
         assert check().clean
+
+
+def test_another_users_ca_counts_for_that_users_engine_alone(engine, tmp_path, monkeypatch):
+    context = Context(Deadline(timedelta(seconds=60)), tmp_path / "cache")
+    roots = Inventory(Socket(engine.url), context.deadline).engine
+    users = dataclasses.replace(roots, socket=Socket(engine.url, stranger=54321))
+    account = pwd.struct_passwd(["user", "x", 54321, 54321, "", str(tmp_path / "user"), "/bin/sh"])
+    monkeypatch.setattr(pwd, "getpwuid", lambda uid: account)
+    (file := tmp_path / "user/.config/docker/certs.d/corp.test/ca.crt").parent.mkdir(parents=True)
+    file.write_bytes(pem := trustme.CA().cert_pem.bytes())
+    file.chmod(0o600)
+    with pytest.raises(CheckError, match="does not belong to uid 54321"):
+        tls_for(users, "corp.test", context)
+
+    os.chown(file, 54321, -1)
+    assert pem.strip() in Path(tls_for(users, "corp.test", context).verify).read_bytes()
+    assert tls_for(roots, "corp.test", context) == Tls()

@@ -85,11 +85,16 @@ def test_an_annotation_comes_before_a_base_images_label(rebuild, check):
     assert shown(check())[:2] == ("1.0", "1.1")
 
 
-def test_a_blob_that_cannot_be_had_leaves_the_digest(rebuild, front, check):
+def test_a_blob_that_cannot_be_had_leaves_the_digest(rebuild, engine, front, repo, check):
     _, new = rebuild({"labels": oci(version="1.0")}, {"labels": oci(version="1.1")})
     for reply in (Reply(403), Reply(body={"config": {"Labels": oci(version="6.6")}})):
         front.bend = lambda request, forward, no=reply: no if "/blobs/" in request.path else forward(request)
         assert shown(check()) == ("1.0", f"1@{new[7:19]}", None, None)
+
+    front.reset()
+    engine.pull(f"{front.host}/{repo}:1")
+    front.bend = lambda request, forward: Reply(403) if "/blobs/" in request.path else forward(request)
+    assert shown(check())[:2] == ("1.0", "1.1")
 
 
 def test_versions_never_take_from_the_last_half_of_the_quota(rebuild, front, check):

@@ -14,6 +14,7 @@ from server_stub.alerts.digest import Digest
 from server_stub.cli.notify import notify_urls
 from server_stub.cli.options import Db, duration
 from server_stub.clock import system_clock
+from server_stub.feeds.state import note_fetching
 from server_stub.fleet.settings import Settings, save_settings
 from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits
 from server_stub.ingest.ratelimit import BURST, PER_MINUTE
@@ -56,11 +57,15 @@ def serve(
     public_url: Annotated[
         str | None, typer.Option(metavar="URL", help="The dashboard's address, for the links in alerts.")
     ] = None,
+    feeds: Annotated[
+        bool, typer.Option("--feeds", help="Fetch the public vulnerability feeds that the fleet needs.")
+    ] = False,
     db: Db = None,
 ) -> None:
     """Take reports, serve the dashboard and the API, and send alerts to UPDATE_RECEIVER_NOTIFY."""
     from server_stub.alerts.job import Alerting
     from server_stub.app import create_app
+    from server_stub.cli.feeds_job import FeedsJob
     from server_stub.serving.server import listen, serve_until_stopped, start_log, url_of
     from server_stub.upkeep import job
     from server_stub.upkeep.clock_errors import check_clock
@@ -82,10 +87,13 @@ def serve(
     with listen(host, port) as listener, closing(open_database(db, create=True)) as database:
         with database.write() as connection:
             save_settings(connection, settings)
+            note_fetching(connection, feeds)
         check_clock(database, system_clock())  # before the first report is stamped
         limits = TokenLimits(token_machines, token_megabytes)
         app = create_app(Receiver(database), rate_limit=rate_limit, limits=limits)
         app.include_router(job.router(settings))
+        if feeds:
+            app.include_router(FeedsJob(db).router())
         if urls:
             own = re.sub(r"(?<=//)(0\.0\.0\.0|\[::\])", socket.gethostname(), url_of(listener))
             base_url = (public_url or own).rstrip("/")

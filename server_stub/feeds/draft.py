@@ -3,16 +3,22 @@
 import hashlib
 import sqlite3
 import zlib
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import datetime
-from itertools import groupby
+from itertools import groupby, islice
 
 from protocol.text import printable
 from server_stub.feeds.blocks import ALIASES, RANGES, RECORDS, SCORES, block_of
 from server_stub.feeds.entries import Entry, Range, Record, Score
+from server_stub.feeds.formats.files import Refused
+from server_stub.feeds.sources import MB
 
 _LONGEST_FIELD = 4000
+_LINES_AT_ONCE = 4000
+_LARGEST_BLOCK = 10 * MB
+
+_Line = tuple[tuple[str, str], str]  # its kind and block, and its text
 
 
 class Draft:
@@ -21,16 +27,24 @@ class Draft:
         self.ranges: Counter[tuple[str, str]] = Counter()  # by release, and the CVE's year
         self.published_at: datetime | None = None
         self._file = sqlite3.connect("")  # SQLite deletes it, also when the process is killed
-        self._file.execute("CREATE TABLE lines (kind, block, line)")
+        self._file.execute("CREATE TABLE pieces (kind, block, lines)")
         self._file.execute("CREATE TABLE blocks (kind, block, packed)")
 
     def close(self) -> None:
         self._file.close()
 
     def add(self, entries: Iterable[Entry]) -> None:
-        self._file.executemany("INSERT INTO lines VALUES (?, ?, ?)", self._lines(entries))
+        lines = self._lines(entries)
+        while True:
+            pieces = defaultdict(list)
+            for place, line in islice(lines, _LINES_AT_ONCE):
+                pieces[place].append(line)
+            if not pieces:
+                return
+            rows = ((*place, "\n".join(some)) for place, some in pieces.items())
+            self._file.executemany("INSERT INTO pieces VALUES (?, ?, ?)", rows)
 
-    def _lines(self, entries: Iterable[Entry]) -> Iterator[tuple[str, str, str]]:
+    def _lines(self, entries: Iterable[Entry]) -> Iterator[_Line]:
         for entry in entries:
             if isinstance(entry, Range):
                 self.ranges[entry.release, entry.record[4:8]] += 1
@@ -49,23 +63,24 @@ class Draft:
     def pack(self) -> bytes:
         """Makes the blocks, and gives a digest that does not depend on the order in the feed."""
         digest = hashlib.sha256()
-        lines = self._file.execute("SELECT kind, block, line FROM lines ORDER BY 1, 2, 3")
-        for (kind, block), rows in groupby(lines, lambda row: row[:2]):
-            packer, packed = zlib.compressobj(), bytearray()
-            digest.update(kind.encode())
-            for row, _ in groupby(rows):
-                line = f"\n{row[2]}".encode()
-                digest.update(line)
-                packed += packer.compress(line)
-            self._file.execute("INSERT INTO blocks VALUES (?, ?, ?)", (kind, block, packed + packer.flush()))
+        pieces = self._file.execute("SELECT kind, block, lines FROM pieces ORDER BY 1, 2")
+        for (kind, block), rows in groupby(pieces, lambda row: row[:2]):
+            lines, size = set(), 0
+            for *_, piece in rows:
+                if (size := size + len(piece)) > _LARGEST_BLOCK:
+                    raise Refused(f"it says over {_LARGEST_BLOCK // MB} MB about {block}")
+                lines.update(piece.split("\n"))
+            text = "\n".join(["", *sorted(lines)]).encode()
+            digest.update(kind.encode() + text)
+            self._file.execute("INSERT INTO blocks VALUES (?, ?, ?)", (kind, block, zlib.compress(text)))
         return digest.digest()
 
     def blocks(self) -> Iterator[tuple[str, str, bytes]]:
         return self._file.execute("SELECT kind, block, packed FROM blocks")
 
 
-def _line(kind: str, fields: tuple[str, ...]) -> tuple[str, str, str]:
+def _line(kind: str, fields: tuple[str, ...]) -> _Line:
     whole = "".join(fields)
     if len(whole) > _LONGEST_FIELD or not whole.isprintable():
         fields = tuple(printable(" ".join(field[:_LONGEST_FIELD].split())) for field in fields)
-    return kind, block_of(kind, fields[0]), "\t".join(fields)
+    return (kind, block_of(kind, fields[0])), "\t".join(fields)

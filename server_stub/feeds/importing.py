@@ -16,7 +16,7 @@ from typing import NamedTuple
 import ijson
 from sqlalchemy import select, tuple_
 
-from protocol.text import printable, shorten
+from protocol.text import plural, printable, shorten
 from server_stub.feeds import blocks, state
 from server_stub.feeds.draft import Draft
 from server_stub.feeds.entries import Range, Record
@@ -42,6 +42,10 @@ class FeedRefused(Problem):
 class Imported(NamedTuple):
     records: int
     changed: bool
+
+    def describe(self, name: str) -> str:
+        verb = "now has" if self.changed else "is unchanged, with"
+        return f"The {name} feed {verb} {plural(self.records, 'record')}."
 
 
 def import_feed(database: Database, name: str, path: Path, now: datetime, *, force: bool = False) -> Imported:

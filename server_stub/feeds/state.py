@@ -42,9 +42,11 @@ def covered(connection: Connection) -> set[str]:
     return {release for releases in lists for release in releases}
 
 
-def kept(connection: Connection) -> list[Kept]:
-    rows = select(*(feeds.c[name] for name in Kept._fields))
-    return [Kept(*row) for row in connection.execute(rows.order_by(feeds.c.name))]
+def kept(connection: Connection, also: Iterable[str] = ()) -> list[Kept]:
+    """Those that were ever tried, and `also` these, by name."""
+    rows = connection.execute(select(*(feeds.c[name] for name in Kept._fields)))
+    found = {name: Kept(name, None, None, 0, None) for name in also} | {row.name: Kept(*row) for row in rows}
+    return [found[name] for name in sorted(found)]
 
 
 def fetching(connection: Connection) -> bool:
@@ -59,13 +61,11 @@ def note_fetching(connection: Connection, on: bool) -> None:
 
 def warnings(connection: Connection, feeds: Iterable[str], now: datetime) -> list[str]:
     """A sentence for each of these feeds that is missing or old."""
-    known = {feed.name: feed for feed in kept(connection)}
-    automatic = fetching(connection)
-    wanted = (known.get(name, Kept(name, None, None, 0, None)) for name in sorted(set(feeds)))
+    wanted, automatic = set(feeds), fetching(connection)
     return [
         f"The {feed.name} feed {fault}; {_remedy(feed, automatic)}."
-        for feed in wanted
-        if (fault := _fault(feed, now))
+        for feed in kept(connection, wanted)
+        if feed.name in wanted and (fault := _fault(feed, now))
     ]
 
 

@@ -13,10 +13,13 @@ import lzma
 import tempfile
 import uuid
 import zipfile
+import zlib
 from pathlib import Path
 
 from server_stub.clock import system_clock
 from server_stub.feeds.importing import import_feed
+from server_stub.feeds.sources import variable_of
+from tests.lab.web import Reply, WebServer
 
 VECTORS = {
     "critical": "CVSS:3.1/AV:N/AC:L/PR:N/UI:N/S:U/C:H/I:H/A:H",
@@ -159,3 +162,27 @@ def wordfence_record(
 
 def wordfence(*records):
     return json.dumps({record["id"]: record for record in records}).encode()
+
+
+class Mirror(WebServer):
+    """Serves `files`, each under its feed's name or as `npm/ID.json`: bytes with an ETag, or a Reply.
+
+    With `variables` in its environment, a receiver asks nobody else.
+    """
+
+    def __init__(self, **files):
+        super().__init__(self._answer)
+        self.files = files
+        series = (f"ubuntu-{name}" for name in ("focal", "jammy", "noble"))
+        names = "kev", "epss", "debian", "alpine", "npm", "wordfence", *series
+        self.variables = {variable_of(name): f"{self.url}/{name}" for name in names}
+
+    def _answer(self, request):
+        content = self.files.get(request.path[1:], Reply(404))
+        if not isinstance(content, bytes):
+            return content
+        etag = f'"{zlib.crc32(content)}"'
+        return Reply(304) if request.headers["If-None-Match"] == etag else Reply(200, content, {"ETag": etag})
+
+    def asked(self):
+        return [request.path[1:] for request in self.requests]

@@ -53,6 +53,7 @@ KERNEL_CVES = [cve for start in range(0, len(CVES), 4060) for cve in CVES[start 
 """10,000, in runs."""
 
 
+@cache
 def _upstream(package):
     number = zlib.crc32(package.encode())
     return f"{number % 9 + 1}.{number % 53}.{number % 17}"
@@ -68,6 +69,7 @@ def debian_version(package, step, release=12):
     )
 
 
+@cache
 def ubuntu_version(package, step):
     if package in KERNELS:
         abi = 25 + round(step * 14) + 1000 * (package != "linux")
@@ -84,13 +86,15 @@ def plugin_version(slug, step):
 
 
 @cache
-def _words():
+def _text():
     pick = random.Random(0)
-    return ["".join(pick.choices("etaoinshrdlcumwfgypb", k=pick.randint(2, 10))) for _ in range(5000)]
+    words = ["".join(pick.choices("etaoinshrdlcumwfgypb", k=pick.randint(2, 10))) for _ in range(5000)]
+    return " ".join(pick.choices(words, k=500_000))
 
 
 def _prose(pick, words):
-    return " ".join(pick.choices(_words(), k=words))
+    start = pick.randrange(3_000_000)
+    return _text()[start : start + 7 * words]
 
 
 def _one_of(pick, names):
@@ -100,7 +104,11 @@ def _one_of(pick, names):
 
 def _step(pick, package):
     """A kernel has many more releases than others."""
-    return pick.randint(14, STEPS * 14) / 14 if package.startswith("linux") else pick.randint(1, STEPS)
+    return (
+        (14 + int(pick.random() * (STEPS * 14 - 13))) / 14
+        if package.startswith("linux")
+        else pick.randint(1, STEPS)
+    )
 
 
 def _flaws(pick, count):
@@ -139,8 +147,7 @@ def write_debian(path, day=0):
             )
             for n in (11, 12, 13, 14)
         ]
-        for each in affected:
-            each["versions"] = [f"{_upstream(package)}-{n}" for n in range(20)]
+        affected[0]["versions"] = _prose(pick, 45).split()
         severity = pick.choice([*feeds.VECTORS, "high", "medium", "medium", None])
         return feeds.debian(cve, package, severity=severity, details=_prose(pick, 90), affected=affected)
 
@@ -195,7 +202,7 @@ def write_ubuntu(path, day=0):
             file.write(f'{"," * bool(number)}"{package}": {json.dumps(_ubuntu_package(pick, package, cves))}')
         file.write('}, "security_issues": {"cves": {')
         for number, cve in enumerate([*KERNEL_CVES, *(cve for cve, _ in flaws)]):
-            facts = {"description": _prose(pick, 50), "cvss_severity": pick.choice([*feeds.VECTORS, None])}
+            facts = {"description": _prose(pick, 115), "cvss_severity": pick.choice([*feeds.VECTORS, None])}
             facts |= {"ubuntu_priority": "medium", "related_packages": KERNELS if number < 10_000 else []}
             file.write(f'{"," * bool(number)}"{cve}": {json.dumps(facts)}')
         file.write("}}}")

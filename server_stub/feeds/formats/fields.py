@@ -5,21 +5,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime, timezone
 from functools import lru_cache
-from typing import Any
 
-import ijson
 from cvss import CVSS3, CVSS4, CVSSError
 
 from protocol.text import shorten
 from server_stub.feeds.entries import CVE, SEVERITIES, canonical
-from server_stub.feeds.formats.files import FeedFile, Refused
+from server_stub.feeds.formats.files import Refused
 
 _LONGEST_TITLE = 160
-
-
-def top_level(file: FeedFile, key: str) -> Any:
-    with file.open() as stream:
-        return next(ijson.items(stream, key), None)
 
 
 def cve(value: str) -> str:

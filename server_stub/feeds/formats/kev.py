@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 
-import ijson
-
 from server_stub.feeds.entries import Entry, Record
 from server_stub.feeds.formats import fields
 from server_stub.feeds.formats.files import FeedFile
+from server_stub.feeds.formats.json_values import values_at
 
 
 def read(file: FeedFile, name: str) -> Iterator[Entry]:
-    yield from fields.time(fields.top_level(file, "dateReleased"))
-    with file.open() as stream:
-        for each in ijson.items(stream, "vulnerabilities.item"):
-            yield Record(fields.cve(each["cveID"]), title=fields.title(each.get("vulnerabilityName")))
+    for keys, value in values_at(file, 2):
+        if keys == ("dateReleased",):
+            yield from fields.time(value)
+        elif keys == ("vulnerabilities", ""):
+            yield Record(fields.cve(value["cveID"]), title=fields.title(value.get("vulnerabilityName")))

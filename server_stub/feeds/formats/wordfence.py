@@ -4,8 +4,6 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-import ijson
-
 from server_stub.feeds.entries import (
     CVE,
     END_INCLUDED,
@@ -18,6 +16,7 @@ from server_stub.feeds.entries import (
 )
 from server_stub.feeds.formats import fields
 from server_stub.feeds.formats.files import FeedFile, Refused
+from server_stub.feeds.formats.json_values import values_at
 from server_stub.feeds.releases import WORDPRESS
 from server_stub.feeds.versions import version_key
 
@@ -25,22 +24,22 @@ _PAGE = "https://www.wordfence.com/threat-intel/vulnerabilities/id/"
 
 
 def read(file: FeedFile, name: str) -> Iterator[Entry]:
-    with file.open() as stream:
-        for key, record in ijson.kvitems(stream, ""):
-            if not re.fullmatch(r"[\w-]{1,100}", key, re.ASCII) or "software" not in record:
-                raise Refused("it is not an object of Wordfence's records under their ids")
-            id, cve, cvss = canonical(key), canonical(record.get("cve") or ""), record.get("cvss") or {}
-            yield from fields.time(record.get("updated"))
-            yield Record(
-                id,
-                cve if CVE.fullmatch(cve) else "",
-                fields.severity(cvss.get("rating")) or fields.severity_of_vector(cvss.get("vector") or ""),
-                fields.title(record.get("title")),
-                _PAGE + id,
-                _notice(record.get("copyrights") or {}),
-            )
-            for software in record["software"]:
-                yield from _ranges(id, software, UNIMPORTANT if record.get("informational") else "")
+    for keys, record in values_at(file, 1):
+        id = canonical("".join(keys))
+        if not re.fullmatch(r"[\w-]{1,100}", id, re.ASCII) or "software" not in record:
+            raise Refused("it is not an object of Wordfence's records under their ids")
+        cve, cvss = canonical(record.get("cve") or ""), record.get("cvss") or {}
+        yield from fields.time(record.get("updated"))
+        yield Record(
+            id,
+            cve if CVE.fullmatch(cve) else "",
+            fields.severity(cvss.get("rating")) or fields.severity_of_vector(cvss.get("vector") or ""),
+            fields.title(record.get("title")),
+            _PAGE + id,
+            _notice(record.get("copyrights") or {}),
+        )
+        for software in record["software"]:
+            yield from _ranges(id, software, UNIMPORTANT if record.get("informational") else "")
 
 
 def _notice(copyrights: dict[str, Any]) -> str:

@@ -48,7 +48,7 @@ def _call(port: int, secret: str, path: str, body: object = None) -> int:
         )
 
 
-def _keep_reporting(port: int, secret: str, done: threading.Event) -> list[float]:
+def keep_reporting(port: int, secret: str, done: threading.Event) -> list[float]:
     waits: list[float] = []
     while not done.wait(0.1):
         posted = request(secret, machine_report(1, -len(waits), system_clock()))
@@ -98,7 +98,7 @@ def _export(kind: str, folder: Path, db: str) -> Iterator[Figure]:
         with ReceiverProcess(folder, db=db) as receiver:
             call = partial(_call, receiver.port, receiver.token("admin", "admin"))
             done = threading.Event()
-            reporting = pool.submit(_keep_reporting, receiver.port, agent, done)
+            reporting = pool.submit(keep_reporting, receiver.port, agent, done)
             try:
                 yield from _each_way(kind, database, receiver.process.pid, call)
             finally:

@@ -3,7 +3,7 @@
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -32,7 +32,7 @@ def _import(receiver: ReceiverProcess, folder: str) -> Iterator[Figure]:
 def _look_up(db: str) -> Iterator[Figure]:
     ubuntu = f"Ubuntu:{large_feeds.SERIES}"
     with closing(open_database(db)) as database, database.read() as connection:
-        works = {
+        works: dict[str, Callable[[], object]] = {
             "a kernel's 10,000 flaws": lambda: list(affected_in(connection, "Debian:12", ["linux"])),
             "a series' exploited flaws": lambda: list(
                 affected_in(connection, ubuntu, None, exploited_only=True)

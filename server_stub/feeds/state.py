@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, func, select
 
 from server_stub.feeds.sources import CREDITS as CREDITS
-from server_stub.feeds.sources import Credit, source_of
+from server_stub.feeds.sources import Credit as Credit
+from server_stub.feeds.sources import source_of
 from server_stub.feeds.tables import feeds
 from server_stub.store.database import upsert
 from server_stub.store.tables import settings
@@ -84,6 +85,8 @@ def _fault(feed: Kept, now: datetime) -> str | None:
 def _remedy(feed: Kept, automatic: bool) -> str:
     if feed.error:
         return "`update-receiver feeds list` says why"
+    if feed.name == "npm" and feed.published_at:  # of a whole import, which single records do not renew
+        return "import its zip again"
     if automatic:
         return "`update-receiver feeds update` fetches it now"
     return f"serve with --feeds, or run `update-receiver feeds import {feed.name} FILE`"

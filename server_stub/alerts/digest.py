@@ -4,15 +4,19 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from enum import Enum
 
-from sqlalchemy import Connection, func, or_, select
+from sqlalchemy import Connection, func, select
 
 from protocol.duration import rough_duration
 from protocol.text import plural, shorten
-from server_stub.alerts.message import Message, as_of, inert
+from server_stub.alerts.fixes import OPEN, SECURITY
+from server_stub.alerts.listening import Moment
+from server_stub.alerts.message import Message, as_of, one_line
 from server_stub.alerts.queue import enqueue
+from server_stub.fleet.machines import CLONED
+from server_stub.fleet.settings import save_values
 from server_stub.fleet.status import machine_status, tally, trouble_rank
 from server_stub.store.columns import AnyRow
-from server_stub.store.database import Database, upsert
+from server_stub.store.database import Database
 from server_stub.store.tables import machines, pending_updates, settings
 
 _HOUR_UTC = 8
@@ -30,17 +34,16 @@ class Digest(str, Enum):
         return (day - timedelta(days=day.weekday() if self is Digest.WEEKLY else 0)).isoformat()
 
 
-def queue_digest(database: Database, digest: Digest, base_url: str, now: datetime) -> None:
+def queue_digest(database: Database, digest: Digest, base_url: str, now: Moment) -> None:
     """Once for each due time. After downtime, one digest stands for all that were missed."""
-    due = digest.last_due(now)
+    due = digest.last_due(now.clock)
     with database.read() as connection:
         last = connection.execute(select(settings.c.value).where(settings.c.name == _LAST_SENT)).scalar()
-        if last and last >= due:
+        if last and due <= last <= now.clock.date().isoformat():  # a later day is that of a wrong clock
             return
-        message = _compose(connection, base_url, now)
+        message = _compose(connection, base_url, now.clock)
     with database.write() as connection:
-        insert = upsert(connection, settings).values(name=_LAST_SENT, value=due)
-        connection.execute(insert.on_conflict_do_update(index_elements=["name"], set_={"value": due}))
+        save_values(connection, {_LAST_SENT: due})
         if message:
             enqueue(connection, message, now)
 
@@ -48,15 +51,17 @@ def queue_digest(database: Database, digest: Digest, base_url: str, now: datetim
 def _compose(connection: Connection, base_url: str, now: datetime) -> Message | None:
     status = machine_status(connection, now)
     listed = select(
-        *machines.c["hostname", "total_updates", "security_updates", "check_failed"], status.label("status")
+        *machines.c["hostname", "total_updates", "security_updates", "check_failed"],
+        status.label("status"),
+        CLONED.label("cloned"),
     )
     fleet = connection.execute(listed.order_by(trouble_rank(status), machines.c.hostname_key)).all()
     if not fleet:
         return None
-    troubled = [_machine_line(row) for row in fleet if row.status != "ok" or row.check_failed]
+    troubled = [_machine_line(row) for row in fleet if row.status != "ok" or row.check_failed or row.cloned]
     paragraphs = [
-        _section("Security updates, the longest waiting first:", _security_lines(connection, now)),
-        _section("Machines:", troubled) or "Nothing is pending.",
+        _security_section(connection, now),
+        _section("Machines:", troubled, len(troubled)) or "Nothing is pending.",
         f"{base_url}/",
         as_of(now),
     ]
@@ -67,27 +72,31 @@ def _compose(connection: Connection, base_url: str, now: datetime) -> Message | 
 def _machine_line(row: AnyRow) -> str:
     facts = [plural(row.total_updates, "update")]
     facts += [f"{row.security_updates} security"] * bool(row.security_updates)
-    facts += ["check failed"] * row.check_failed + ["stale"] * (row.status == "stale")
+    facts += (
+        ["check failed"] * row.check_failed + ["cloned"] * row.cloned + ["stale"] * (row.status == "stale")
+    )
     return f"{shorten(row.hostname, 80)}: {', '.join(facts)}"
 
 
-def _security_lines(connection: Connection, now: datetime) -> list[str]:
+def _security_section(connection: Connection, now: datetime) -> str:
     update, since = pending_updates.c, func.min(pending_updates.c.first_seen_at)
     packages = (
         select(update.name, update.checker, func.count(update.machine_id.distinct()), since)
-        .where(update.resolved_at.is_(None), or_(update.type == "security", update.priority == "critical"))
+        .add_columns(func.count().over().label("total"))
+        .where(OPEN, SECURITY, ~update.ignored)
         .group_by(update.name, update.checker)
         .order_by(since, update.name)
     )
-    return [
+    rows = connection.execute(packages.limit(_MOST_LINES)).all()
+    lines = [
         f"{shorten(name, 80)} ({checker}) on {plural(count, 'machine')}, "
         f"for up to {rough_duration(now - first)}"
-        for name, checker, count, first in connection.execute(packages)
+        for name, checker, count, first, _ in rows
     ]
+    return _section("Security updates, the longest waiting first:", lines, rows[0].total if rows else 0)
 
 
-def _section(heading: str, lines: Sequence[str]) -> str:
-    more = [f"and {len(lines) - _MOST_LINES} more"] if len(lines) > _MOST_LINES else []
-    return (
-        "\n".join([heading, *(f"- {inert(line)}" for line in [*lines[:_MOST_LINES], *more])]) if lines else ""
-    )
+def _section(heading: str, lines: Sequence[str], total: int) -> str:
+    more = [f"and {total - _MOST_LINES} more"] if total > _MOST_LINES else []
+    listed = [f"- {one_line(line, 300)}" for line in [*lines[:_MOST_LINES], *more]]
+    return "\n".join([heading, *listed]) if lines else ""

@@ -18,6 +18,7 @@ class Alerting:
         self._watch = Watch(window, base_url)
         self._courier = Courier(urls)
         self._digest = digest
+        self._digest_due = ""
         self._base_url = base_url
         self._pause = min(max(window.total_seconds() / 4, 0.25), 5)
 
@@ -27,7 +28,9 @@ class Alerting:
     def tick(self, receiver: Receiver) -> None:
         with alone(receiver.database, "alerts") as mine:
             if mine:
-                self._watch.look(receiver.database, receiver.clock())
-                if self._digest:
-                    queue_digest(receiver.database, self._digest, self._base_url, receiver.clock())
-                self._courier.deliver(receiver.database, receiver.clock())
+                now = self._watch.look(receiver.database, receiver.clock())
+                # Only when this receiver's own due time moves, or two whose clocks differ would take turns.
+                if self._digest and (due := self._digest.last_due(now.clock)) != self._digest_due:
+                    queue_digest(receiver.database, self._digest, self._base_url, now)
+                    self._digest_due = due
+                self._courier.deliver(receiver.database, now)

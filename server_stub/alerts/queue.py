@@ -1,22 +1,24 @@
-"""Alerts wait in the database until every URL has taken them."""
+"""Alerts wait in the database until every recipient has them."""
 
-import hashlib
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+from dataclasses import dataclass, field
+from functools import partial
 
 from sqlalchemy import Connection, select
 
 from server_stub import notify
+from server_stub.alerts.listening import DAY, Moment
 from server_stub.alerts.message import Message
 from server_stub.alerts.tables import alerts
+from server_stub.notify.ledger import UNCONFIRMED, Kept, Ledger
 from server_stub.store.database import Database
 
 log = logging.getLogger(__name__)
 
-_GIVE_UP_AFTER = timedelta(days=7)
-_LONGEST_PAUSE = timedelta(minutes=5)
+_GIVE_UP_AFTER = 7 * DAY
+_LONGEST_PAUSE = 300
+_LONG_PAUSE = 3600  # where only some recipients refuse an alert, or it may have arrived twice
 _FAILURES_A_ROUND = 2  # after which the service is taken to be down
 
 
@@ -24,61 +26,78 @@ _FAILURES_A_ROUND = 2  # after which the service is taken to be down
 class _Destination:
     url: str
     name: str
-    pause: timedelta = timedelta(0)
-    retry_at: datetime | None = None
+    pause: float = 0
+    retry_at: float = 0
+    newest_tried: int = 0
+    put_off: dict[int, float] = field(default_factory=dict)
+    """Alerts that have a time of their own for the next try, since the service as such works."""
+    last_cause: str = ""
 
-    @property
-    def key(self) -> str:
-        return hashlib.sha256(self.url.encode(errors="replace")).hexdigest()[:16]
 
-
-def enqueue(connection: Connection, message: Message, now: datetime) -> None:
-    connection.execute(alerts.insert(), {"created_at": now, "sent_to": [], **message._asdict()})
+def enqueue(connection: Connection, message: Message, now: Moment) -> None:
+    times = {"created_at": now.clock, "queued_at": now.listened}
+    connection.execute(alerts.insert(), {"sent_to": {}, **times, **message._asdict()})
 
 
 class Courier:
     def __init__(self, urls: Sequence[str]) -> None:
+        self._urls = urls
         self._destinations = list(map(_Destination, urls, notify.names(urls)))
 
-    def deliver(self, database: Database, now: datetime) -> None:
+    def deliver(self, database: Database, now: Moment) -> None:
         with database.read() as connection:
-            waiting = connection.execute(
-                select(*alerts.c["id", "created_at", "sent_to"]).order_by("id")
-            ).all()
-        sent_to = {row.id: list(row.sent_to) for row in waiting}
+            rows = connection.execute(select(*alerts.c["id", "queued_at", "sent_to"]).order_by("id")).all()
+        ledgers = {row.id: Ledger(self._urls, row.sent_to, partial(_save, database, row.id)) for row in rows}
         for destination in self._destinations:
-            if not destination.retry_at or destination.retry_at <= now:
-                _send_waiting(database, destination, sent_to, now)
-        done = [row.id for row in waiting if all(to.key in sent_to[row.id] for to in self._destinations)]
-        expired = [row.id for row in waiting if now - row.created_at > _GIVE_UP_AFTER and row.id not in done]
+            _send_waiting(database, destination, ledgers, now.listened)
+        done = {alert for alert, ledger in ledgers.items() if not ledger.waiting()}
+        expired = {row.id for row in rows if now.listened - row.queued_at > _GIVE_UP_AFTER} - done
         if done or expired:
             with database.write() as connection:
-                connection.execute(alerts.delete().where(alerts.c.id.in_(done + expired)))
+                connection.execute(alerts.delete().where(alerts.c.id.in_(done | expired)))
         if expired:
-            log.error("Gave up on %d alerts that a URL has not taken for a week", len(expired))
+            log.error("Gave up on %d alerts that a recipient has not taken for a week", len(expired))
 
 
-def _send_waiting(database: Database, to: _Destination, sent_to: dict[int, list[str]], now: datetime) -> None:
+def _save(database: Database, alert: int, kept: Kept) -> None:
+    with database.write() as connection:
+        connection.execute(alerts.update().where(alerts.c.id == alert), {"sent_to": kept})
+
+
+def _send_waiting(database: Database, to: _Destination, ledgers: dict[int, Ledger], now: float) -> None:
+    to.put_off = {alert: until for alert, until in to.put_off.items() if until > now}
+    unsent = [
+        alert for alert, ledger in ledgers.items() if to.url in ledger.waiting() and alert not in to.put_off
+    ]
+    if not unsent or (now < to.retry_at and unsent[-1] <= to.newest_tried):
+        return
+    to.newest_tried = max(to.newest_tried, unsent[-1])
     failures = 0
-    unsent = [alert for alert, takers in sent_to.items() if to.key not in takers]
     for alert in unsent:
         # The newest is always tried, or a few that a service will never take would hold up all others.
         if failures >= _FAILURES_A_ROUND and alert != unsent[-1]:
             continue
-        with database.read() as connection:
-            title, body = connection.execute(
-                select(*alerts.c["title", "body"]).where(alerts.c.id == alert)
-            ).one()
-        if not notify.send(to.url, title, body):
-            failures += 1
+        ledger = ledgers[alert]
+        if _send(database, to, alert, ledger):
             continue
-        sent_to[alert].append(to.key)
-        with database.write() as connection:
-            connection.execute(alerts.update().where(alerts.c.id == alert), {"sent_to": sent_to[alert]})
-        log.info("Sent an alert to %s: %s", to.name, title)
-    if failures and not to.pause:
-        log.warning(
-            "Cannot send an alert to %s, and will try again. `update-receiver notify-test` tries it.", to.name
-        )
-    to.pause = min(max(to.pause * 2, timedelta(seconds=1)), _LONGEST_PAUSE) if failures else timedelta(0)
+        failures += not ledger.has_reached_some(to.url)
+        if ledger.doubts(to.url) == 1:
+            to.put_off[alert] = now + 60
+        elif ledger.doubts(to.url) or ledger.has_reached_some(to.url):
+            to.put_off[alert] = now + _LONG_PAUSE
+    to.pause = min(max(to.pause * 2, 1), _LONGEST_PAUSE) if failures else 0
     to.retry_at = now + to.pause
+
+
+def _send(database: Database, to: _Destination, alert: int, ledger: Ledger) -> bool:
+    with database.read() as connection:
+        title, body = connection.execute(select(*alerts.c["title", "body"]).where(alerts.c.id == alert)).one()
+    outcome = ledger.send(to.url, title, body)
+    if to.url in ledger.unconfirmed():
+        log.error("Gave up on an alert to %s: %s: %s", to.name, UNCONFIRMED, title)
+    elif outcome:
+        log.info("Sent an alert to %s: %s", to.name, title)
+    elif outcome.cause != to.last_cause:
+        log.warning("Cannot send an alert to %s, and will try again: %s.", to.name, outcome.cause)
+    to.last_cause = outcome.cause
+    return bool(outcome)

@@ -25,8 +25,7 @@ def notify_test() -> None:
         raise Problem(f"{VARIABLE} is empty; set it to Apprise URLs, separated by spaces")
     failed = False
     for url, name in zip(urls, notify.names(urls), strict=True):
-        sent = notify.send(url, "Test from update-receiver", "Alerts will arrive here.")
-        failed |= not sent
-        outcome = "sent" if sent else "FAILED; check its address and login, and that this host can reach it"
-        print(f"{name}: {outcome}")
+        outcome = notify.send(url, "Test from update-receiver", "Alerts will arrive here.")
+        failed |= not outcome
+        print(f"{name}: sent" if outcome else f"{name}: FAILED: {outcome.cause}. {outcome.detail}".rstrip())
     raise typer.Exit(int(failed))

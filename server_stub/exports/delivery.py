@@ -1,9 +1,8 @@
 """Sending a scheduled instance to the URLs in `notify`, and trying again where that fails."""
 
-import hashlib
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,6 +15,8 @@ from server_stub import notify
 from server_stub.exports.history import load_output
 from server_stub.exports.saved import find_export
 from server_stub.exports.tables import instances
+from server_stub.fleet.believed_time import JUMP
+from server_stub.notify.ledger import UNCONFIRMED, Ledger
 from server_stub.queries.cells import cell_text
 from server_stub.queries.output import Output
 from server_stub.store.columns import AnyRow
@@ -26,7 +27,7 @@ log = logging.getLogger(__name__)
 # A mail is built in memory, at many times the size of its file, and servers commonly refuse 10 MB.
 LARGEST_ATTACHMENT = 4 * 2**20
 
-_SOONEST_RETRY, _LATEST_RETRY = timedelta(minutes=1), timedelta(hours=1)
+_SOONEST_RETRY, LATEST_RETRY = timedelta(minutes=1), timedelta(hours=1)
 _PATIENCE = timedelta(days=1)
 _NOT_SENT = "Not sent to "
 
@@ -35,44 +36,37 @@ def deliver(receiver: Receiver, instance: AnyRow) -> None:
     """To the export's URLs of today, so that correcting one lets a waiting file through."""
     with receiver.database.read() as connection:
         export = find_export(connection, instance.export_id)
-    sent_to = list(instance.sent_to)
-    waiting = {
-        url: mask
-        for url, mask in zip(export.notify, notify.names(export.notify), strict=True)
-        if _fingerprint(url) not in sent_to
-    }
+    ledger = Ledger(export.notify, instance.sent_to, lambda kept: _record(receiver, instance, sent_to=kept))
     # What was wrong before any sending: why there is no file.
     faults = [] if instance.size is not None else [instance.error.partition(_NOT_SENT)[0].strip()]
-    cause = "the service could not be reached or refused it"
-    try:
-        with _attachment(receiver, instance) as file:
-            if instance.size is not None and file is None:
-                faults.append("The file is too large to send; download it, or narrow the query.")
-            title, body = _message(export, instance, faults)
-            for url in list(waiting):
-                if notify.send(url, title, body, file):
-                    del waiting[url]
-                    sent_to.append(_fingerprint(url))
-                    _record(receiver, instance, sent_to=sent_to)  # at once, as the next may hang
-    except (OSError, HTTPException):
-        cause = "the receiver cannot write a temporary file"
-    if waiting:
-        faults.append(f"{_NOT_SENT}{', '.join(waiting.values())}: {cause}.")
-        log.warning("The export %r: %s", export.name, faults[-1])
-        send_at = _next_try(instance.created_at, receiver.clock())
-        delivery: str | None = "pending" if send_at else "failed"
+    causes = dict.fromkeys(ledger.waiting(), "the receiver cannot write a temporary file")
+    with suppress(OSError, HTTPException), _attachment(receiver, instance) as file:
+        if instance.size is not None and file is None:
+            faults.append("The file is too large to send; download it, or narrow the query.")
+        title, body = _message(export, instance, faults)
+        for url in ledger.waiting():
+            causes[url] = ledger.send(url, title, body, file).cause
+    waiting, unconfirmed = ledger.waiting(), ledger.unconfirmed()
+    for url, name in zip(export.notify, notify.names(export.notify), strict=True):
+        if url in waiting or url in unconfirmed:
+            faults.append(f"{_NOT_SENT}{name}: {causes[url] if url in waiting else UNCONFIRMED}.")
+            log.warning("The export %r: %s", export.name, faults[-1])
+    retry = _retry(instance, receiver.clock()) if waiting else {"send_at": None}
+    if retry["send_at"]:
+        delivery: str | None = "pending"
     else:
-        send_at, delivery = None, "sent" if sent_to else None
-    _record(receiver, instance, error=" ".join(faults) or None, delivery=delivery, send_at=send_at)
+        delivery = "failed" if waiting or unconfirmed else "sent" if export.notify else None
+    _record(receiver, instance, error=" ".join(faults) or None, delivery=delivery, **retry)
 
 
-def _next_try(created_at: datetime, now: datetime) -> datetime | None:
-    age = now - created_at
-    return now + min(max(age, _SOONEST_RETRY), _LATEST_RETRY) if age < _PATIENCE else None
-
-
-def _fingerprint(url: str) -> str:
-    return hashlib.sha256(url.encode()).hexdigest()
+def _retry(instance: AnyRow, now: datetime) -> dict[str, Any]:
+    """The columns that say when to try again. A jump of the clock uses up no patience."""
+    passed = now - (instance.tried_at or now)
+    tried_for = timedelta(seconds=instance.tried_for) + (
+        passed if timedelta(0) < passed < JUMP else timedelta(0)
+    )
+    send_at = now + min(max(tried_for, _SOONEST_RETRY), LATEST_RETRY) if tried_for < _PATIENCE else None
+    return {"send_at": send_at, "tried_at": now, "tried_for": round(tried_for.total_seconds())}
 
 
 def _record(receiver: Receiver, instance: AnyRow, **columns: Any) -> None:

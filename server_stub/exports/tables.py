@@ -35,7 +35,9 @@ instances = Table(
     Column("error", AnyText),
     Column("delivery", AnyText),  # pending, sent or failed; null when it goes to nobody
     Column("send_at", Time),  # the next try, while the delivery is pending
-    Column("sent_to", JSON, nullable=False),  # hashes of the URLs that have it
+    Column("sent_to", JSON, nullable=False),  # a `notify.ledger.Ledger`
+    Column("tried_at", Time),
+    Column("tried_for", BigInteger, nullable=False, server_default="0"),  # seconds, less jumps of the clock
     Index("export_instances_by_export", "export_id"),
     sqlite_autoincrement=True,
 )

@@ -7,10 +7,28 @@ long-lived process would never give that back. URLs go through a pipe, never on 
 import json
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+WHOLE_URL = ""
+
+
+@dataclass
+class Outcome:
+    """True if all have the message. A recipient is the hash of an address or channel, or WHOLE_URL."""
+
+    took: set[str] = field(default_factory=set)
+    in_doubt: set[str] = field(default_factory=set)
+    """Those to whom it went out, with no answer."""
+    cause: str = ""
+    detail: str = ""
+    """May name addresses, so it is only for someone who has the URL."""
+
+    def __bool__(self) -> bool:
+        return WHOLE_URL in self.took
 
 
 def names(urls: Sequence[str]) -> list[str]:
@@ -20,15 +38,18 @@ def names(urls: Sequence[str]) -> list[str]:
 
 def faults_of(urls: Sequence[str], *, with_file: bool = False) -> list[str | None]:
     """For each URL, why nothing could be sent to it."""
-    faults: list[str | None] | None = _call("check", urls, with_file) if urls else []
-    if faults is None:
+    answers: list[list[str | None]] = list(_call("check", urls, with_file)) if urls else [[]]
+    if not answers:
         return ["could not be checked, because the receiver cannot run Apprise"] * len(urls)
-    return faults
+    return answers[0]
 
 
-def send(url: str, title: str, body: str, file: Path | None = None) -> bool:
-    """Whether the service took it. The text is plain, and is escaped for a service that takes markup."""
-    return bool(_call("send", url, title, body, str(file) if file else None))
+def send(url: str, title: str, body: str, file: Path | None = None, skip: Sequence[str] = ()) -> Outcome:
+    """To all recipients but those in `skip`. The body is plain text, with commands in `markup.FENCE`."""
+    outcome = Outcome(cause="the receiver cannot run Apprise")
+    for state in _call("send", url, title, body, str(file) if file else None, skip):
+        outcome = Outcome(set(state["took"]), set(state["in_doubt"]), state["cause"], state["detail"])
+    return outcome
 
 
 def _service(url: str) -> str:
@@ -36,8 +57,8 @@ def _service(url: str) -> str:
     return scheme + separator if separator and scheme.isalnum() and len(scheme) < 20 else ""
 
 
-def _call(*task: object) -> Any:
-    """None if the process fails. Its stderr is dropped because Apprise's log quotes the URLs."""
+def _call(*task: object) -> Iterator[Any]:
+    """What the process prints until it ends. Its stderr is dropped because Apprise's log quotes the URLs."""
     command, home = [sys.executable, "-m", f"{__name__}.child"], Path(__file__).parents[2]
     pipe = subprocess.PIPE
     with (
@@ -47,5 +68,4 @@ def _call(*task: object) -> Any:
         assert child.stdin and child.stdout
         child.stdin.write(json.dumps(task).encode() + b"\n")
         child.stdin.flush()
-        return json.loads(child.stdout.readline())
-    return None
+        yield from map(json.loads, child.stdout)

@@ -1,15 +1,18 @@
-"""The process that runs Apprise. It reads one task as a line of JSON, and prints the answer."""
+"""The process that runs Apprise. It reads one task as a line of JSON, and prints its answers likewise."""
 
 import json
 import os
 import signal
 import sys
 import threading
+from collections.abc import Sequence
+from typing import Any
 
-from protocol.text import shorten
+from server_stub.notify.markup import fit
 
 _DEADLINE_SECONDS = 300
-_TITLE_MARKUP = 16  # what Apprise puts around a title that it joins to the text
+# Apprise sends them text as it is, and they read it as Markdown.
+_READ_MARKDOWN = {"mmost", "discord", "guilded"}
 
 
 def _check(urls: list[str], with_file: bool) -> list[str | None]:
@@ -26,23 +29,29 @@ def _check(urls: list[str], with_file: bool) -> list[str | None]:
     return [fault(url) for url in urls]
 
 
-def _send(url: str, title: str, body: str, file: str | None) -> bool:
-    from apprise import Apprise
+def _send(url: str, title: str, body: str, file: str | None, skip: Sequence[str] = ()) -> None:
+    from apprise import Apprise, NotifyFormat
+
+    from server_stub.notify.witness import Witness
 
     services = Apprise(url)
-    # A chat service would refuse a longer message each time it is tried, and most count the title in.
-    limit = services[0].body_maxlen
-    title = shorten(title, min(services[0].title_maxlen or limit, limit // 2))
-    body = _whole_lines(body, limit - len(title) - _TITLE_MARKUP)
-    return bool(services.notify(body, title, body_format="text", attach=file))
+    service: Any = services[0]
+    takes_markdown = service.resolve_format("text") == NotifyFormat.MARKDOWN
+    title, body = fit(
+        title,
+        body,
+        title_limit=service.title_maxlen,
+        limit=service.body_maxlen,
+        chat="mailto" not in service.schemas(),
+        markdown=takes_markdown or not _READ_MARKDOWN.isdisjoint(service.schemas()),
+    )
+    witness = Witness(service, skip, _answer)
+    sent = services.notify(body, title, body_format="markdown" if takes_markdown else "text", attach=file)
+    witness.finish(bool(sent))
 
 
-def _whole_lines(text: str, limit: int) -> str:
-    """Half a command or link would be worse than none."""
-    if len(text) <= limit:
-        return text
-    lines, newline, _ = text[: limit - 1].rpartition("\n")
-    return f"{lines}\n…" if newline else shorten(text, limit)
+def _answer(value: object) -> None:
+    print(json.dumps(value), flush=True)
 
 
 def _end_with_the_receiver() -> None:
@@ -57,7 +66,11 @@ def _main() -> None:
     signal.alarm(_DEADLINE_SECONDS)
     name, *arguments = json.loads(sys.stdin.readline())
     threading.Thread(target=_end_with_the_receiver, daemon=True).start()
-    print(json.dumps(_send(*arguments) if name == "send" else _check(*arguments)), flush=True)
+    if name == "send":
+        _send(*arguments)
+    else:
+        _answer(_check(*arguments))
+    os._exit(0)  # the receiver waits for this, and no thread of Apprise may put it off
 
 
 if __name__ == "__main__":

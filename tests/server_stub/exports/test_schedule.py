@@ -178,3 +178,43 @@ def test_nothing_is_sent_once_the_receiver_is_gone(mail):
     command = [sys.executable, "-m", child.__name__]
     ended = subprocess.run(command, input=f"{task}\n", text=True, capture_output=True)
     assert (ended.returncode, ended.stdout, mail.messages) == (0, "", [])
+
+
+def test_each_address_gets_the_file_once_although_one_is_refused(exports, mail):
+    mail.unknown.add("gone@example.com")
+    exports.create(schedule=DAILY, notify=[mail.url("ops@example.com,gone@example.com")])
+    assert tick(exports, days=1) == tick(exports, minutes=1) == [("failed", "pending")]
+    assert exports.history()[0]["error"].endswith("refused a recipient (550); check the addresses.")
+    exports.change(notify=[mail.url("ops@example.com,boss@example.com")])
+    assert tick(exports, minutes=1) == [("done", "sent")]
+    assert mail.recipients == ["ops@example.com", "boss@example.com"]
+
+
+def test_a_file_without_an_answer_goes_out_three_times_at_most(exports, mail):
+    mail.hangs_up_on.add("ops@example.com")
+    exports.create(schedule=DAILY, notify=[mail.url()])
+    exports.fleet.wait(hours=18)
+    assert [tick(exports, hours=1) for _ in range(6)][-1] == [("failed", "failed")]
+    assert len(mail.recipients) == 3 and "may have arrived" in exports.history()[0]["error"]
+
+
+@pytest.mark.parametrize("days", [365, -365, 3])
+def test_the_schedule_resumes_after_a_wrong_clock(exports, days):
+    exports.create(schedule=DAILY)
+    tick(exports, days=days)
+    made = len(tick(exports, days=-days))
+    assert [len(tick(exports, days=1)) - made for _ in range(4)] == [1, 2, 3, 4]
+
+
+def test_a_clock_that_is_set_back_repeats_no_run(exports):
+    exports.create(schedule=DAILY)
+    assert tick(exports, hours=19) == tick(exports, hours=-2) == tick(exports, hours=2) == [("done", None)]
+
+
+def test_a_wrong_clock_neither_ends_nor_stalls_a_delivery(exports, mail):
+    mail.stop()
+    exports.create(schedule=DAILY, notify=[mail.url()])
+    tick(exports, days=1)
+    assert tick(exports, days=365) == [("failed", "pending")] * 2
+    mail.start()
+    assert tick(exports, days=-365) == [("done", "sent")] * 2

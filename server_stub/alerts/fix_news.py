@@ -7,7 +7,7 @@ from sqlalchemy import Connection, Subquery, and_, case, func, select, tuple_
 
 from protocol.text import plural, printable, redact
 from server_stub.alerts.fixes import OPEN, SECURITY, UNNAMED, as_number
-from server_stub.alerts.listening import Moment
+from server_stub.alerts.listening import FOLLOW_UP_PAUSE, LISTENED, Moment
 from server_stub.alerts.message import Machines, News, one_line
 from server_stub.alerts.tables import fixes
 from server_stub.fleet.reports import opened_report
@@ -21,10 +21,10 @@ _LONGEST_HINT = 4000
 _PAGE = "/?status=security"
 
 _FIX = fixes.c["checker", "source", "version"]
-_Fix = tuple[str, str, str]
+_Fix = tuple[str, ...]
 
 
-def _with_news(now: Moment) -> Subquery:
+def _with_news() -> Subquery:
     """Each fix with its `news`, and whether that is `urgent`."""
     waiting = func.max(fixes.c.machines) > 0
     lacking, pending, spread, has_ended, critical = (
@@ -34,7 +34,7 @@ def _with_news(now: Moment) -> Subquery:
     told_at = func.max(fixes.c.told_at)
     news = case(
         (waiting & told_at.is_(None), "first"),
-        (waiting & (~pending | and_(spread, told_at <= now.listened - now.follow_up_pause)), "further"),
+        (waiting & (~pending | and_(spread, told_at <= LISTENED - FOLLOW_UP_PAUSE)), "further"),
         (pending & ~lacking, "ended"),
     )
     urgent = as_number(told_at.is_(None) | (~lacking & ~has_ended))
@@ -42,16 +42,19 @@ def _with_news(now: Moment) -> Subquery:
     return select(*_FIX, *columns).group_by(*_FIX).subquery()
 
 
+_EVERY = _with_news()
+_TOTALS = select(_EVERY.c.news, func.count(), func.max(_EVERY.c.urgent)).group_by(_EVERY.c.news)
+
+
 def fix_news(connection: Connection, now: Moment, base_url: str) -> Iterator[News]:
-    every = _with_news(now)
-    key = every.c["checker", "source", "version"]
-    totals = select(every.c.news, func.count(), func.max(every.c.urgent)).group_by(every.c.news)
-    found = {news: (count, bool(urgent)) for news, count, urgent in connection.execute(totals)}
+    key = _EVERY.c["checker", "source", "version"]
+    totals = connection.execute(_TOTALS, now.parameters)
+    found = {news: (count, bool(urgent)) for news, count, urgent in totals}
     for news in filter(found.__contains__, ("first", "further", "ended")):
         count, urgent = found[news]
-        these = select(*key).where(every.c.news == news)
-        most_urgent = these.order_by(every.c.critical.desc(), *key).limit(_MOST_FIXES)
-        named = [(checker, source, version) for checker, source, version in connection.execute(most_urgent)]
+        these = select(*key).where(_EVERY.c.news == news)
+        most_urgent = these.order_by(_EVERY.c.critical.desc(), *key).limit(_MOST_FIXES)
+        named = [tuple(row) for row in connection.execute(most_urgent, now.parameters)]
         told = fixes.update().where(tuple_(*_FIX).in_(these)).values(told_at=now.listened, spread=False)
         if news == "ended":
             headline, paragraphs = _ended(named, count)

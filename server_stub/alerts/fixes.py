@@ -21,9 +21,9 @@ from sqlalchemy import (
 )
 
 from server_stub.alerts.listening import DAY, Moment
-from server_stub.alerts.tables import fixes
+from server_stub.alerts.tables import fixes, replacing
 from server_stub.store.columns import AnyRow, AnySelect
-from server_stub.store.database import Database, upsert
+from server_stub.store.database import Database
 from server_stub.store.tables import machines, pending_updates
 
 _ROWS_AT_ONCE = 1000
@@ -52,7 +52,7 @@ def _fleet_and_table() -> AnySelect:
         "checker": _UPDATE.checker,
         "name": _UPDATE.name,
         "version": _UPDATE.new_version,
-        "now_source": cast(null(), _UPDATE.name.type),
+        "now_source": _UPDATE.source_package,
         "now_security": as_number(SECURITY),
         "now_critical": as_number(_UPDATE.priority == "critical"),
         "now_row": _UPDATE.id,
@@ -141,15 +141,12 @@ def _brought_up_to_date(row: AnyRow, was: dict[str, Any] | None) -> dict[str, An
 
 def _write(connection: Connection, changed: list[dict[str, Any]], dropped: list[dict[str, Any]]) -> None:
     """Empties the lists."""
-    insert = upsert(connection, fixes)
-    replaced = {name: insert.excluded[name] for name in _COLUMNS if name not in _KEY}
-    for statement, rows in (
-        (insert.on_conflict_do_update(index_elements=_KEY, set_=replaced), changed),
-        (_DELETE, dropped),
-    ):
-        if rows:
-            connection.execute(statement, rows)
-            rows.clear()
+    if changed:
+        connection.execute(replacing(connection, fixes), changed)
+    if dropped:
+        connection.execute(_DELETE, dropped)
+    changed.clear()
+    dropped.clear()
 
 
 def _forget_old(connection: Connection, now: Moment) -> None:

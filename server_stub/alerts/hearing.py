@@ -1,10 +1,9 @@
 """When each machine was last heard, and which have gone silent."""
 
-from sqlalchemy import Connection, exists, false, func, literal, or_, select, true
+from sqlalchemy import Connection, exists, false, func, or_, select
 
-from server_stub.alerts.listening import Moment
-from server_stub.alerts.tables import heard, troubles
-from server_stub.store.database import upsert
+from server_stub.alerts.listening import LISTENED, Moment
+from server_stub.alerts.tables import heard, replacing, troubles
 from server_stub.store.tables import machines
 
 # Machines that are cut off together made their last reports within the timer's half hour of each other.
@@ -21,6 +20,11 @@ _ARRIVALS = select(func.count(), func.count().filter(_HAS_CHANGED)).select_from(
 _LONGEST_UNHEARD = (
     select(func.min(heard.c.heard_at)).select_from(_BOTH).where(~heard.c.silent, ~_HAS_REPORTED)
 )
+_REPORTED = (
+    select(*machines.c["id", "report_id", "body_hash"], LISTENED, false(), or_(_HAS_CHANGED, heard.c.changed))
+    .select_from(_BOTH)
+    .where(_HAS_REPORTED)
+)
 
 
 class Hearing:
@@ -34,19 +38,12 @@ class Hearing:
 
     def record(self, connection: Connection) -> None:
         if self.reported or self.went_silent:
-            changed = or_(_HAS_CHANGED, heard.c.changed)
-            rows = select(
-                *machines.c["id", "report_id", "body_hash"], literal(self._now.listened), false(), changed
-            )
-            insert = upsert(connection, heard).from_select(
-                heard.c.keys(), rows.select_from(_BOTH).where(_HAS_REPORTED)
-            )
-            replaced = dict(insert.excluded.items())
-            connection.execute(insert.on_conflict_do_update(index_elements=["machine_id"], set_=replaced))
+            insert = replacing(connection, heard).from_select(list(heard.c), _REPORTED)
+            connection.execute(insert, self._now.parameters)
         if self.went_silent:
             unheard = heard.c.heard_at <= self._now.listened - self._now.stale_after * _NEARLY
             connection.execute(
-                heard.update().where(unheard, ~heard.c.silent).values(silent=true(), changed=true())
+                heard.update().where(unheard, ~heard.c.silent).values(silent=True, changed=True)
             )
 
 

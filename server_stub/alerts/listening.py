@@ -9,13 +9,18 @@ from datetime import datetime
 from typing import NamedTuple
 
 from pydantic import TypeAdapter
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, Double, bindparam, select
 
 from server_stub.fleet.settings import load_settings, save_values
 from server_stub.store.tables import settings
 
 DAY = 86_400
 _NAME = "alerting"
+
+# Statements that run at every look are built once, with these. `Moment.parameters` gives their values.
+LISTENED, STALE_AFTER, FOLLOW_UP_PAUSE = (
+    bindparam(name, type_=Double()) for name in ("listened", "stale_after", "follow_up_pause")
+)
 
 
 class Moment(NamedTuple):
@@ -26,6 +31,10 @@ class Moment(NamedTuple):
     @property
     def follow_up_pause(self) -> float:
         return min(self.stale_after, DAY)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {each.key: getattr(self, each.key) for each in (LISTENED, STALE_AFTER, FOLLOW_UP_PAUSE)}
 
 
 @dataclass

@@ -4,9 +4,11 @@ Times here are seconds of listening; see `listening.py`. There are no foreign ke
 lock machines' rows, and reports would wait for an alert.
 """
 
-from sqlalchemy import JSON, Boolean, Column, Double, Index, Integer, LargeBinary, Table
+from sqlalchemy import JSON, Boolean, Column, Connection, Double, Index, Integer, LargeBinary, Table
+from sqlalchemy.dialects import postgresql, sqlite
 
 from server_stub.store.columns import AnyText, Id, Time
+from server_stub.store.database import upsert
 from server_stub.store.tables import metadata
 
 heard = Table(
@@ -65,3 +67,10 @@ alerts = Table(
     Column("queued_at", Double, nullable=False, server_default="0"),
     sqlite_autoincrement=True,
 )
+
+
+def replacing(connection: Connection, table: Table) -> postgresql.Insert | sqlite.Insert:
+    """An INSERT that writes over a row with the same key."""
+    insert = upsert(connection, table)
+    replaced = {column.name: insert.excluded[column.name] for column in table.c if not column.primary_key}
+    return insert.on_conflict_do_update(index_elements=list(table.primary_key), set_=replaced)

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, and_, case, false, null, or_, select
 
-from server_stub.alerts.listening import Moment
+from server_stub.alerts.listening import LISTENED, STALE_AFTER, Moment
 from server_stub.alerts.message import MOST_NAMED, Machines, News, one_line
-from server_stub.alerts.tables import heard, troubles
+from server_stub.alerts.tables import heard, replacing, troubles
 from server_stub.fleet.machines import CLONE_REMEDY, CLONED
 from server_stub.fleet.reports import opened_report
 from server_stub.store.columns import AnyRow, storable
-from server_stub.store.database import Database, upsert
+from server_stub.store.database import Database
 from server_stub.store.tables import machines
 
 _MACHINES_AT_ONCE = 200
@@ -28,6 +28,10 @@ _CHANGED = (
     .join_from(heard, machines, machines.c.id == heard.c.machine_id)
     .where(heard.c.changed)
     .limit(_MACHINES_AT_ONCE)
+)
+_REMEMBERED = case((_IS.kind == "silent", _SILENCES_REMEMBERED), else_=1) * STALE_AFTER
+_FORGET = troubles.delete().where(
+    ~_IS.holds, (_IS.told.is_(None) & (_IS.since <= LISTENED - _REMEMBERED)) | (_IS.kind == "cloned")
 )
 
 
@@ -68,14 +72,10 @@ def track_troubles(database: Database, now: Moment) -> None:
             rows = list(_differences(connection, before, found, now))
         with database.write() as connection:
             if rows:
-                insert = upsert(connection, troubles)
-                key, replaced = list(troubles.primary_key), dict(insert.excluded.items())
-                connection.execute(insert.on_conflict_do_update(index_elements=key, set_=replaced), rows)
+                connection.execute(replacing(connection, troubles), rows)
             connection.execute(heard.update().where(heard.c.machine_id.in_(ids)).values(changed=false()))
             if len(changed) < _MACHINES_AT_ONCE:
-                remembered = case((_IS.kind == "silent", _SILENCES_REMEMBERED), else_=1) * now.stale_after
-                settled = _IS.told.is_(None) & (_IS.since <= now.listened - remembered)
-                connection.execute(troubles.delete().where(~_IS.holds, settled | (_IS.kind == "cloned")))
+                connection.execute(_FORGET, now.parameters)
                 return
 
 
@@ -110,11 +110,11 @@ def _differences(
             yield was | {"error": error}
 
 
-def _to_be_told(now: Moment) -> ColumnElement[str | None]:
+def _to_be_told() -> ColumnElement[str | None]:
     """What the column `told` should say. Where it says something else, there is news."""
-    unsettled = _FAILING & (_IS.since > now.listened - now.stale_after)
+    unsettled = _FAILING & (_IS.since > LISTENED - STALE_AFTER)
     # Where a checker fails here and there, as with a flaky mirror, one failed run is no news.
-    lasting = or_(~_FAILING, _IS.is_first, _IS.since <= now.listened - now.stale_after / 2)
+    lasting = or_(~_FAILING, _IS.is_first, _IS.since <= LISTENED - STALE_AFTER / 2)
     return case(
         (unsettled & (_IS.times >= _OFTEN), "flaps"),
         (_IS.holds & lasting, "holds"),
@@ -123,23 +123,25 @@ def _to_be_told(now: Moment) -> ColumnElement[str | None]:
     )
 
 
+_STATE = _to_be_told()
+_IS_NEWS = _STATE.is_distinct_from(_IS.told)
+_NEWS = (
+    select(*_IS["kind", "checker", "error"], *machines.c["id", "hostname"], _STATE.label("state"))
+    .add_columns(and_(_IS.holds, ~_FAILING, _IS.times < _OFTEN).label("urgent"))
+    .join_from(troubles, machines, machines.c.id == _IS.machine_id)
+    .where(_IS_NEWS)
+    .order_by(machines.c.hostname_key, _IS.checker)
+    .execution_options(yield_per=1000)
+)
+
+
 def trouble_news(connection: Connection, now: Moment, base_url: str) -> Iterator[News]:
-    to_be_told = _to_be_told(now)
-    is_news = to_be_told.is_distinct_from(_IS.told)
-    urgent = and_(_IS.holds, ~_FAILING, _IS.times < _OFTEN)
-    rows = (
-        select(*_IS["kind", "checker", "error"], *machines.c["id", "hostname"])
-        .add_columns(to_be_told.label("state"), urgent.label("urgent"))
-        .join_from(troubles, machines, machines.c.id == _IS.machine_id)
-        .where(is_news)
-        .order_by(machines.c.hostname_key, _IS.checker)
-    )
     stories: dict[tuple[str, str | None], _Story] = defaultdict(_Story)
-    for row in connection.execute(rows, execution_options={"yield_per": 1000}):
+    for row in connection.execute(_NEWS, now.parameters):
         stories[row.kind, row.state].add(row)
     for (kind, state), wording in _WORDINGS.items():
         if story := stories.get((kind, state)):
-            told = troubles.update().where(is_news, _IS.kind == kind, to_be_told.is_not_distinct_from(state))
+            told = troubles.update().where(_IS_NEWS, _IS.kind == kind, _STATE.is_not_distinct_from(state))
             headline = f"{wording.heading} {story.everyone.in_short()}"
             yield News(headline, story.paragraphs(wording, base_url), story.urgent, told.values(told=state))
 

@@ -72,6 +72,6 @@ class Watch:
         with database.write() as connection:
             save_timers(connection, timers, now)
             for piece in news:
-                connection.execute(piece.mark_told)
+                connection.execute(piece.mark_told, now.parameters)
             if news:
                 enqueue(connection, compose(news, now.clock), now)

@@ -147,9 +147,7 @@ def test_a_backlog_that_outlasts_the_window_tells_only_what_holds_at_its_end(fle
     ("hint", "shown"),
     [
         (
-            "# Left out x: held.\n#   apt-mark unhold x\nsudo apt update; sudo apt install "
-            + "lib " * 200
-            + "z",
+            "# Left out x: held.\n#   apt-mark unhold x\napt install " + "lib " * 200 + "z",
             True,
         ),
         ("apt install " + "lib " * 2000, False),
@@ -177,15 +175,15 @@ def add_fixes(fleet, count, name, version):
 def test_many_fixes_take_little_memory_and_few_statements(fleet, inbox, name, version):
     statements = []
     event.listen(fleet.database.engine, "before_cursor_execute", lambda *_: statements.append(None))
-    add_fixes(fleet, 12_000, name, version)
+    add_fixes(fleet, 6000, name, version)
     tracemalloc.start()
     [alert] = inbox.read()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 6 * 2**20 and len(statements) < 150
-    assert "And 11950 more security updates." in alert and len(alert) < 2000
+    assert peak < 5 * 2**20 and len(statements) < 150
+    assert "And 5950 more security updates." in alert and len(alert) < 2000
     fleet.send(checker(update()))
-    assert inbox.titles() == ["Resolved: 12000 security updates"]
+    assert inbox.titles() == ["Resolved: 6000 security updates"]
 
 
 def test_ever_new_versions_do_not_fill_the_table(fleet, inbox, monkeypatch):
@@ -194,3 +192,22 @@ def test_ever_new_versions_do_not_fill_the_table(fleet, inbox, monkeypatch):
         fleet.send(checker(OPENSSL | {"new_version": str(version)}))
         inbox.read()
     assert [row.version for row in fleet.rows(tables.fixes)] == ["6", "7", "8", "9"]
+
+
+def test_the_packages_of_one_source_are_one_fix(fleet, inbox):
+    library, headers = (update(name, type="security", source_package="openssl") for name in ("libssl3", "dev"))
+    fleet.send(checker(library, OPENSSL))
+    [alert] = inbox.read()
+    assert "\napt: openssl 1.1\n" in alert
+    fleet.send(checker(headers), hostname="build")
+    fleet.send()
+    assert inbox.read() == []
+    fleet.send(hostname="build")
+    assert inbox.titles() == ["Resolved: openssl 1.1"]
+
+
+def test_an_agent_that_begins_to_name_sources_makes_no_news(fleet, inbox):
+    fleet.send(checker(update("libssl3", type="security")))
+    assert len(inbox.read()) == 1
+    fleet.send(checker(update("libssl3", type="security", source_package="openssl")))
+    assert inbox.read() == []

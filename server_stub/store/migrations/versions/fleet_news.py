@@ -9,7 +9,7 @@ from alembic import op
 from server_stub.store.columns import CodePointText, Id, storable
 
 revision = "fleet_news"
-down_revision = "runs"
+down_revision = "flaws"
 
 _HEARD = """
 INSERT INTO alert_machines (machine_id, report_id, body_hash, heard_at, silent, changed)

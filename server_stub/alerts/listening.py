@@ -9,7 +9,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from pydantic import TypeAdapter
-from sqlalchemy import Connection, Double, bindparam, select
+from sqlalchemy import BindParameter, Connection, Double, bindparam, select
 
 from server_stub.fleet.settings import load_settings, save_values
 from server_stub.store.tables import settings
@@ -18,9 +18,9 @@ DAY = 86_400
 _NAME = "alerting"
 
 # Statements that run at every look are built once, with these. `Moment.parameters` gives their values.
-LISTENED, STALE_AFTER, FOLLOW_UP_PAUSE = (
-    bindparam(name, type_=Double()) for name in ("listened", "stale_after", "follow_up_pause")
-)
+LISTENED: BindParameter[float] = bindparam("listened", type_=Double())
+STALE_AFTER: BindParameter[float] = bindparam("stale_after", type_=Double())
+FOLLOW_UP_PAUSE: BindParameter[float] = bindparam("follow_up_pause", type_=Double())
 
 
 class Moment(NamedTuple):
@@ -47,6 +47,7 @@ class Timers:
     last_change: float = 0
     last_look: float = 0
     last_follow_up: float = -DAY
+    size_of_ratings: int = 0
 
 
 _STORED = TypeAdapter(Timers)

@@ -56,6 +56,8 @@ fixes = Table(
     Index("alert_fixes_by_source", "checker", "source", "version"),
 )
 
+told_flaws = Table("alert_flaws", metadata, Column("cve", AnyText, primary_key=True))
+
 alerts = Table(
     "alerts",
     metadata,

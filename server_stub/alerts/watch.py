@@ -2,6 +2,7 @@
 
 from datetime import datetime, timedelta
 
+from server_stub.alerts.exploited import exploited_news, size_of_ratings
 from server_stub.alerts.fix_news import fix_news
 from server_stub.alerts.fixes import track_fixes
 from server_stub.alerts.hearing import Hearing, forget_deleted
@@ -16,7 +17,7 @@ _MOST_WINDOWS = 5
 _LOOKS_IN_A_PAUSE = 24  # between follow-ups, for the news that only time makes
 _SAVE_EVERY = 60
 
-_TOPICS = fix_news, trouble_news
+_TOPICS = exploited_news, fix_news, trouble_news
 
 
 class Watch:
@@ -32,13 +33,15 @@ class Watch:
         with database.read() as connection:
             timers, now = read_timers(connection, clock, self._running_since)
             hearing = Hearing(connection, now)
+            ratings = size_of_ratings(connection)
+        rated, timers.size_of_ratings = ratings != timers.size_of_ratings, ratings
         if hearing.changed:
             timers.last_change = now.listened
-        if timers.window_opened is None and (hearing.changed or hearing.went_silent):
+        if timers.window_opened is None and (hearing.changed or hearing.went_silent or rated):
             timers.window_opened = now.listened
         due = self._is_due(timers, now)
         unsaved = not 0 <= (clock - timers.clock).total_seconds() < _SAVE_EVERY
-        if due or unsaved or hearing.reported or hearing.went_silent:
+        if due or unsaved or rated or hearing.reported or hearing.went_silent:
             with database.write() as connection:
                 hearing.record(connection)
                 save_timers(connection, timers, now)

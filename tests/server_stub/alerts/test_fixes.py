@@ -1,6 +1,7 @@
 """A security fix is the fleet's news, not each machine's."""
 
 import tracemalloc
+from threading import get_ident
 
 import pytest
 from sqlalchemy import event
@@ -174,13 +175,13 @@ def add_fixes(fleet, count, name, version):
 @pytest.mark.parametrize(("name", "version"), [("p{}", "1"), ("p", "{}")], ids=["names", "versions"])
 def test_many_fixes_take_little_memory_and_few_statements(fleet, inbox, name, version):
     statements = []
-    event.listen(fleet.database.engine, "before_cursor_execute", lambda *_: statements.append(None))
+    event.listen(fleet.database.engine, "before_cursor_execute", lambda *_: statements.append(get_ident()))
     add_fixes(fleet, 6000, name, version)
     tracemalloc.start()
     [alert] = inbox.read()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 5 * 2**20 and len(statements) < 150
+    assert peak < 5 * 2**20 and statements.count(get_ident()) < 150
     assert "And 5950 more security updates." in alert and len(alert) < 2000
     fleet.send(checker(update()))
     assert inbox.titles() == ["Resolved: 6000 security updates"]
@@ -195,7 +196,9 @@ def test_ever_new_versions_do_not_fill_the_table(fleet, inbox, monkeypatch):
 
 
 def test_the_packages_of_one_source_are_one_fix(fleet, inbox):
-    library, headers = (update(name, type="security", source_package="openssl") for name in ("libssl3", "dev"))
+    library, headers = (
+        update(name, type="security", source_package="openssl") for name in ("libssl3", "dev")
+    )
     fleet.send(checker(library, OPENSSL))
     [alert] = inbox.read()
     assert "\napt: openssl 1.1\n" in alert

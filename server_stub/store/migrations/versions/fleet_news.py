@@ -65,6 +65,7 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("checker", "name", "version"),
     )
     op.create_index("alert_fixes_by_source", "alert_fixes", ["checker", "source", "version"])
+    op.create_table("alert_flaws", sa.Column("cve", CodePointText, primary_key=True))
     op.add_column("alerts", sa.Column("queued_at", sa.Double, nullable=False, server_default="0"))
     op.add_column("export_instances", sa.Column("tried_at", sa.BigInteger))
     op.add_column(

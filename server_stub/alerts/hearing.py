@@ -20,6 +20,7 @@ _ARRIVALS = select(func.count(), func.count().filter(_HAS_CHANGED)).select_from(
 _LONGEST_UNHEARD = (
     select(func.min(heard.c.heard_at)).select_from(_BOTH).where(~heard.c.silent, ~_HAS_REPORTED)
 )
+_UNEXAMINED = select(exists().where(heard.c.changed))
 _REPORTED = (
     select(*machines.c["id", "report_id", "body_hash"], LISTENED, false(), or_(_HAS_CHANGED, heard.c.changed))
     .select_from(_BOTH)
@@ -35,6 +36,8 @@ class Hearing:
         self.reported, self.changed = map(bool, connection.execute(_ARRIVALS).one())
         longest = connection.scalar(_LONGEST_UNHEARD)
         self.went_silent = longest is not None and now.listened - longest >= now.stale_after
+        # `record` may have taken in a report that came too late to be counted here.
+        self.needs_a_look = self.changed or self.went_silent or bool(connection.scalar(_UNEXAMINED))
 
     def record(self, connection: Connection) -> None:
         if self.reported or self.went_silent:

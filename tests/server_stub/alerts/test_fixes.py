@@ -6,7 +6,7 @@ from threading import get_ident
 import pytest
 from sqlalchemy import event
 
-from server_stub.alerts import fixes, tables
+from server_stub.alerts import fixes, tables, watch
 from server_stub.fleet.machines import delete_machine
 from server_stub.store.tables import pending_updates
 from tests.lab.fleet import checker, update
@@ -214,3 +214,17 @@ def test_an_agent_that_begins_to_name_sources_makes_no_news(fleet, inbox):
     assert len(inbox.read()) == 1
     fleet.send(checker(update("libssl3", type="security", source_package="openssl")))
     assert inbox.read() == []
+
+
+def test_a_fix_that_arrives_in_the_middle_of_a_tick_is_not_held_back(fleet, inbox, monkeypatch):
+    def arrives(connection):
+        fleet.send(FIX, hostname="late")
+        return 0
+
+    fleet.send()
+    inbox.read()
+    fleet.send()
+    with monkeypatch.context() as meanwhile:
+        meanwhile.setattr(watch, "size_of_ratings", arrives)
+        inbox.tick()
+    assert inbox.titles() == ["New security updates on late"]

@@ -72,7 +72,7 @@ class Compose:
             words = (*project.options, "up", "-d", "--no-deps", "--force-recreate", service.name)
             return Recreation(
                 self._engine.client("podman-compose", *words, cwd=Path(project.started_in)),
-                "podman-compose may take down other services too, and drops anonymous volumes",
+                "podman-compose takes its dependencies down too, and drops volumes that the image declares",
             )
         refused: list[Recreation] = []
         obstacle = "no Compose that fits it is installed"
@@ -181,7 +181,8 @@ class Compose:
             **self._variables(shell),
             "PATH": os.environ.get("PATH", os.defpath),
             "USER": user_name(self._engine.owner),
-            "DOCKER_CONFIG": self._docker_config(),
+            # The client finds no plugin at all if this folder is closed to it.
+            "DOCKER_CONFIG": self._docker_config() if uid == self._engine.socket.stranger else "/nonexistent",
             "DOCKER_HOST": self._engine.socket.url,
         }
         deadline = self._deadline.part(1, at_most=_SECONDS)

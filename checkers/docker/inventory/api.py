@@ -3,6 +3,7 @@
 import contextlib
 import ipaddress
 import re
+from dataclasses import replace
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -53,6 +54,8 @@ class Inventory:
                 successor = self._image(with_algorithm(tagged["Id"]), tagged, reference, platform)
                 if self.engine.store == "containerd" and _is_same(facts, descriptor.get("digest"), tagged):
                     image, successor = successor, None
+                elif not facts:  # a pull drops the old index, even if this platform's image is the same
+                    image = replace(image, platform=successor.platform)
         name = labels.get(SWARM_SERVICE) or name
         manifest = descriptor.get("digest")
         return Container(name, source, reference, labels, image, manifest, successor, listed["Id"])

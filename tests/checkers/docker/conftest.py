@@ -8,7 +8,7 @@ import pytest
 from checkers.docker import Docker
 from checkers.docker.registry import certificates
 from tests.lab.checking import make_checker
-from tests.lab.docker_engine import Dockerd, Internet
+from tests.lab.docker_engine import Dockerd, Internet, Podman
 from tests.lab.docker_registry import Front, Registry
 
 _numbers = itertools.count()
@@ -30,6 +30,12 @@ def registry(tmp_path_factory):
 def dockerd(internet):
     with Dockerd(internet, **{"insecure-registries": ["plain.test:5000"]}) as engine:
         yield engine
+
+
+@pytest.fixture(scope="package")
+def podman_service(internet, registry):
+    with Podman(internet, f'[[registry]]\nlocation = "{registry.host}"\ninsecure = true\n') as service:
+        yield service
 
 
 @pytest.fixture(autouse=True)
@@ -73,6 +79,13 @@ def engine(dockerd, surroundings, monkeypatch):
     monkeypatch.setenv("DOCKER_HOST", dockerd.url)
     yield dockerd
     dockerd.clear()
+
+
+@pytest.fixture
+def podman(podman_service, surroundings, monkeypatch):
+    monkeypatch.setenv("DOCKER_HOST", podman_service.url)
+    yield podman_service
+    podman_service.clear()
 
 
 @pytest.fixture

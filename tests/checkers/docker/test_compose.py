@@ -137,7 +137,7 @@ def test_pwd_and_home_are_those_of_whoever_started_it(shop, follow, check, tmp_p
     assert ("/media", f"{tmp_path}/ann/media", True) in kept(shop.state()["web"])["mounts"]
 
 
-def test_a_project_of_another_user_is_read_as_that_user(shop, follow, check):
+def test_a_project_of_another_user_is_read_as_that_user(shop, follow, check, tmp_path):
     with tempfile.TemporaryDirectory() as name:
         shop.folder = Path(name, "shop")
         shop.folder.mkdir()
@@ -150,6 +150,7 @@ def test_a_project_of_another_user_is_read_as_that_user(shop, follow, check):
         assert "compose config fails" in follow()
 
         shutil.chown(shop.folder / "private.env", "nobody")
+        (tmp_path / "bin/docker-compose").symlink_to("/bin/false" if COMPOSE_2 else need("docker-compose"))
         follow("web")
         assert check().clean
 

@@ -36,7 +36,8 @@ def test_the_running_platform_decides(engine, registry, site, repo, check):
     result = check()
     assert result.pending == {"web": None}
     paste(result.hint)
-    assert check().pending == {"web": "pulled, not recreated"}
+    result = check()
+    assert result.pending["web"].startswith("pulled, not recreated") and not result.errors
 
 
 def test_a_rebuild_that_changes_only_its_attestation(engine, registry, site, repo, check):
@@ -66,6 +67,8 @@ def test_a_compose_hint(engine, registry, repo, check, tmp_path):
     assert paste("docker compose -p shop up -d", cwd=tmp_path).returncode == 0
     [before] = engine.api.containers()
     registry.publish(f"{repo}:1", "new", others={})
+
+    engine.pull(web["image"])  # which makes the engine forget the running image
 
     paste(check().hint)
 

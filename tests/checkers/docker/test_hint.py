@@ -1,8 +1,12 @@
 """Hints for containers that no Compose project on this host holds."""
 
+import json
+import subprocess
+
 import pytest
 
 from checkers.docker.inventory import sockets
+from tests.lab.docker_images import publish
 from tests.lab.hints import comments, paste, runnable, without_sudo
 from tests.lab.tools import need
 
@@ -96,11 +100,31 @@ def test_a_host_without_sudo_gets_a_hint_without_it(outdated, default_socket, ch
     assert runnable(check().hint).startswith("docker pull ")
 
 
-def test_podman_compose_is_left_to_the_admin(outdated, check, tmp_path):
-    outdated(web={**compose_labels(tmp_path), "io.podman.compose.version": "1.0.6"})
-    hint = check().hint
-    assert "podman-compose" not in runnable(hint) and " pull " in runnable(hint)
-    assert comments(hint).endswith(f"-p shop -f {tmp_path}/compose.yml up -d --no-deps --force-recreate web")
+@pytest.fixture
+def no_bridge_left(podman):
+    yield
+    podman.clear()
+    subprocess.run(["podman", "--url", podman.url, "network", "prune", "--force"], check=True)
+
+
+@pytest.mark.usefixtures("no_bridge_left")
+def test_podman_compose_is_left_to_the_admin(podman, registry, repo, check, tmp_path):
+    web = {"image": f"{registry.host}/{repo}:1"}
+    networks = {"default": {"internal": True}}  # it knows no `network_mode: none`
+    (tmp_path / "compose.yml").write_text(json.dumps({"services": {"web": web}, "networks": networks}))
+    (tmp_path / "auth.json").write_text("{}")
+    publish(registry, f"{repo}:1", Volumes={"/data": {}})
+    client = {"CONTAINER_HOST": podman.url, "CONTAINERS_CONF": podman.env["CONTAINERS_CONF"]}
+    started = paste(f"{need('podman-compose')} -p shop -f compose.yml up -d", cwd=tmp_path, **client)
+    assert podman.api.containers(), started.stderr
+    before = podman.api.inspect_container("shop_web_1")["Mounts"]
+    publish(registry, f"{repo}:1", Volumes={"/data": {}}, Labels={"build": "2"})
+
+    paste(hint := check().hint)
+    assert check().pending == {"shop_web_1": "pulled, not recreated"} and "drops volumes" in hint
+
+    paste(comments(hint).splitlines()[-1][1:], CONTAINERS_CONF=client["CONTAINERS_CONF"])
+    assert check().clean and podman.api.inspect_container("shop_web_1")["Mounts"] != before
 
 
 def test_a_compose_that_hangs_costs_only_its_step(outdated, check, tmp_path):

@@ -1,6 +1,6 @@
 """What neither Debian's engine can show, from a stand-in that answers as the Engine API documents.
 
-That is the fields of API 1.48 and later, a Swarm manager, and failures in the middle of a check.
+That is the fields of API 1.48 and later, and failures in the middle of a check.
 """
 
 import json
@@ -119,7 +119,7 @@ def test_a_container_that_vanishes_or_fails_hides_no_other(stand_in, registry, r
     assert not check(exclude=["broken"]).errors
 
 
-def test_a_swarm_manager_updates_the_service(stand_in, registry, repo, check):
+def test_an_images_own_labels_do_not_steer_the_hint(stand_in, registry, repo, check):
     source, old = f"{registry.host}/{repo}:1", registry.publish(f"{repo}:1", "old")
     labels = {"com.docker.swarm.service.name": "shop_web"}
     stand_in.info["Swarm"] = {"ControlAvailable": True}
@@ -129,4 +129,4 @@ def test_a_swarm_manager_updates_the_service(stand_in, registry, repo, check):
     assert check().hint.endswith(f"docker service update --with-registry-auth --image {source} shop_web")
 
     stand_in.image(old, source, Config={"Labels": labels})
-    assert "service update" not in check().hint, "an image's own labels must not steer the hint"
+    assert "service update" not in check().hint

@@ -19,7 +19,7 @@ from checkers.docker.packages.contents import MAX_DATABASE
 from checkers.toolkit.sysroot import read_os_release
 from protocol.inventory import Package, read_lines
 from tests.lab.checking import entry_of
-from tests.lab.docker_engine import Podman, SocketProxy
+from tests.lab.docker_engine import SocketProxy
 from tests.lab.docker_images import layer_of, publish
 from tests.lab.tools import need
 from tests.lab.web import Reply
@@ -33,18 +33,9 @@ DEBIAN = {
 }
 
 
-@pytest.fixture(scope="module")
-def podman(internet, registry):
-    with Podman(internet, f'[[registry]]\nlocation = "{registry.host}"\ninsecure = true\n') as service:
-        yield service
-
-
-@pytest.fixture(params=["dockerd", "podman"])
-def either(request, monkeypatch):
-    engine = request.getfixturevalue(request.param)
-    monkeypatch.setenv("DOCKER_HOST", engine.url)
-    yield engine
-    engine.clear()
+@pytest.fixture(params=["engine", "podman"])
+def either(request, dockerd, podman_service):
+    return request.getfixturevalue(request.param)
 
 
 @pytest.fixture

@@ -9,26 +9,12 @@ import subprocess
 import pytest
 
 from checkers.docker.inventory import sockets
-from tests.lab.docker_engine import Podman
 from tests.lab.docker_logins import BASIC
 from tests.lab.hints import comments, paste, runnable
 from tests.lab.tools import need
 from tests.lab.web import Reply
 
 pytestmark = pytest.mark.debian13
-
-
-@pytest.fixture(scope="module")
-def service(internet, registry):
-    with Podman(internet, f'[[registry]]\nlocation = "{registry.host}"\ninsecure = true\n') as service:
-        yield service
-
-
-@pytest.fixture
-def podman(service, monkeypatch):
-    monkeypatch.setenv("DOCKER_HOST", service.url)
-    yield service
-    service.clear()
 
 
 def test_from_current_to_pulled(podman, registry, repo, check, tmp_path):

@@ -173,6 +173,7 @@ def test_another_users_project_is_recreated_as_that_user(
     rootless, engine, registry, repo, check, monkeypatch
 ):
     engine.folder.chmod(0o755)
+    monkeypatch.setattr(sockets, "RUN", sockets.RUN.rename(engine.folder / "open-to-all"))
     (folder := engine.folder / "shop").mkdir()
     web = {"image": f"{registry.host}/{repo}:1", "network_mode": "none", "stop_grace_period": "0s"}
     (folder / "compose.yml").write_text(json.dumps({"services": {"web": {**web, "volumes": ["~/a:/a"]}}}))

@@ -68,10 +68,12 @@ def _by_source_package(updates: list[Update]) -> list[_Row]:
 def _merged(group: list[Update]) -> _Row:
     name = group[0].source_package or group[0].name
     main = next((update for update in group if update.name == name), group[0])
+    old, new = main.current_source_version or main.current_version, main.new_source_version or main.new_version
+    rebuilt = old == new
     fields = {
         "name": name,
-        "current_version": main.current_source_version or main.current_version,
-        "new_version": main.new_source_version or main.new_version,
+        "current_version": main.current_version if rebuilt else old,
+        "new_version": main.new_version if rebuilt else new,
         "advisories": sorted({id for update in group for id in update.advisories or ()}),
     }
     return _Row(group[0].model_copy(update=fields), len(group))

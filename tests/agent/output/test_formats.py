@@ -213,3 +213,9 @@ def test_the_table_has_one_row_for_each_source_package_and_all_shows_the_rest(ho
     assert "40 not checked: orphan-0," in short and "--all" in short and "5 updates." in short
     for detail in "bsdutils", "CVE-2026-3", "orphan-39 (why)":
         assert detail in whole and detail not in short
+
+
+def test_a_rebuild_shows_the_versions_that_differ(host):
+    rebuilt = {"source_package": "s", "new_version": "1+b1", "new_source_version": "1"}
+    host.finds({"name": "a", **rebuilt}, {"name": "b", **rebuilt})
+    assert "s  1 -> 1+b1  (2 packages)" in host.run("run").stdout

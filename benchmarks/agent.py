@@ -2,8 +2,10 @@
 
 import json
 import os
+import re
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -53,6 +55,30 @@ def _together(folder: Path) -> Iterator[Figure]:
         work = f"six checkers together on {os.cpu_count()} cores, against {slowest} alone"
         yield Figure(work, together, "s", max(each), at_most=1.3)
         yield Figure("peak memory, six checkers", peak_megabytes([AGENT, "run"], env), "MB", at_most=60)
+        whole = max(_peak_pss(env) for _ in range(3))
+        yield Figure("peak memory of the whole process tree (PSS), six checkers", whole, "MB", at_most=150)
+
+
+def _peak_pss(env: dict[str, str]) -> float:
+    """In megabytes, sampled every few milliseconds."""
+    peak = 0
+    with subprocess.Popen([AGENT, "run"], env=env, stdout=subprocess.DEVNULL) as agent:
+        while agent.poll() is None:
+            peak = max(peak, _pss(agent.pid))
+            time.sleep(0.002)
+    assert agent.returncode == 0 and peak
+    return peak * 1024 / 1e6
+
+
+def _pss(pid: int) -> int:
+    """In kB, with all its descendants. A page that they share counts once."""
+    try:
+        own = re.findall(r"^Pss: +(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text(), re.M)
+        children = [file.read_text() for file in Path(f"/proc/{pid}/task").glob("*/children")]
+    except OSError:  # it has just ended
+        return 0
+    assert children or not own, "this kernel lists no children in /proc"
+    return sum(map(int, own)) + sum(_pss(int(child)) for child in " ".join(children).split())
 
 
 def _long_report(folder: Path) -> Figure:

@@ -39,9 +39,7 @@ def known_checkers(programs: Path) -> dict[str, Loader]:
 
 
 def _unusable(name: str, known: dict[str, Loader]) -> str | None:
-    if (
-        name in CoreSettings.model_fields and name != "inventory"
-    ):  # a checker may have had it before the setting
+    if name in CoreSettings.model_fields.keys() - {"inventory"}:  # a checker may be older than that setting
         return f'the name "{name}" is reserved for the config file'
     if name in known:
         return f'another checker has the name "{name}"'

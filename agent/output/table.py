@@ -68,7 +68,10 @@ def _by_source_package(updates: list[Update]) -> list[_Row]:
 def _merged(group: list[Update]) -> _Row:
     name = group[0].source_package or group[0].name
     main = next((update for update in group if update.name == name), group[0])
-    old, new = main.current_source_version or main.current_version, main.new_source_version or main.new_version
+    old, new = (
+        main.current_source_version or main.current_version,
+        main.new_source_version or main.new_version,
+    )
     rebuilt = old == new
     fields = {
         "name": name,
@@ -106,7 +109,7 @@ def _row(row: _Row, name_width: int, paint: _Paint) -> list[str]:
 def _summary(entry: CheckerResult, paint: _Paint, everything: bool) -> list[str]:
     start, mark, names = entry.summary.partition(" not checked: ")
     if not everything and len(names) > _SHORT_LIST:
-        names = f"{names[:_SHORT_LIST].rsplit(', ', 1)[0]}, … (--all lists more)"
+        names = f"{names[:_SHORT_LIST].rsplit(', ', 1)[0]}, ... (--all lists more)"
     lines = wrap(f"{entry.name}: {start}{mark}{names}", rest="  ")
     for error in (entry.error or "").splitlines():
         lines += [paint(line, "red") for line in wrap(error, "  Error: ", "    ")]

@@ -13,7 +13,8 @@ from checkers.toolkit.files import is_locked
 from checkers.toolkit.hints import Script, command
 from protocol.text import some_of
 
-_FIELD = re.compile(r"^(Package|Status|Architecture|Essential|Version|Source|Maintainer): *(.*)", re.M)
+# With ^ for the line break, the search would try every character.
+_FIELD = re.compile(r"\n(Package|Status|Architecture|Essential|Version|Source|Maintainer): *(.*)")
 _KERNEL_TEAMS = ("Debian Kernel Team", "Ubuntu Kernel Team")
 
 
@@ -63,7 +64,7 @@ def _interruption(packages: dict[str, Installed], unfinished: list[str]) -> str:
 def _read_status(host: Host) -> dict[str, Installed]:
     packages = {}
     for stanza in host.status.read_text(errors="replace").split("\n\n"):
-        fields = dict(_FIELD.findall(stanza))
+        fields = dict(_FIELD.findall(f"\n{stanza}"))
         status = fields.get("Status", "").split()
         if len(status) != 3 or "Package" not in fields or status[2] in ("not-installed", "config-files"):
             continue

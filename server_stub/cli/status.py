@@ -15,7 +15,7 @@ from server_stub.cli.output import print_table
 from server_stub.clock import system_clock
 from server_stub.fleet.machines import CLONE_REMEDY, machine_rows
 from server_stub.fleet.reports import LONG_BEFORE, made_long_before
-from server_stub.fleet.status import machine_status, tally, trouble_rank
+from server_stub.fleet.status import FLAGS, machine_status, tally, trouble_rank
 from server_stub.store.columns import AnyRow
 from server_stub.store.tables import machines
 
@@ -41,9 +41,7 @@ def status(
 
 
 def status_text(machine: AnyRow) -> str:
-    flags = (
-        flag.replace("_", " ") for flag in ("exploited", "check_failed", "cloned") if getattr(machine, flag)
-    )
+    flags = (flag.replace("_", " ") for flag in FLAGS if getattr(machine, flag))
     return ", ".join([machine.status, *flags])
 
 

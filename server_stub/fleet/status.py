@@ -11,6 +11,7 @@ from server_stub.fleet.settings import load_settings
 from server_stub.store.columns import AnyRow
 from server_stub.store.tables import machines
 
+FLAGS = ("exploited", "check_failed", "cloned")  # what stands beside a status
 _CLOCK_SKEW = timedelta(minutes=1)  # between receivers
 
 

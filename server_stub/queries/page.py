@@ -1,11 +1,13 @@
 """The Reports page: a form from the catalogue, the result with its chart, and downloads."""
 
+from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any
 
 from fastapi import Request, Response
 from starlette.concurrency import run_in_threadpool
 
+from server_stub.fleet.status import FLAGS
 from server_stub.pages.guard import page_router
 from server_stub.pages.rendering import PageNumber, page_of, redirect, render
 from server_stub.problems import Invalid
@@ -14,9 +16,10 @@ from server_stub.queries.catalogue import catalogue, query_named
 from server_stub.queries.cells import cell_text
 from server_stub.queries.formats import FormatName, chart_of
 from server_stub.queries.labels import label
-from server_stub.queries.run import Run, plan
+from server_stub.queries.run import Result, Run, plan
 from server_stub.vulnerabilities.needs import feed_notes
 from server_stub.web.receiver import Receiver, ThisReceiver
+from server_stub.web.rows import Record
 
 _SIZE = 100
 _STYLES = (files("server_stub.queries") / "templates/reports.css").read_bytes()
@@ -68,4 +71,16 @@ def _one_page(receiver: Receiver, run: Run, page: int) -> dict[str, Any]:
             "part": part,
             "chart": chart_of(result),
         }
-        return {**shown, "feeds": feed_notes(connection, result.asked.now)}
+        return {
+            **shown,
+            "columns": _columns(result, records),
+            "feeds": feed_notes(connection, result.asked.now),
+        }
+
+
+def _columns(result: Result, records: Sequence[Record]) -> list[str]:
+    """Unless they are asked for, without the flags that a status shows, and without credits if none is due."""
+    idle = {*FLAGS} if "status" in result.fields else set()
+    if not any(record.get("credit") for record in records):
+        idle.add("credit")
+    return [field for field in result.fields if field not in idle or "fields" in result.run.given]

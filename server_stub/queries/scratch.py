@@ -5,15 +5,17 @@ import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, StaticPool, TableClause, column, create_engine, table
+from sqlalchemy import Boolean, Connection, StaticPool, TableClause, column, create_engine, table
 
 from server_stub.problems import DatabaseAway
 from server_stub.store.columns import AnyText
 from server_stub.web.rows import Record, Rows
 
 
-def scratch_table(name: str, columns: str) -> TableClause:
-    return table(name, *(column(each, AnyText) for each in columns.split()))
+def scratch_table(name: str, columns: str, flags: Sequence[str] = ()) -> TableClause:
+    return table(
+        name, *(column(each, AnyText) for each in columns.split()), *(column(each, Boolean) for each in flags)
+    )
 
 
 class Scratch:

@@ -93,8 +93,7 @@ class OneFlaw:
         concerned = select(fixes.c.id).where(or_(fixes.c.package.in_(packages), of_images, *naming))
         update = pending_updates.c
         rows = select(
-            *update["machine_id", "checker", "source", "current_version", "new_version", "phasing"],
-            *update["ignored", "fix_facts"],
+            *update["machine_id", "checker", "source", "phasing", "ignored", "fix_facts"],
             func.coalesce(update.source_package, update.name).label("package"),
         )
         return self._by_machine(rows.where(update.fix_id.in_(concerned)), update.machine_id + 0)

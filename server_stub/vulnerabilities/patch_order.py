@@ -99,6 +99,9 @@ class Waiting:
 def reason_for(fix: AnyRow, flaws: Sequence[Flaw] = ()) -> str:
     """`flaws`, the worst first, stand in for the fix's own."""
     worst, count = flaws or worst_of(fix), len(flaws) or fix.flaw_count
+    is_restart = fix.checker == "restart"
+    if not worst and is_restart:
+        return "Still runs a version from before a security fix."
     if not worst:
         priority = " of critical priority" if fix.priority == "critical" else ""
         return f"A security update{priority}; no feed says which flaws it fixes."
@@ -107,7 +110,8 @@ def reason_for(fix: AnyRow, flaws: Sequence[Flaw] = ()) -> str:
         has = f"{count:,} flaws with known fixes, among them" if count > 1 else "1 flaw with a known fix,"
         them = "them" if count > 1 else "it"
         return f"What runs now has {has} {why}. Whether the new image fixes {them} is not known."
-    return f"Fixes {why}." if count == 1 else f"Fixes {count:,} flaws, among them {why}."
+    verb = "A restart fixes" if is_restart else "Fixes"
+    return f"{verb} {why}." if count == 1 else f"{verb} {count:,} flaws, among them {why}."
 
 
 def _why(flaw: Flaw) -> str:

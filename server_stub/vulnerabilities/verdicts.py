@@ -51,7 +51,9 @@ class Verdicts:
         """At least one for every machine."""
         status = machine_status(self._connection, now).label("status")
         rows = select(
-            *machines.c["id", "hostname", "hostname_key", "check_failed"], status, CLONED.label("cloned")
+            *machines.c["id", "hostname", "hostname_key", "check_failed", "exploited"],
+            status,
+            CLONED.label("cloned"),
         )
         rows = rows.where(self._of_machines).order_by(machines.c.id).execution_options(yield_per=1000)
         inventories, updates = self.flaw.inventories(), self.flaw.updates()
@@ -95,7 +97,7 @@ class Verdicts:
         fixed = had.fixed if had and had.fixed else facts.new
         # A package manager's `source` is the archive of the new version, and no place on the machine.
         source = update.source if _folder(update.source) or update.checker == "restart" else None
-        state, reason = _state_of(update)
+        state, reason = _state_of(update, facts.new)
         if left:
             state, reason = "no_fix", "Its checker knows the flaw, and of no version without it."
         return Verdict(state, reason, update.package, source, facts.current, None if left else fixed)
@@ -144,14 +146,14 @@ def _folder(source: str | None) -> str | None:
     return source.partition(" (")[0] if source and source.startswith("/") else None
 
 
-def _state_of(update: AnyRow) -> tuple[State, str]:
+def _state_of(update: AnyRow, new_version: str) -> tuple[State, str]:
     if update.checker == "restart":
         return "needs_restart", _RESTART
     if update.phasing == "pinned":
         return "fix_not_offered", "A pin keeps the fix out."
     remarks = [update.phasing, update.ignored and "ignored by a rule of the host"]
     remark = f" ({'; '.join(filter(None, remarks))})" if any(remarks) else ""
-    return "update_pending", f"The pending update to {update.new_version} fixes it{remark}."
+    return "update_pending", f"The pending update to {new_version} fixes it{remark}."
 
 
 def _in_container(hit: Hit, name: str | None, has_new_image: bool) -> Verdict:

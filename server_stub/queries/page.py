@@ -79,7 +79,7 @@ def _one_page(receiver: Receiver, run: Run, page: int) -> dict[str, Any]:
 
 
 def _columns(result: Result, records: Sequence[Record]) -> list[str]:
-    """Unless they are asked for, without the flags that a status shows, and without credits if none is due."""
+    """Unless asked for: not the flags that a status shows, nor credits if none is due."""
     idle = {*FLAGS} if "status" in result.fields else set()
     if not any(record.get("credit") for record in records):
         idle.add("credit")

@@ -55,14 +55,14 @@ def assert_usable(page):
 def test_the_form_runs_a_query_and_downloads_what_it_asks_for(page):
     page.get_by_role("link", name="Reports").click()
     page.get_by_role("link", name="Pending updates").click()
-    page.get_by_label("hostname", exact=True).fill("db-02*")
+    page.get_by_label("Hostname", exact=True).fill("db-02*")
     page.get_by_role("combobox", name="type").select_option("not regular")
     page.get_by_role("button", name="Run").click()
-    page.get_by_role("link", name="name", exact=True).click()
+    page.get_by_role("link", name="Name", exact=True).click()
     page.wait_for_url("**sort=name*")
     assert column(page, 3) == ["libssl3", "libxml2", "openssl"]
-    page.get_by_label("Another hostname").fill("web-03*")
-    page.get_by_label("fields").fill("name")
+    page.get_by_label("Another value for Hostname").fill("web-03*")
+    page.get_by_label("Columns").fill("name")
     csv = downloaded(page, page.get_by_role("button", name="Download CSV"))
     assert csv.replace('"', "").split() == ["name", "libssl3", "libssl3", "libxml2", "openssl", "openssl"]
 
@@ -74,8 +74,8 @@ def test_a_failed_check_is_never_plain_ok(page):
 
 def test_a_mistake_is_named_above_the_form_that_holds_it(page):
     assert page.goto("/reports/machine_status?hours=3&end_date=2026-03-01&format=csv").status == 422
-    assert "hours cannot be combined" in page.get_by_role("alert").inner_text()
-    assert page.get_by_label("end_date").input_value() == "2026-03-01"
+    assert "Last hours (hours) cannot be combined" in page.get_by_role("alert").inner_text()
+    assert page.get_by_label("Until").input_value() == "2026-03-01"
     assert_usable(page)
 
 

@@ -173,7 +173,7 @@ class Inventory(_Model):
     ecosystem: Version
     """One of `protocol.inventory.Ecosystem`. Another is listed, and matched with no feed."""
     sources: list[Name] = Field(default_factory=list, fail_fast=True)
-    """Projects, sites or containers, as `Update.source` names them. None for the system itself."""
+    """Projects or sites, as in `Update.source`, or containers' names. None for the system itself."""
     system: System | None = None
     """A container's own. Otherwise it is its checker's, or the report's."""
     packages: str

@@ -95,7 +95,7 @@ class Listed:
     def _facts(self, checker: str, system: System | None, update: dict[str, Any]) -> str | None:
         """None where no feed can say anything of it."""
         if update["type"] == "image":
-            inventory = self._containers.get((checker, update.get("source", "")))
+            inventory = self._containers.get((checker, update["name"]))
             return None if inventory is None else Facts(inventory=inventory).as_text()
         release = release_of(update["ecosystem"], system) if "ecosystem" in update else None
         if not (release or update.get("advisories")):

@@ -67,7 +67,7 @@ class Verdicts:
         new_images, told = set(), set()
         for update in updates:
             if self._facts(update.fix_facts).inventory is not None:
-                new_images.add(update.source)
+                new_images.add(update.package)
             elif verdict := self._of_update(update):
                 told.add((verdict.package, verdict.current_version, _folder(verdict.source)))
                 yield verdict

@@ -49,7 +49,7 @@ FLAWS = [
     ("CVE-2026-90203", "openssl", "low", None),
     ("CVE-2026-90301", "nginx", "medium", 0.007),
 ]
-IMAGE = update("redis:7", "sha256:4f1c09a2", "sha256:b83d77e0", type="image", source="cache")
+IMAGE = update("cache", "7.4.1", "7.4.2", type="image", source="redis:7")
 NO_SOCKET = "Cannot open /var/run/docker.sock: permission denied. Run as root, or join the docker group."
 ROLES = {"web": 9, "api": 6, "db": 4, "worker": 8, "build": 3, "mail": 2}
 SLOW_TO_PATCH = {"web-03": 9, "db-02": 16, "api-05": 6}

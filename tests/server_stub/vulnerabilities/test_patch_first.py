@@ -137,12 +137,12 @@ def test_an_image_claims_no_more_than_what_runs_now(fleet):
     def container(name, version):
         return inventory("apk", ("libcrypto3", version, "openssl"), sources=[name], system=ALPINE)
 
-    image = update("nginx:alpine", "sha256:1", "sha256:2", type="image", source="web")
+    image = update("web", "sha256:1", "sha256:2", type="image", source="nginx:alpine")
     held = [container("web", "3.5.0-r0"), container("db", "3.4.0-r0")]
     fleet.send(checker(image, name="docker", inventory=held), system=DEBIAN)
     load(fleet, alpine=[feeds.alpine(A, "openssl", "3.5.1-r0"), feeds.alpine(B, "openssl", "3.4.1-r0")])
     [(package, cves, reason)] = rows(fleet, "patch_first", "package cves reason")
-    assert (package, cves) == ("nginx:alpine", [A])
+    assert (package, cves) == ("web", [A])
     assert reason.startswith("What runs now has 1 flaw") and reason.endswith("fixes it is not known.")
 
 

@@ -28,19 +28,22 @@ class Commands:
         self._saves = get(view.config.layers, "save") is not None
         self._manifests = view.tree.manifests
 
-    def step(self, moves: list[Move]) -> list[str]:
+    def step(self, moves: list[Move]) -> str:
         """A release that the manager would not choose is pinned for one install, and then set free."""
         if self._tree.place.is_global:
-            return self.by_hand(moves)
+            return " && ".join(self.by_hand(moves))
         pinned, final = self._edited(moves, pin=True), self._edited(moves, pin=False)
         before, self._manifests = self._manifests, final
         lines = [*self._edits(before, pinned), *self._apply(moves)]
-        if pinned != final:
-            lines += [*self._edits(pinned, final), self._install()]
-        # A manifest that is ahead of its lockfile would break the next clean install.
-        if undo := list(self._edits(pinned, before)):
-            lines[-1] += f" || {undo[0]}" if len(undo) == 1 else f" || {{ {'; '.join(undo)}; }}"
-        return lines
+        unpin = [*self._edits(pinned, final), self._install()] if pinned != final else []
+        if final == before:  # then taking the pins off is also the undoing
+            return "; ".join(" && ".join(part) for part in (lines, unpin) if part)
+        # A manifest and a lockfile that disagree would break the next clean install.
+        undo = list(self._edits(pinned, before))
+        if unpin or self._tree.manager != "npm":  # only npm writes no lockfile when it fails
+            undo.append(self._install())
+        otherwise = undo[0] if len(undo) == 1 else f"{{ {'; '.join(undo)}; }}"
+        return f"{' && '.join(lines + unpin)} || {otherwise}"
 
     def by_hand(self, moves: list[Move]) -> list[str]:
         """Single commands, for the admin to choose from."""
@@ -62,25 +65,27 @@ class Commands:
         return self._run("npm", "install", *flags, *self._npm_flags(), *_operands([_named(move, wanted)]))
 
     def _apply(self, moves: list[Move]) -> list[str]:
+        if self._tree.manager == "npm":
+            # A bare `npm install` would also run the project's own build, perhaps without its tools.
+            keys = _operands(move.edge.key for move in moves)
+            return [self._run("npm", "update", *["--no-save"] * self._saves, *self._npm_flags(), *keys)]
         free = [move.edge for move in moves if move.is_choice and not move.leaves_range]
         if not free:
             return [self._install()]
+        if self._tree.manager == "pnpm":
+            names = _operands(name for edge in free for name in (edge.key, edge.target.name))
+            flags = "--recursive", "--include-workspace-root", "--no-save", "--lockfile-only"
+            first = [self._install()] * (len(free) < len(moves))
+            return [*first, self._run("pnpm", "update", *flags, *names), self._install()]
         keys = _operands(edge.key for edge in free)
-        match self._tree.manager:
-            case "npm":
-                return [self._run("npm", "update", *["--no-save"] * self._saves, *self._npm_flags(), *keys)]
-            case "pnpm":
-                names = _operands(name for edge in free for name in (edge.key, edge.target.name))
-                flags = "--recursive", "--include-workspace-root", "--no-save", "--lockfile-only"
-                first = [self._install()] * (len(free) < len(moves))
-                return [*first, self._run("pnpm", "update", *flags, *names), self._install()]
         return [self._run("yarn", "up", "-R", "--mode=update-lockfile", *keys), self._install()]
 
     def _install(self) -> str:
         production = self._tree.omits_dev
         match self._tree.manager:
-            case "npm":
-                return self._run("npm", "install", *["--save"] * self._saves, *self._npm_flags())
+            case "npm":  # it only brings the lockfile's ranges in step
+                flags = "--ignore-scripts", *["--save"] * self._saves, *self._npm_flags()
+                return self._run("npm", "install", *flags)
             case "pnpm":
                 return self._run("pnpm", "install", "--no-frozen-lockfile", *["--prod"] * production)
             case "Yarn" if production:
@@ -132,13 +137,13 @@ class Commands:
             if gone := [name for name in changes if name not in values]:
                 yield self._run(*npm, "delete", *gone)
 
-    def _run(self, *words: str, folder: Path = Path()) -> str:
+    def _run(self, *words: str) -> str:
         """As the owner, with a Node.js that the admin's PATH lacks."""
         place, node = self._tree.place, self._node
         uid = place.files.uid
         own = node and node.prefix not in _SYSTEM_PREFIXES and (uid or is_trusted(node.prefix / "bin/node"))
         # Not --prefix for a project: that would also hide the global npmrc.
-        cwd = None if place.is_global and _has_home(uid) else place.folder / folder
+        cwd = None if place.is_global and _has_home(uid) else place.folder
         return command(*words, user=uid, cwd=cwd, path=node.prefix / "bin" if node and own else None)
 
 

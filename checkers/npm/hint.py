@@ -8,6 +8,7 @@ from checkers import Deadline
 from checkers.npm import peers, semver
 from checkers.npm.commands import Commands
 from checkers.npm.inventory import claims
+from checkers.npm.inventory.owned_files import table
 from checkers.npm.inventory.tree import Package, above
 from checkers.npm.moves import Move
 from checkers.npm.registry.catalog import View
@@ -72,7 +73,7 @@ class _Place:
             self._leave(plan, str(conflict), [])
         for moves, security in self._steps(safe):
             step = self._commands.step(self._pinned(moves, safe) + self._holds(moves))
-            self._script.run(*step, security=security)
+            self._script.run(step, security=security)
 
     def _leave(self, plan: Plan, reason: str, moves: list[Move]) -> None:
         update, lines = plan.update, self._commands.by_hand(self._pinned(moves, [plan])) if moves else []
@@ -114,6 +115,9 @@ class _Place:
         """Why the admin must decide."""
         if self._tree.unsaved:
             return f"npm would remove {some_of(self._tree.unsaved, 3)}, which no package.json asks for"
+        scripts = (table(manifest, "scripts") for manifest in self._tree.manifests.values())
+        if self._manager == "pnpm" and self._tree.omits_dev and any("prepare" in each for each in scripts):
+            return "pnpm would run the prepare script without the dev packages"
         for move in plan.moves:
             package, release = move.edge.target, move.release
             if engine := release.unmet_engine(self._view.config.policy(package.name)):
@@ -200,12 +204,13 @@ class _Place:
         )
 
     def _holds(self, moves: list[Move]) -> list[Move]:
-        """An ignored dependency that a moving package needs too would be lifted with it."""
+        """An ignored dependency would be lifted with a moving package that needs it or has its name."""
         moving = {move.edge.target for move in moves}
+        names = {package.name for package in moving}
         return [
             Move(edge, Release(each.version, each.text), edge.range, is_choice=False)
             for each in (self._ignored if self._manager in ("npm", "pnpm") and not self._is_global else ())
-            if moving.intersection(above(each))
+            if moving.intersection(above(each)) or (each.name in names and each not in moving)
             for edge in each.dependents
             if edge.is_direct and edge.override != ()
         ]

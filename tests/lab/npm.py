@@ -173,6 +173,11 @@ def manager_folder(manager):
         return built_once("node-manager", _MANAGERS[manager], build) / "node_modules/.bin"
 
 
+def real_registry():
+    """The address of the one that this machine's npm uses, ending in a slash."""
+    return npm("/", "config", "get", "registry", env=_OWN_ENVIRONMENT).strip().rstrip("/") + "/"
+
+
 def npm_json(folder, *arguments):
     """For `outdated` and `audit`, which exit with 1 when they find something."""
     return json.loads(npm(folder, *arguments, "--json", ok=(0, 1)))

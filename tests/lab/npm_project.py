@@ -34,9 +34,8 @@ class Project:
             monkeypatch.delenv("CI", raising=False)  # with which they refuse to write a lockfile
             (folder / ".npmrc").write_text(f"registry={registry.address}\n")
         if manager == "Yarn 1":
-            monkeypatch.setenv(
-                "YARN_CACHE_FOLDER", str(folder.with_name("yarn-cache"))
-            )  # root's is not in HOME
+            # Root's cache is not in HOME.
+            monkeypatch.setenv("YARN_CACHE_FOLDER", str(folder.with_name("yarn-cache")))
             (folder / ".yarnrc").write_text(
                 f'registry "{registry.address}"\ndisable-self-update-check true\n'
             )

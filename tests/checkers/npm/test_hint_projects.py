@@ -238,6 +238,49 @@ def test_a_step_that_fails_puts_the_manifest_back_and_stops_no_other(host, regis
     assert host.check().rows == {("broken", "1.0.0", "1.1.0")}
 
 
+@pytest.mark.parametrize("project", ["npm", "pnpm", "Yarn 1"], indirect=True)
+def test_a_production_install_is_not_built_without_its_build_tools(host, registry, project):
+    for name in ("fixed", "shared", "compiler"):
+        registry.publish(name, "1.0.0")
+    registry.publish("holder", "1.0.0", dependencies={"shared": "1.0.0"})
+    needs = {"fixed": "1.0.0", "shared": "^1.0.0", "holder": "^1.0.0"}
+    project.install(needs, devDependencies={"compiler": "^1.0.0"}, production=True)
+    (host.app / "dist").mkdir()
+    project.run("npm pkg set 'scripts.prepare=rmdir dist && compile'")
+    for name in ("fixed", "shared"):
+        registry.publish(name, "1.1.0")
+    registry.advise("fixed", "<1.1.0")
+    paste(hint := host.check().hint)
+    assert (host.app / "dist").exists()
+    project.run("npm pkg delete scripts")
+    project.install_from_lockfile()
+    is_left = "would run the prepare script" in comments(hint)
+    assert is_left == (project.manager == "pnpm")
+    assert {project.version("fixed"), project.version("shared")} == {"1.0.0" if is_left else "1.1.0"}
+
+
+@every_manager
+def test_a_failing_script_of_the_project_leaves_manifest_and_lockfile_in_step(host, registry, project):
+    registry.publish("fixed", "1.0.0", "1.1.0")
+    project.install({"fixed": "1.0.0"})
+    registry.advise("fixed", "<1.1.0")
+    project.run("npm pkg set scripts.postinstall=false")
+    paste(host.check().hint)
+    project.run("npm pkg delete scripts")
+    project.install_from_lockfile()
+    assert project.version("fixed") == project.manifests()["app"]["dependencies"]["fixed"]
+
+
+def test_a_fix_in_one_workspace_does_not_move_an_ignored_namesake(host, registry, project):
+    registry.publish("x", "1.0.0", "2.0.0")
+    project.install({"x": "^2.0.0"}, members={"a": {"x": "1.0.0"}})
+    registry.publish("x", "1.1.0", "2.1.0")
+    registry.advise("x", "<1.1.0")
+    checker = host.checker()
+    host.paste(checker.hint([update for update in checker.check().updates if update.is_security]))
+    assert (project.version("x"), project.version("x", member="a")) == ("2.0.0", "1.1.0")
+
+
 def test_npms_settings_change_no_range_and_remove_no_dev_package(host, registry, project, monkeypatch):
     for name in ("a", "dev"):
         registry.publish(name, "1.0.0")

@@ -15,7 +15,7 @@ run: .venv/receiver.installed
 test: .venv/dev.installed
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-# Leaves out what needs root, a daemon or a browser.
+# Leaves out what is slow, or needs root, a daemon or a browser.
 test-quick: .venv/dev.installed
 	TEST_QUICK=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -rfE --quiet
 

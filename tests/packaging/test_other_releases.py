@@ -33,10 +33,11 @@ def test_a_report_arrives_whole(older, tmp_path, monkeypatch):
         [machine] = receiver.machines()
         assert receiver.get(f"/api/v1/machines/{machine['id']}/reports")["page"]["total"] == 2
         [stored] = receiver.get(f"/api/v1/machines/{machine['id']}")["report"]["checkers"]
-    assert machine["agent_version"] == ("0.1.0" if older == "agent" else __version__)
+    sent = json.loads(done.stdout)
+    assert sent["agent_version"] == ("0.1.0" if older == "agent" else __version__)
     assert machine["status"] == "security"
     assert {update["name"]: update["type"] for update in stored["updates"]} == {
         "libcurl4": "security",
         "vim": "regular",
     }
-    assert stored["update_hint"] == json.loads(done.stdout)["checkers"][0]["update_hint"]
+    assert stored["update_hint"] == sent["checkers"][0]["update_hint"]

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import trustme
 
+from server_stub.feeds.sources import CREDITS
 from tests.lab.debian_root import debian_packages, debian_root
 from tests.lab.systemd_server import DEB, PATH, SERVICE, TIMER, Server, updates_of
 from tests.lab.systemd_software import (
@@ -109,6 +110,22 @@ def test_one_machine_builds_five_packages_with_checksums(prepared):
     checked = re.findall(r"^update-agent\S*?[_.]([a-z]\w+\.\w+): OK$", prepared.built, re.M)
     assert sorted(checked) == ["aarch64.rpm", "amd64.deb", "arm64.deb", "armhf.deb", "x86_64.rpm"]
     assert prepared.sh("cd /root/clone; rpm -qp --qf '%{ARCH} ' dist/*.rpm") == "aarch64 x86_64 "
+
+
+def test_the_feeds_are_fetched_once_they_are_turned_on(server):
+    with WebServer(lambda _: Reply(404)) as feeds:
+        server.lend(feeds.server_port)
+        mirrors = [f"Environment=UPDATE_RECEIVER_FEED_{name.upper()}={feeds.url}/{name}/" for name in CREDITS]
+        server.drop_in("update-receiver.service", "\n".join(["[Service]", *mirrors, ""]))
+        server.sh(SETUP, server.token)
+        try:
+            follow(server, "UPDATE_RECEIVER_FEEDS")
+            assert server.sh("stat -c %a /etc/update-receiver.env") == "600\n"
+            wait_for(lambda: any("/debian/" in each.path for each in feeds.requests), "the feed's request")
+        finally:
+            server.sh("rm -f /etc/update-receiver.env; systemctl restart update-receiver")
+            server.drop_in("update-receiver.service", "")
+            wait_until_serving(server)
 
 
 def test_nginx_can_take_caddys_place(prepared):

@@ -43,7 +43,8 @@ def assert_upgrade_keeps_all(server, receiver, upgrade):
 
     server.sh(f"systemctl start {SERVICE}")
     [machine] = receiver.machines()
-    assert (machine["agent_version"], machine["status"]) == (__version__, "security")
+    assert machine["status"] == "security"
+    assert server.sh("update-agent --version") == f"update-agent {__version__}\n"
     assert receiver.get(f"/api/v1/machines/{machine['id']}/reports")["page"]["total"] == 3
     server.sh(f"rm -r /etc/systemd/system/{SETTLE}.d")
 

@@ -37,11 +37,11 @@ class Watch:
         rated, timers.size_of_ratings = ratings != timers.size_of_ratings, ratings
         if hearing.changed:
             timers.last_change = now.listened
-        if timers.window_opened is None and (hearing.needs_a_look or rated):
+        if opens := timers.window_opened is None and (hearing.needs_a_look or rated):
             timers.window_opened = now.listened
         due = self._is_due(timers, now)
         unsaved = not 0 <= (clock - timers.clock).total_seconds() < _SAVE_EVERY
-        if due or unsaved or rated or hearing.reported or hearing.went_silent:
+        if opens or due or unsaved or rated or hearing.reported or hearing.went_silent:
             with database.write() as connection:
                 hearing.record(connection)
                 save_timers(connection, timers, now)

@@ -61,6 +61,7 @@ def _together(folder: Path) -> Iterator[Figure]:
 
 def _peak_pss(env: dict[str, str]) -> float:
     """In megabytes, sampled every few milliseconds."""
+    assert any(Path("/proc/self/task").glob("*/children")), "this kernel lists no children in /proc"
     peak = 0
     with subprocess.Popen([AGENT, "run"], env=env, stdout=subprocess.DEVNULL) as agent:
         while agent.poll() is None:
@@ -77,7 +78,6 @@ def _pss(pid: int) -> int:
         children = [file.read_text() for file in Path(f"/proc/{pid}/task").glob("*/children")]
     except OSError:  # it has just ended
         return 0
-    assert children or not own, "this kernel lists no children in /proc"
     return sum(map(int, own)) + sum(_pss(int(child)) for child in " ".join(children).split())
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from protocol import MAX_BODY_BYTES, CheckerResult, Report, Update
-from protocol.report import MAX_NAME
+from protocol.report import MAX_NAME, Inventory
 from protocol.text import shorten, some_of
 
 # The limits of the first receiver, less a little for the run ids that are added on sending.
@@ -40,12 +40,10 @@ def _fits(report: Report) -> bool:
 
 def _drop_inventories(entries: list[CheckerResult]) -> bool:
     """The largest tenth of one checker's, so that a huge tree does not cost the system its own."""
-    entry = max(
-        entries, key=lambda entry: sum(1 + len(one.model_dump_json()) for one in entry.inventory or ())
-    )
+    entry = max(entries, key=lambda entry: sum(map(_bulk, entry.inventory or ())))
     if not entry.inventory:
         return False
-    ranked = sorted(entry.inventory, key=lambda one: len(one.model_dump_json()), reverse=True)
+    ranked = sorted(entry.inventory, key=_bulk, reverse=True)
     dropped = ranked[: len(ranked) // 10 + 1]
     gone = set(map(id, dropped))
     entry.inventory = [one for one in entry.inventory if id(one) not in gone] or None
@@ -54,6 +52,10 @@ def _drop_inventories(entries: list[CheckerResult]) -> bool:
     entry.not_inventoried = [*(entry.not_inventoried or ()), line]
     _note(entry, "inventory left out in part or whole")
     return True
+
+
+def _bulk(inventory: Inventory) -> int:
+    return 1 + len(inventory.packages) + len(",".join(inventory.sources))
 
 
 def _drop_advisories(entries: list[CheckerResult]) -> bool:

@@ -79,7 +79,7 @@ def test_the_rpm_installs_upgrades_and_is_removed(receiver, tmp_path):
         assert_upgrade_keeps_all(server, receiver, f"rpm -U /mnt/dist/{new.name}")
         assert server.sh("rpm --verify update-agent; find /usr/lib/update-agent -name gone") == ""
 
-        another = server.build_rpm("lab-python3.14", "/usr/bin/python3.14")
+        another = server.build_rpm("lab-python3.14", "/usr/lib64/python3.14/os.py")
         for change in (f"rpm -i {another}", "rpm -e lab-python3.14"):
             server.sh(f"/usr/libexec/update-agent/hook clean; {change}")
             assert_compiled(server)

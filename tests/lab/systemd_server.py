@@ -32,6 +32,7 @@ Release: 1
 Summary: test
 License: MIT
 BuildArch: noarch
+AutoReqProv: no
 Provides: /bin/sh ca-certificates coreutils findutils grep
 %description
 %install

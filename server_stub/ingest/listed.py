@@ -1,7 +1,7 @@
 """The updates that a report lists, and which of a machine's rows each of them continues."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 from pydantic_core import from_json
@@ -32,8 +32,9 @@ class Pending(NamedTuple):
     ignored: bool
 
     @property
-    def identity(self) -> Hashable:
-        return self[:5]
+    def identity(self) -> int:
+        """A third of the size of the fields' own tuple."""
+        return hash(self[:5])
 
 
 class Listed:
@@ -51,7 +52,7 @@ class Listed:
         }
         self.blind = all(checker.get("error") for checker in checkers)
         self.failed = {storable(checker["name"]) for checker in checkers if checker.get("error")}
-        self.updates: dict[Hashable, Pending] = {}
+        self.updates: dict[int, Pending] = {}
         for key in "updates", "ignored":
             for checker in checkers:
                 if updates := checker.pop(key, None):
@@ -123,8 +124,8 @@ _LIKENESSES: tuple[Callable[[Pending], Hashable], ...] = (
 )
 
 
-def match(before: dict[int, Pending], listed: Iterable[Pending]) -> tuple[dict[int, Pending], list[Pending]]:
-    """The updates that continue a row, by its id, and those that are new."""
+def match(before: dict[int, Pending], listed: list[Pending]) -> dict[int, Pending]:
+    """The updates that continue a row, by its id."""
     continued: dict[int, Pending] = {}
     for likeness in _LIKENESSES:
         free = defaultdict(list)
@@ -140,4 +141,4 @@ def match(before: dict[int, Pending], listed: Iterable[Pending]) -> tuple[dict[i
             else:
                 unmatched.append(update)
         listed = unmatched
-    return continued, list(listed)
+    return continued

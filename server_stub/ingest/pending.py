@@ -16,7 +16,7 @@ from server_stub.store.tables import pending_updates
 
 _ROWS_AT_ONCE = 1000
 _MOST_OPEN = 110_000  # more than a report can list; failed checks could otherwise pile them up
-_MOST_LOOSE = 25_000  # rows that are held in memory to find their updates under other versions
+_MOST_LOOSE = 5000  # rows that are held in memory at once to find their updates under other versions
 
 _ROWS = select(*pending_updates.c[("machine_id", "id", "resolved_at", *Pending._fields)]).where(
     pending_updates.c.machine_id.in_(bindparam("machines", expanding=True))
@@ -83,19 +83,26 @@ class Comparison:
                 self._was_resolved.add(row)
         if now := self._listed.updates.pop(was.identity, None):
             self._continue(row, was, now)
-        elif len(self._loose) < _MOST_LOOSE:
-            self._loose[row] = was
         else:
-            self._end(row, was)
+            self._loose[row] = was
+            if len(self._loose) >= _MOST_LOOSE:
+                self._settle_loose()
 
     def finish(self) -> None:
-        continued, self.added = match(self._loose, self._listed.updates.values())
+        self._settle_loose()
+        self.added = list(self._listed.updates.values())
+        self._listed.updates.clear()
+        self.growth += sum(map(_size, self.added))
+
+    def _settle_loose(self) -> None:
+        names, listed = {was.name for was in self._loose.values()}, self._listed.updates
+        continued = match(self._loose, [update for update in listed.values() if update.name in names])
         for row, was in self._loose.items():
             if row in continued:
-                self._continue(row, was, continued[row])
+                self._continue(row, was, listed.pop(continued[row].identity))
             else:
                 self._end(row, was)
-        self.growth += sum(map(_size, self.added))
+        self._loose.clear()
 
     def _continue(self, row: int, was: Pending, now: Pending) -> None:
         if now != was or row in self._was_resolved:

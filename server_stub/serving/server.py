@@ -3,7 +3,8 @@
 import gc
 import logging
 import socket
-from contextlib import suppress
+import sqlite3
+from contextlib import closing, suppress
 
 import uvicorn
 from fastapi import FastAPI
@@ -52,6 +53,10 @@ def serve_until_stopped(app: FastAPI, listener: socket.socket) -> None:
     gc.freeze()
     gc.set_threshold(20_000, 5, 5)
     _give_back_large_blocks()
+    with closing(
+        sqlite3.connect(":memory:")
+    ) as any_database:  # for all connections' caches and sorts together
+        any_database.execute("PRAGMA soft_heap_limit = 8000000")
     uvicorn.Server(config).run([listener])
 
 

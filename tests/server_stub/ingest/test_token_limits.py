@@ -96,3 +96,11 @@ def test_tags_beyond_those_held_in_memory_still_filter(fleet, monkeypatch):
         visitor.html("/")
     found = [visitor.names(f"/?{query}") for query in ("tag=z", "tag=x", "tag=x&tag=z", "tag=none")]
     assert found == [["b", "c"], ["d"], ["b", "c", "d"], []]
+
+
+def test_however_many_versions_change_none_counts_as_a_patch(fleet, monkeypatch):
+    monkeypatch.setattr("server_stub.ingest.pending._MOST_LOOSE", 2)
+    for names, new in ("abcdef", "1"), ("gfedba", "2"):
+        fleet.send(checker(*(update(name, new=new) for name in names)))
+    rows = [row.name + row.new_version + "x" * bool(row.resolved_at) for row in fleet.rows(pending_updates)]
+    assert rows == ["a2", "b2", "c1x", "d2", "e2", "f2", "g2"]

@@ -49,11 +49,6 @@ if [ -d /run/systemd/system ]; then
     systemctl daemon-reload || true
 fi
 
-# These match only the names of folders, so they watch Python's library and not its program.
+# This matches only the names of folders, so it watches Python's library and not its program.
 %transfiletriggerin -- /usr/lib64/python3 /usr/lib/python3
 /usr/libexec/update-agent/hook compile
-
-%transfiletriggerpostun -- /usr/lib64/python3 /usr/lib/python3
-if [ -x /usr/libexec/update-agent/hook ]; then
-    /usr/libexec/update-agent/hook compile
-fi

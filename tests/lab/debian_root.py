@@ -32,7 +32,7 @@ def debian_packages(names, architecture="amd64", root=None):
         with tempfile.TemporaryDirectory() as scratch:
             state = Path(scratch)
             (draft / "partial").mkdir(parents=True)
-            (state / "partial").mkdir()
+            (state / "lists/partial").mkdir(parents=True)
             (state / "sources.list").write_text(f"deb {mirror} {release} main\n")
             (state / "status").write_bytes((root / "var/lib/dpkg/status").read_bytes() if root else b"")
             options = {
@@ -43,7 +43,7 @@ def debian_packages(names, architecture="amd64", root=None):
                 "Dir::Cache::archives": draft,
                 "Dir::Etc::sourcelist": state / "sources.list",
                 "Dir::Etc::sourceparts": "-",
-                "Dir::State::lists": state,
+                "Dir::State::lists": state / "lists",
                 "Dir::State::status": state / "status",
             }
             (state / "apt.conf").write_text("#clear APT::Update::Post-Invoke;\n#clear APT::Architectures;\n")

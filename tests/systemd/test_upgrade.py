@@ -80,9 +80,8 @@ def test_the_rpm_installs_upgrades_and_is_removed(receiver, tmp_path):
         assert server.sh("rpm --verify update-agent; find /usr/lib/update-agent -name gone") == ""
 
         another = server.build_rpm("lab-python3.14", "/usr/lib64/python3.14/os.py")
-        for change in (f"rpm -i {another}", "rpm -e lab-python3.14"):
-            server.sh(f"/usr/libexec/update-agent/hook clean; {change}")
-            assert_compiled(server)
+        server.sh(f"/usr/libexec/update-agent/hook clean; rpm -i {another}")
+        assert_compiled(server)
 
         server.sh("rpm -e update-agent")
         assert server.unit_traces() + server.sh("find /usr -path '*update-agent*'") == ""

@@ -3,6 +3,7 @@
 import inspect
 import json
 import textwrap
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date, timedelta
@@ -15,6 +16,8 @@ from pydantic_core import to_jsonable_python
 from agent.config.settings import CoreSettings, Ignore, Server
 from checkers import CheckError, discovery
 from protocol.duration import format_duration
+
+_COLUMNS = ("| Key | Default | Meaning |", "|---|---|---|")
 
 
 class _Table(NamedTuple):
@@ -45,18 +48,25 @@ def sample_config(values: dict[str, Any]) -> str:
 
 
 def settings_reference() -> str:
-    """Markdown: a table for each section."""
+    """Markdown: a table for each section, and last the keys that several have in common."""
+    sections = [(table, {key: _row(key, table.fields[key]) for key in table.fields}) for table in _tables()]
+    uses = Counter(row for _, rows in sections for row in rows.values())
     lines = []
-    for table in _tables():
-        lines += [f"## `{table.heading}`" if table.heading else "## Top level", "", table.purpose, ""]
-        lines += ["| Key | Default | Meaning |", "|---|---|---|"]
-        for key, field in table.fields.items():
-            default = "" if _default(field) is None else f"`{_toml(_default(field))}`"
-            example = f" Example: `{_toml(field.examples[0])}`." if field.examples else ""
-            meaning = _meaning(field).replace("*", "\\*").replace("|", "\\|")
-            lines.append(f"| `{key}` | {default} | {meaning}{example} |")
-        lines.append("")
+    for table, rows in sections:
+        shared = ", ".join(f"`{key}`" for key, row in rows.items() if uses[row] > 1)
+        lines += [f"## `{table.heading}`" if table.heading else "## Top level", ""]
+        lines += [table.purpose + (f" [Shared keys](#shared-keys): {shared}." if shared else ""), ""]
+        if own := [row for row in rows.values() if uses[row] == 1]:
+            lines += [*_COLUMNS, *own, ""]
+    lines += ["## Shared keys", "", *_COLUMNS, *(row for row in uses if uses[row] > 1), ""]
     return "\n".join(lines)
+
+
+def _row(key: str, field: FieldInfo) -> str:
+    default = "" if _default(field) is None else f"`{_toml(_default(field))}`"
+    example = f" Example: `{_toml(field.examples[0])}`." if field.examples else ""
+    meaning = _meaning(field).replace("*", "\\*").replace("|", "\\|")
+    return f"| `{key}` | {default} | {meaning}{example} |"
 
 
 def _tables() -> Iterator[_Table]:

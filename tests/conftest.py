@@ -1,4 +1,5 @@
 import os
+import signal
 import sys
 
 from hypothesis import settings
@@ -12,6 +13,9 @@ for name in [name for name in os.environ if name.startswith(("UPDATE_AGENT_", "U
 # Without bytecode, each worker and each program that a test starts would compile the project anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
+
+# A shell's background job ignores Ctrl-C, and would pass that on to the programs that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_modifyitems(items):

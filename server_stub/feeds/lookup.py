@@ -73,9 +73,17 @@ class Affected(NamedTuple):
 
 
 def affected_in(
-    connection: Connection, release: str, packages: Collection[str] | None, *, exploited_only: bool = False
+    connection: Connection,
+    release: str,
+    packages: Collection[str] | None,
+    *,
+    exploited_only: bool = False,
+    ids_only: bool = False,
 ) -> Iterator[Affected]:
-    """In those source packages, or in all. Use it up before the transaction ends."""
+    """In those source packages, or in all. Use it up before the transaction ends.
+
+    With `ids_only`, a distribution's flaws have no score or text, which take most of the time.
+    """
     feed = feed_of(release)
     ranges: Iterator[Range]
     if exploited_only:
@@ -89,7 +97,8 @@ def affected_in(
     else:
         lines = blocks.read(connection, feed, release, packages)
         ranges = (Range(record, release, package, *rest) for package, record, *rest in lines)
-    return (each for each in _affected(connection, feed, ranges) if each.flaw.exploited or not exploited_only)
+    found = _affected(connection, feed, ranges, ids_only)
+    return (each for each in found if each.flaw.exploited or not exploited_only)
 
 
 def affected_by(connection: Connection, id: str) -> list[Affected]:
@@ -157,15 +166,21 @@ def _ranges_of(connection: Connection, feed: str, names: set[str]) -> Iterator[R
     return map(Range._make, blocks.read(connection, feed, blocks.RANGES, ids))
 
 
-def _affected(connection: Connection, feed: str, ranges: Iterator[Range]) -> Iterator[Affected]:
+def _affected(
+    connection: Connection, feed: str, ranges: Iterator[Range], ids_only: bool = False
+) -> Iterator[Affected]:
     while some := list(islice(ranges, _RANGES_AT_ONCE)):
-        records = {each.record: Record(each.record) for each in some}
+        records = {
+            each.record: Record(each.record) for each in some if not (ids_only and CVE.fullmatch(each.record))
+        }
         records |= {record.id: record for record in _records(connection, feed, set(records))}
         flaws = _flaws(connection, [(feed, record) for record in records.values()])
         for id, release, package, start, end, fixed, marks in some:
             fix = fixed or None, NEEDS_PRO in marks, UNIMPORTANT in marks
             rest = *fix, start or None, START_EXCLUDED not in marks, end or None, END_INCLUDED in marks
-            for flaw in flaws[feed, records[id]]:
+            for flaw in (
+                flaws[feed, records[id]] if id in records else [Flaw(id, None, None, False, "", "", "")]
+            ):
                 yield Affected(flaw, release, package, *rest)
 
 

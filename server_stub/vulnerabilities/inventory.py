@@ -10,7 +10,7 @@ from protocol.inventory import KERNEL, RUNNING, Package, read_lines
 from server_stub.store.columns import AnyRow
 from server_stub.store.tables import inventories, machine_inventories, machines
 
-_FEW_NAMES = 300
+_FEW_NAMES = 8  # beyond these, reading every line is quicker than searching
 
 
 def current_inventories(connection: Connection, *of_machines: ColumnElement[bool]) -> Iterator[AnyRow]:

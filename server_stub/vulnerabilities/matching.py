@@ -1,20 +1,25 @@
 """Which flaws a version has, and which of them an update fixes."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
+from weakref import WeakKeyDictionary
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, Engine, select
 
 from protocol.inventory import FOREIGN, Package
 from server_stub.feeds.lookup import Affected, Flaw, affected_in, flaws_named
+from server_stub.feeds.state import generation
 from server_stub.store.tables import inventories
 from server_stub.vulnerabilities.facts import Facts
 from server_stub.vulnerabilities.inventory import has_mark, is_idle_kernel, packages_with
 
 SEVERITIES = ("low", "medium", "high", "critical")
 _MOST_IN_IMAGE = 5000  # packages; a whole desktop has fewer
+_MOST_RELEASES = 40
+# By the feeds' generation and a release. Every new inventory needs them, and reading them takes long.
+_EXPLOITED: WeakKeyDictionary[Engine, dict[tuple[int, str], dict[str, list[Affected]]]] = WeakKeyDictionary()
 
 
 def severity_number(severity: str | None) -> int | None:
@@ -40,11 +45,11 @@ def is_described(package: Package) -> bool:
 class Matcher:
     """Good for one transaction. It leaves out the flaws that a distribution calls unimportant."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, *, ids_only: bool = False) -> None:
         self._connection = connection
+        self._ids_only = ids_only
         self._ranges = lru_cache(maxsize=2)(self._read_ranges)  # a kernel's take megabytes
-        self._exploited = lru_cache(maxsize=16)(self._read_exploited)
-        self._fixable = lru_cache(maxsize=1000)(self._read_fixable)
+        self._fixable = lru_cache(maxsize=200)(self._read_fixable)
 
     def fixed_by(self, package: str, facts: Facts) -> list[Flaw]:
         """For an image: the flaws with fixes in what runs now, which the new one may or may not bring."""
@@ -56,9 +61,8 @@ class Matcher:
         had = [flaw for flaws in named for flaw in flaws]
         left: set[str] = set()
         if facts.release:
-            ranges = self._ranges(facts.release, package)
-            had += (one.flaw for one in _holding(ranges, facts.current))
-            left = {one.flaw.id for one in _holding(ranges, facts.new)}
+            had += (one.flaw for one in self._holding(facts.release, package, facts.current))
+            left = {one.flaw.id for one in self._holding(facts.release, package, facts.new)}
         return [flaw for flaw in had if flaw.id not in left]
 
     def exploited_in(self, release: str, compressed: bytes) -> set[tuple[str, str]]:
@@ -67,9 +71,8 @@ class Matcher:
         return {
             (one.flaw.id, one.package)
             for package in packages_with(compressed, ranges)
-            if is_described(package)
             for one in ranges.get(package.source[0], ())
-            if one.holds(package.source[1])
+            if is_described(package) and one.holds(package.source[1])
         }
 
     def _in_image(self, inventory_id: int) -> list[Flaw]:
@@ -81,19 +84,28 @@ class Matcher:
         sources = sorted({package.source for package in packages if is_described(package)})
         return [flaw for source in sources for flaw in self._fixable(release, *source)]
 
+    def _holding(self, release: str, package: str, version: str) -> Iterator[Affected]:
+        return (one for alike in self._ranges(release, package) if alike[0].holds(version) for one in alike)
+
     def _read_fixable(self, release: str, package: str, version: str) -> list[Flaw]:
-        return [one.flaw for one in _holding(self._ranges(release, package), version) if one.fixed]
+        return [one.flaw for one in self._holding(release, package, version) if one.fixed]
 
-    def _read_ranges(self, release: str, package: str) -> list[Affected]:
-        return [one for one in affected_in(self._connection, release, [package]) if not one.unimportant]
+    def _read_ranges(self, release: str, package: str) -> list[list[Affected]]:
+        """Those with the same ends together: a kernel's 10,000 have a few hundred between them."""
+        by_ends = defaultdict(list)
+        for one in affected_in(self._connection, release, [package], ids_only=self._ids_only):
+            if not one.unimportant:
+                by_ends[one.start, one.start_included, one.end, one.end_included].append(one)
+        return list(by_ends.values())
 
-    def _read_exploited(self, release: str) -> dict[str, list[Affected]]:
+    def _exploited(self, release: str) -> dict[str, list[Affected]]:
+        current, known = generation(self._connection), _EXPLOITED.get(self._connection.engine, {})
+        if (current, release) in known:
+            return known[current, release]
         by_package = defaultdict(list)
         for one in affected_in(self._connection, release, None, exploited_only=True):
             if one.fixed and not one.unimportant:
                 by_package[one.package].append(one)
+        kept = [pair for pair in known.items() if pair[0][0] == current][-_MOST_RELEASES:]
+        _EXPLOITED[self._connection.engine] = dict(kept) | {(current, release): by_package}
         return by_package
-
-
-def _holding(ranges: Sequence[Affected], version: str) -> Iterator[Affected]:
-    return (one for one in ranges if one.holds(version))

@@ -36,7 +36,7 @@ class Waiting:
 
     def __init__(self, connection: Connection, of_machines: ColumnElement[bool] | None) -> None:
         self._connection = connection
-        self._matcher = Matcher(connection)
+        self._matcher = Matcher(connection, ids_only=True)
         self._counts = [~pending_updates.c.ignored]
         if of_machines is not None:
             # Adding 0 keeps the database from trying each of the machines on each fix.
@@ -70,14 +70,14 @@ class Waiting:
         return self._connection.execute(select(self.machines(package, checker))).scalar_one()
 
     def flaws(self, package: str, checker: str) -> tuple[list[Flaw], str]:
-        """All that its updates fix, the worst first, and the reason to install them."""
+        """All that its updates fix, the worst few first, and the reason to install them."""
         its = select(fixes).where(fixes.c.package == package, fixes.c.checker == checker, self._listed)
         flaws: set[Flaw] = set()
         with self._connection.execute(its.order_by(fixes.c.rank).execution_options(yield_per=100)) as found:
             for fix in found:
-                stored = worst_of(fix)
-                whole = len(stored) == fix.flaw_count
-                flaws.update(stored if whole else self._matcher.fixed_by(package, read_facts(fix.facts)))
+                flaws.update(stored := worst_of(fix))
+                if len(stored) < fix.flaw_count:
+                    flaws.update(self._matcher.fixed_by(package, read_facts(fix.facts)))
         ordered = worst_first(flaws)
         return ordered, reason_for(fix, ordered)
 

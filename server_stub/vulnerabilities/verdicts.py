@@ -103,12 +103,14 @@ class Verdicts:
         return Verdict(state, reason, update.package, source, facts.current, None if left else fixed)
 
     def _absent(self, machine: AnyRow, held: Sequence[AnyRow]) -> Verdict:
-        if doubt := next(self._doubts(machine, held), None):
+        if doubt := next(self._doubts(machine, [row for row in held if row.checker != "restart"]), None):
             return Verdict("unknown", doubt)
-        return Verdict("not_found", "Its inventory has no affected version.")
+        unseen = any(row.checker == "restart" and row.inventory_id is None for row in held)
+        remark = " Which versions some processes still run is not known." * unseen
+        return Verdict("not_found", f"Its inventory has no affected version.{remark}")
 
     def _doubts(self, machine: AnyRow, held: Sequence[AnyRow]) -> Iterator[str]:
-        whole = [row for row in held if row.inventory_id is not None and row.checker != "restart"]
+        whole = [row for row in held if row.inventory_id is not None]
         if not whole:
             yield "It sends no inventory: its agent is older or another, or has `inventory = false`."
         if machine.status == "stale":

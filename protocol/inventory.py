@@ -36,6 +36,9 @@ class Package(NamedTuple):
         """The name and the version that a feed is asked for."""
         return self.source_package or self.name, self.source_version or self.version
 
+    def has_mark(self, mark: str) -> bool:
+        return mark in self.mark.split(",")
+
 
 def as_lines(packages: Iterable[Package]) -> str:
     """Sorted, so that the same packages always make the same text."""

@@ -168,6 +168,7 @@ def test_on_this_machines_packages_the_cves_are_debsecans(site):
         for one in entry["updates"]
         if "ecosystem" in one and not one["name"].startswith("linux-image")
     }
+    offered -= set(sources)  # rebuilds
     pick = random.Random(1)
     chosen = [*pick.sample(sources, 15), *pick.sample(sorted(offered), min(len(offered), 15))]
     steps = [(name, version + beyond) for name, version in chosen for beyond in ("", "+z")]

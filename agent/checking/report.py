@@ -6,6 +6,7 @@ from datetime import datetime, timezone
 
 from agent.checking.entry import failed_entry
 from agent.checking.runner import Progress, run_checkers
+from agent.checking.running import relate_running_to_installed
 from agent.checking.size import within_limits
 from agent.checking.vanished import vanished_entries
 from agent.config.loading import Config, Configured
@@ -43,6 +44,7 @@ def check_host(config: Config, only: Sequence[str], progress: Progress) -> Repor
         entries += vanished_entries(config, findings, now)
     if not named and all(_is_supplementary(config, entry.name) for entry in entries):
         entries.append(failed_entry("agent", _NOTHING_APPLIES))
+    relate_running_to_installed(entries)
     return within_limits(_assemble(config, entries, now))
 
 

@@ -15,7 +15,9 @@ from server_stub.store.database import upsert
 from server_stub.store.tables import inventories, machine_inventories
 from server_stub.vulnerabilities.facts import id_of
 
-_MOST = 2000  # of one report
+_MOST = 2000  # of one machine
+_MOST_KEPT = 200  # from before a failed check
+_MOST_PACKAGES = 1_000_000  # each counted in every place that has it
 _PACKAGE_CHECKERS = ("apt", "dnf", "zypper", "pacman", "npm", "wordpress", "docker")
 _HELD = select(machine_inventories).where(
     machine_inventories.c.machine_id.in_(bindparam("ids", expanding=True))
@@ -47,6 +49,7 @@ class Inventories:
         self.contents: dict[int, Content] = {}
         self.holdings: set[Holding] = set()
         self.kept_from_before: set[str] = set()
+        self._room = _MOST_PACKAGES
         if any(result.inventory is not None for result in report.checkers):
             for result in report.checkers:
                 self.holdings.update(self._take(result, report))
@@ -57,14 +60,15 @@ class Inventories:
     def _take(self, result: CheckerResult, report: Report) -> Iterator[Holding]:
         name, lacking = storable(result.name), result.not_inventoried or []
         if result.inventory is None:
-            if name in _PACKAGE_CHECKERS and not result.error:
+            if (lacking or name in _PACKAGE_CHECKERS) and not result.error and len(self.holdings) < 2 * _MOST:
                 yield _holding(name, None, lacking)
             return
-        room = max(_MOST - len(self.holdings), 0)
-        if len(result.inventory) > room:
-            del result.inventory[room:]
-            lacking = [*lacking, f"further places (the receiver keeps {_MOST:,} inventories of a machine)"]
-        for inventory in result.inventory:
+        for place, inventory in enumerate(result.inventory):
+            self._room -= (inventory.packages.count("\n") + 1) * max(len(inventory.sources), 1)
+            if self._room < 0 or len(self.holdings) >= _MOST:
+                del result.inventory[place:]
+                lacking = [*lacking, "further places (too many for the receiver)"]
+                break
             release = release_of(inventory.ecosystem, inventory.system or result.system or report.system)
             text = inventory.packages.encode()
             content = Content(inventory.ecosystem, release, inventory.system is not None, text)
@@ -86,11 +90,14 @@ def keep_inventories(
     """Gives the ids of those that no machine had. A failed check leaves its last inventory in place."""
     added = {machine: set(one.holdings) for machine, one in by_machine.items()}
     dropped = []
+    kept: Counter[int] = Counter()
     for id, machine, *fields in connection.execute(_HELD, {"ids": list(by_machine)}):
         holding = Holding(*fields)
         if holding in added[machine]:
             added[machine].remove(holding)
-        elif holding.checker not in by_machine[machine].kept_from_before:
+        elif holding.checker in by_machine[machine].kept_from_before and kept[machine] < _MOST_KEPT:
+            kept[machine] += 1
+        else:
             dropped.append({"row": id})
             growth[machine] -= holding.size
     if dropped:

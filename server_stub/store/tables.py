@@ -135,14 +135,17 @@ reports = Table(
     sqlite_autoincrement=True,
 )
 
+_EXPLOITED = text("exploited IS NOT NULL")
 
-def _rating() -> list[Column[Any]]:
+
+def _rating(table: str) -> list[Column[Any] | Index]:
     """What the feeds say of a row that many machines share. Its id is a hash of what was rated."""
     return [
         Column("id", Id, primary_key=True, autoincrement=False),
         Column("release", AnyText, index=True),  # as the feeds name it; null where none describes it
         Column("generation", BigInteger, nullable=False, server_default="-1", index=True),  # of the feeds
-        Column("exploited", AnyText, index=True),  # JSON, or null: pairs of a KEV flaw and its package
+        Column("exploited", AnyText),  # JSON, or null: pairs of a KEV flaw and its package
+        Index(f"{table}_exploited", "id", sqlite_where=_EXPLOITED, postgresql_where=_EXPLOITED),
     ]
 
 
@@ -150,7 +153,7 @@ def _rating() -> list[Column[Any]]:
 fixes = Table(
     "fixes",
     metadata,
-    *_rating(),
+    *_rating("fixes"),
     Column("checker", AnyText, nullable=False),
     Column("package", AnyText, nullable=False),
     Column("is_security", Boolean, nullable=False),
@@ -167,7 +170,7 @@ fixes = Table(
 inventories = Table(
     "inventories",
     metadata,
-    *_rating(),
+    *_rating("inventories"),
     Column("ecosystem", AnyText, nullable=False),
     Column("in_container", Boolean, nullable=False),
     Column("compressed", LargeBinary, nullable=False),

@@ -13,7 +13,7 @@ from server_stub.feeds.versions import version_key
 from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.tables import fixes, inventories, machine_inventories, machines, pending_updates
 from server_stub.vulnerabilities.facts import Facts
-from server_stub.vulnerabilities.inventory import current_inventories, has_mark, is_idle_kernel, packages_with
+from server_stub.vulnerabilities.inventory import current_inventories, is_idle_kernel, packages_with
 
 _MOST_LINES = 200  # of one inventory, for one flaw
 
@@ -67,8 +67,8 @@ class OneFlaw:
             name, version = package.source
             if not _may_be(package, affected) or len(hits) >= _MOST_LINES:
                 continue
-            marks = has_mark(package, RUNNING), has_mark(package, KERNEL)
-            if has_mark(package, FOREIGN) or version_key(release, version) is None:
+            marks = package.has_mark(RUNNING), package.has_mark(KERNEL)
+            if package.has_mark(FOREIGN) or version_key(release, version) is None:
                 if not is_idle_kernel(package):
                     hits[package.source, marks] = Hit(name, version, None, *marks)
             elif range := self.holding(release, name, version):
@@ -108,8 +108,8 @@ def _may_be(package: Package, affected: dict[str, list[Affected]]) -> bool:
     """A vendor may give its build another source's name."""
     if package.source[0] in affected:
         return True
-    is_kernel = has_mark(package, KERNEL) and "linux" in affected
-    return has_mark(package, FOREIGN) and (is_kernel or package.name in affected)
+    is_kernel = package.has_mark(KERNEL) and "linux" in affected
+    return package.has_mark(FOREIGN) and (is_kernel or package.name in affected)
 
 
 class ByMachine:

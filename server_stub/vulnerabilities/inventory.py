@@ -44,13 +44,9 @@ def _lines_with(text: bytes, pattern: re.Pattern[bytes]) -> Iterator[tuple[int, 
         yield start, end
 
 
-def has_mark(package: Package, mark: str) -> bool:
-    return mark in package.mark.split(",")
-
-
 def is_idle_kernel(package: Package) -> bool:
     """Headers, tools and images that do not run have none of a kernel's flaws."""
-    return has_mark(package, KERNEL) and not has_mark(package, RUNNING)
+    return package.has_mark(KERNEL) and not package.has_mark(RUNNING)
 
 
 def is_installed(connection: Connection, name: str) -> bool:

@@ -13,7 +13,7 @@ from server_stub.feeds.lookup import Affected, Flaw, affected_in, flaws_named
 from server_stub.feeds.state import generation
 from server_stub.store.tables import inventories
 from server_stub.vulnerabilities.facts import Facts
-from server_stub.vulnerabilities.inventory import has_mark, is_idle_kernel, packages_with
+from server_stub.vulnerabilities.inventory import is_idle_kernel, packages_with
 
 SEVERITIES = ("low", "medium", "high", "critical")
 _MOST_IN_IMAGE = 5000  # packages; a whole desktop has fewer
@@ -39,7 +39,7 @@ def worst_first(flaws: Iterable[Flaw]) -> list[Flaw]:
 
 def is_described(package: Package) -> bool:
     """Whether the feed's ranges for its source say anything about it."""
-    return not (has_mark(package, FOREIGN) or is_idle_kernel(package))
+    return not (package.has_mark(FOREIGN) or is_idle_kernel(package))
 
 
 class Matcher:

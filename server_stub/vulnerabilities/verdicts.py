@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import lru_cache
+from itertools import islice
 from typing import Literal, NamedTuple
 
 from pydantic_core import from_json
@@ -20,6 +21,7 @@ from server_stub.vulnerabilities.holders import Hit, OneFlaw
 
 State = Literal["update_pending", "needs_restart", "fix_not_offered", "no_fix", "unknown", "not_found"]
 
+_MOST_OF_A_MACHINE = 1000
 _RESTART = "The fix is installed, but the old version still runs."
 
 
@@ -37,13 +39,22 @@ def _kind(name: str) -> str:
     return next((kind for kind in ("npm", "wordpress") if name.startswith(kind)), "system")
 
 
+def _kinds_of(flaw: OneFlaw) -> set[str]:
+    """Where it may be. A distribution's feed also tells of the WordPress and npm packages that it ships."""
+    of_systems = (
+        name for release, names in flaw.ranges.items() if _kind(release) == "system" for name in names
+    )
+    shipped = {_kind(name.replace("node-", "npm", 1)) for name in of_systems}
+    return {*map(_kind, flaw.ranges), *shipped} or {"system", "npm", "wordpress"}
+
+
 class Verdicts:
     def __init__(self, connection: Connection, id: str, of_machines: ColumnElement[bool]) -> None:
         self._connection = connection
         self._of_machines = of_machines
         self.flaw = OneFlaw(connection, id, of_machines)
         self._covered = covered(connection)
-        self._kinds = set(map(_kind, self.flaw.ranges)) or {"system", "npm", "wordpress"}
+        self._kinds = _kinds_of(self.flaw)
         self._facts = lru_cache(maxsize=1000)(read_facts)
         self._holding = lru_cache(maxsize=10_000)(self.flaw.holding)
 
@@ -59,7 +70,7 @@ class Verdicts:
         inventories, updates = self.flaw.inventories(), self.flaw.updates()
         for machine in self._connection.execute(rows):
             held = inventories.of(machine.id)
-            found = dict.fromkeys(self._found(held, updates.of(machine.id)))
+            found = dict.fromkeys(islice(self._found(held, updates.of(machine.id)), _MOST_OF_A_MACHINE))
             for verdict in found or [self._absent(machine, held)]:
                 yield machine, verdict
 
@@ -98,7 +109,9 @@ class Verdicts:
         # A package manager's `source` is the archive of the new version, and no place on the machine.
         source = update.source if _folder(update.source) or update.checker == "restart" else None
         state, reason = _state_of(update, facts.new)
-        if left:
+        if facts.new == "unknown":
+            state, reason = "unknown", "Its checker knows the flaw, but could not look for a fix."
+        elif left:
             state, reason = "no_fix", "Its checker knows the flaw, and of no version without it."
         return Verdict(state, reason, update.package, source, facts.current, None if left else fixed)
 

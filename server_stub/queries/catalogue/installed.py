@@ -13,7 +13,7 @@ from server_stub.queries.definition import Asked, Parameter, Query
 from server_stub.queries.filters import HOSTNAME, TAG, blind_machines, closed_containers
 from server_stub.queries.scratch import Scratch, ScratchRows, scratch_table
 from server_stub.store.tables import machine_inventories, machines
-from server_stub.vulnerabilities.inventory import current_inventories, has_mark, packages_with
+from server_stub.vulnerabilities.inventory import current_inventories, packages_with
 from server_stub.web.rows import Rows, split_filter
 
 _PACKAGES = scratch_table("packages", "inventory name version source_package")
@@ -58,7 +58,7 @@ def _packages(asked: Asked) -> Iterator[tuple[int, str, str, str]]:
     pieces = [max(re.split("[*?]", pattern), key=len) for pattern in wanted or "*"]
     for inventory in current_inventories(asked.connection, asked.where(HOSTNAME, TAG)):
         for package in packages_with(inventory.compressed, pieces, any_case=True):
-            if not has_mark(package, RUNNING):
+            if not package.has_mark(RUNNING):
                 yield inventory.id, package.name, package.version, package.source[0]
 
 

@@ -23,19 +23,21 @@ _FILL = (
 )
 
 
-def _rating() -> list[sa.Column[Any]]:
+def _rating(table: str) -> list[sa.Column[Any] | sa.Index]:
+    exploited = sa.text("exploited IS NOT NULL")
     return [
         sa.Column("id", Id, primary_key=True, autoincrement=False),
         sa.Column("release", CodePointText, index=True),
         sa.Column("generation", sa.BigInteger, nullable=False, server_default="-1", index=True),
-        sa.Column("exploited", CodePointText, index=True),
+        sa.Column("exploited", CodePointText),
+        sa.Index(f"{table}_exploited", "id", sqlite_where=exploited, postgresql_where=exploited),
     ]
 
 
 def upgrade() -> None:
     op.create_table(
         "fixes",
-        *_rating(),
+        *_rating("fixes"),
         sa.Column("checker", CodePointText, nullable=False),
         sa.Column("package", CodePointText, nullable=False),
         sa.Column("is_security", sa.Boolean, nullable=False),
@@ -50,7 +52,7 @@ def upgrade() -> None:
     )
     op.create_table(
         "inventories",
-        *_rating(),
+        *_rating("inventories"),
         sa.Column("ecosystem", CodePointText, nullable=False),
         sa.Column("in_container", sa.Boolean, nullable=False),
         sa.Column("compressed", sa.LargeBinary, nullable=False),

@@ -149,6 +149,8 @@ def settle() -> None:
 
 
 def main() -> None:
+    # Or pydantic searches every installed package for plugins, and runs them.
+    os.environ["PYDANTIC_DISABLE_PLUGINS"] = "1"
     take_from_environment()
     take_socket()
     start_logging()

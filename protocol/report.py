@@ -172,7 +172,7 @@ class Inventory(_Model):
 
     ecosystem: Version
     """One of `protocol.inventory.Ecosystem`. Another is listed, and matched with no feed."""
-    sources: list[Name] = Field(default_factory=list, fail_fast=True)
+    sources: list[Name] = Field(default=[], fail_fast=True)
     """Projects or sites, as in `Update.source`, or containers' names. None for the system itself."""
     system: System | None = None
     """A container's own. Otherwise it is its checker's, or the report's."""
@@ -187,7 +187,7 @@ class CheckerResult(_Model):
     summary: str
     error: str | None = None
     update_hint: str | None = None
-    updates: Annotated[list[Update], WrapValidator(_in_slices)] = Field(default_factory=list)
+    updates: Annotated[list[Update], WrapValidator(_in_slices)] = []
     ignored: Annotated[Annotated[list[IgnoredUpdate], WrapValidator(_in_slices)] | None, _EXTENSION] = None
     update_command: Annotated[str | None, _EXTENSION] = None
     """`update_hint` again, under the name that Update Wall reads."""

@@ -33,7 +33,7 @@ PageNumber = Annotated[int, Query(ge=0)]  # counts from 0, as in the API
 
 def render(request: Request, template: str, status: int = 200, /, **context: object) -> Response:
     """A template also gets `root` (to start links with), `view`, `now`, `visitor` and `request`."""
-    page = _TEMPLATES.get_template(template).render(
+    pieces = _TEMPLATES.get_template(template).generate(
         request=request,
         root=root_of(request),
         view=partial(view, request),
@@ -41,7 +41,8 @@ def render(request: Request, template: str, status: int = 200, /, **context: obj
         visitor=getattr(request.state, "visitor", None),
         **context,
     )
-    return HTMLResponse(page, status, HEADERS)
+    # Joined as text, one emoji would make the whole page take four bytes for each character.
+    return HTMLResponse(b"".join(map(str.encode, pieces)), status, HEADERS)
 
 
 def error_page(request: Request, error: Exception) -> Response:

@@ -11,9 +11,12 @@ from protocol.text import shorten
 from server_stub.fleet.reports import opened_report
 from server_stub.store.columns import AnyRow, storable
 from server_stub.store.tables import fixes, pending_updates
+from server_stub.web.rows import for_one_page
 
 _MOST_ROWS = 2000
 _LONGEST_TEXT = 100_000
+_ALL_TEXTS = 300_000  # after which each is cut to
+_SHORT_TEXT = 100
 _MOST_RESULTS = 10  # of one checker
 
 _UPDATE = pending_updates.c
@@ -97,12 +100,12 @@ def _open_rows(connection: Connection, machine_id: int, most: int) -> list[AnyRo
     )
     shown = shown.outerjoin(fixes, fixes.c.id == ranked.c.fix_id)
     shown = shown.where(ranked.c.place <= most).order_by(ranked.c.place, ranked.c.id)
-    return list(connection.execute(shown.limit(_MOST_ROWS)))
+    return list(for_one_page(connection, shown.limit(_MOST_ROWS)))
 
 
 def _add_results(sections: dict[str, Section], results: list[dict[str, Any]], most: int) -> bool:
     """Whether a checker was left out."""
-    room, left_out = len(sections) + most, False
+    room, left_out, length = len(sections) + most, False, 0
     for result in sorted(results, key=lambda result: not result.get("error")):
         name = storable(result["name"])
         if name not in sections and len(sections) >= room:
@@ -110,15 +113,17 @@ def _add_results(sections: dict[str, Section], results: list[dict[str, Any]], mo
             continue
         section = sections.setdefault(name, Section(name))
         section.failed |= bool(result.get("error"))
-        if len(section.results) < _MOST_RESULTS:
-            section.results.append(_texts(result))
+        most_results, longest = (_MOST_RESULTS, _LONGEST_TEXT) if length < _ALL_TEXTS else (1, _SHORT_TEXT)
+        if len(section.results) < most_results:
+            section.results.append(texts := _texts(result, longest))
+            length += sum(map(len, texts.values()))
     return left_out
 
 
-def _texts(result: dict[str, Any]) -> dict[str, str]:
+def _texts(result: dict[str, Any], longest: int) -> dict[str, str]:
     """A command is given whole or not at all."""
     texts: dict[str, str] = {
-        name: shorten(result[name], _LONGEST_TEXT) for name in ("summary", "error") if name in result
+        name: shorten(result[name], longest) for name in ("summary", "error") if name in result
     }
     hint = result.get("update_hint", "")
-    return {**texts, "update_hint": hint if len(hint) <= _LONGEST_TEXT else ""}
+    return {**texts, "update_hint": hint if len(hint) <= longest else ""}

@@ -1,11 +1,8 @@
 """Opening a database: bringing its schema up to date, or refusing one that is not ours to change."""
 
+import re
 from pathlib import Path
 
-from alembic import command
-from alembic.config import Config
-from alembic.runtime.migration import MigrationContext
-from alembic.script import ScriptDirectory
 from sqlalchemy import Connection, MetaData, Table, create_engine, exc, func, inspect, select, text
 from tenacity import Retrying, retry_if_exception, stop_after_delay, wait_random
 
@@ -15,6 +12,7 @@ from server_stub.store.database import WAIT_SECONDS, Database
 from server_stub.store.location import locate, prepare_file
 
 _MIGRATION_LOCK = 0x75706461  # any number that all receivers agree on
+_SCRIPTS = Path(__file__).with_name("migrations")
 
 
 def open_database(db: str | None, *, create: bool = False) -> Database:
@@ -35,29 +33,37 @@ def open_database(db: str | None, *, create: bool = False) -> Database:
 
 def migrated_tables() -> list[Table]:
     """Every table that the migrations make, each after those that it refers to."""
-    engine, config, made = create_engine("sqlite://"), _config(), MetaData()
+    engine, made = create_engine("sqlite://"), MetaData()
     with engine.begin() as connection:
-        config.attributes["connection"] = connection
-        command.upgrade(config, "heads")
+        _run_scripts(connection)
         made.reflect(connection)
     engine.dispose()
     return [table for table in made.sorted_tables if table.name != "alembic_version"]
 
 
-def _config() -> Config:
-    config = Config()
+def _run_scripts(connection: Connection) -> None:
+    """Alembic takes 14 MB for good, so only a process that has to migrate loads it."""
+    from alembic import command
+    from alembic.config import Config
+
+    config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", "server_stub.store:migrations")
-    return config
+    command.upgrade(config, "heads")
+
+
+def _revisions() -> tuple[set[str], set[str]]:
+    """All, and those that no other follows."""
+    scripts = "".join(script.read_text("utf-8") for script in _SCRIPTS.glob("versions/*.py"))
+    known = set(re.findall(r'^revision = "(.+)"', scripts, re.M))
+    return known, known - set(re.findall(r'^down_revision = "(.+)"', scripts, re.M))
 
 
 def _migrate(database: Database) -> None:
-    config = _config()
-    scripts = ScriptDirectory.from_config(config)
     with database.read() as connection:
-        behind = _is_behind(database, connection, scripts)
+        behind = _is_behind(database, connection)
     if behind:
         try:
-            _upgrade(database, config)
+            _upgrade(database)
         except exc.ProgrammingError as error:
             raise Problem(
                 f"cannot set up the tables in {database.name}: {str(error.orig).splitlines()[0]}; "
@@ -76,22 +82,24 @@ def _turn_on_log(database: Database) -> None:
             connection.exec_driver_sql("PRAGMA journal_mode = WAL")
 
 
-def _upgrade(database: Database, config: Config) -> None:
+def _upgrade(database: Database) -> None:
     with database.write() as connection:
         if not database.path:
             connection.execute(text("SET LOCAL lock_timeout = 0"))  # another's migration may take long
             connection.execute(select(func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
-        config.attributes["connection"] = connection
-        command.upgrade(config, "heads")
+        _run_scripts(connection)
 
 
-def _is_behind(database: Database, connection: Connection, scripts: ScriptDirectory) -> bool:
-    applied = set(MigrationContext.configure(connection).get_current_heads())
-    if unknown := applied - {script.revision for script in scripts.walk_revisions()}:
+def _is_behind(database: Database, connection: Connection) -> bool:
+    known, heads = _revisions()
+    applied: set[str] = set()
+    if inspect(connection).has_table("alembic_version"):
+        applied.update(connection.scalars(text("SELECT version_num FROM alembic_version")))
+    if unknown := applied - known:
         raise Problem(
             f"the database {database.name} comes from a newer release (schema {', '.join(sorted(unknown))}) "
             f"than this one ({__version__}) and is left untouched; upgrade update-agent, or restore a backup"
         )
     if not applied and database.path and inspect(connection).get_table_names():
         raise Problem(f"{database.name} is another program's database; choose another file with --db")
-    return applied != set(scripts.get_heads())
+    return applied != heads

@@ -90,3 +90,9 @@ def test_an_admin_releases_and_deletes_it(fleet, reader, admin):
     assert reader.names("/updates") == ["curl"]
     admin.post("/machines/1/delete")
     assert (reader.names("/"), reader.names("/updates")) == (["other"], [])
+
+
+def test_a_page_holds_only_so_much_text_and_names_every_checker(fleet, reader):
+    fleet.send(*(checker(name=f"c{number}", error="&" * 50_000) for number in range(100)))
+    page = reader.html("/machines/1?all=1")
+    assert "<h2>c99</h2>" in page and page.count("&amp;") < 400_000

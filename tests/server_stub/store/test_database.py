@@ -2,6 +2,7 @@ import importlib
 import os
 import pkgutil
 import sqlite3
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -32,6 +33,12 @@ def test_the_migrations_make_the_tables_that_the_features_declare(database):
     assert {table.name for table in migrated_tables()} == set(metadata.tables)
     with database.read() as connection:
         assert compare_metadata(MigrationContext.configure(connection), metadata) == []
+
+
+def test_a_current_database_opens_without_alembic(db, database, monkeypatch):
+    monkeypatch.setitem(sys.modules, "alembic", None)
+    with closing(open_database(db)) as again:
+        assert again.name == database.name
 
 
 def test_a_newer_releases_database_is_refused_untouched(db, database):

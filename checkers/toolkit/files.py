@@ -6,6 +6,7 @@ import os
 import pwd
 import re
 import stat
+import tempfile
 from pathlib import Path
 
 _NOBODY = 65534
@@ -40,6 +41,19 @@ def read_regular(path: str | Path, limit: int) -> bytes:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         os.close(pinned)
+
+
+def unnamed_file(content: bytes) -> int:
+    """The descriptor of a file that no folder lists, ready to be read. The caller closes it."""
+    if hasattr(os, "memfd_create"):
+        descriptor = os.memfd_create("update-agent")
+    else:  # portable builds of Python, such as conda's, lack it
+        with tempfile.TemporaryFile() as temporary:
+            descriptor = os.dup(temporary.fileno())
+    with open(descriptor, "wb", closefd=False) as file:
+        file.write(content)
+        file.seek(0)
+    return descriptor
 
 
 def is_locked(lock: str | Path) -> bool:

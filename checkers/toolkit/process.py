@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from checkers.base import CheckError, Deadline
+from checkers.toolkit.files import unnamed_file
 from protocol.text import shorten
 
 _MAX_OUTPUT = 64 * 1024 * 1024
@@ -52,10 +53,8 @@ def run(
     """
     inherited = os.environ if inherit_env else {"PATH": os.defpath}
     environment = {key: value for key, value in inherited.items() if key not in _WITHHELD}
-    # A file in memory, because a pipe would block on a child that does not read.
-    with open(os.memfd_create("stdin"), "w+", encoding="utf-8") as given:
-        given.write(stdin)
-        given.seek(0)
+    # A file, because a pipe would block on a child that does not read.
+    with open(unnamed_file(stdin.encode()), "rb") as given:
         try:
             child = subprocess.Popen(
                 command,

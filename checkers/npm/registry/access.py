@@ -14,6 +14,7 @@ from checkers import CheckError
 from checkers.npm.inventory.npmrc import Layer, find, get
 from checkers.npm.inventory.owned_files import OwnedFiles
 from checkers.npm.registry.config import Config, unfilled
+from checkers.toolkit.files import unnamed_file
 from checkers.toolkit.http import host_of, origin_of, trusted_cas
 
 _LOGINS = (("_authToken",), ("_auth",), ("username", "_password"), ("certfile", "keyfile"))
@@ -209,6 +210,5 @@ def _pem(layer: Layer, key: str, config: Config, *, secret: bool) -> str | None:
 @cache
 def _in_memory(text: str) -> str:
     """A path to a copy, since OpenSSL would wait on a FIFO, and would open any key that root can."""
-    descriptor = os.memfd_create("pem")
-    os.write(descriptor, text.replace("\\n", "\n").encode("ascii", "replace"))
+    descriptor = unnamed_file(text.replace("\\n", "\n").encode("ascii", "replace"))
     return f"/proc/self/fd/{descriptor}"

@@ -18,6 +18,15 @@ def test_reads_at_most_the_limit_and_follows_links(tmp_path):
     assert read_regular(tmp_path / "empty", 4) == b""
 
 
+@pytest.mark.parametrize("portable_python", [False, True])
+def test_an_unnamed_file_is_read_by_descriptor_or_path(monkeypatch, portable_python):
+    if portable_python:
+        monkeypatch.delattr(os, "memfd_create", raising=False)
+    with open(files.unnamed_file(b"secret"), "rb") as file:
+        assert Path(f"/proc/self/fd/{file.fileno()}").read_bytes() == file.read() == b"secret"
+        assert os.fstat(file.fileno()).st_nlink == 0
+
+
 @pytest.mark.parametrize("name", ["fifo", "folder", "socket", "device", "loop", "absent"])
 def test_refuses_anything_but_a_regular_file(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)

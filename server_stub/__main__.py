@@ -7,10 +7,8 @@ from server_stub.problems import how_to_install
 
 
 def main() -> None:
-    missing = [
-        name for name in ("alembic", "fastapi", "httptools", "sqlalchemy", "uvicorn") if not find_spec(name)
-    ]
-    if missing:
+    needed = "alembic", "fastapi", "httptools", "sqlalchemy", "typer", "uvicorn"
+    if missing := [name for name in needed if not find_spec(name)]:
         sys.exit(f"update-receiver: cannot import {', '.join(missing)}. {how_to_install('receiver')}")
 
     from server_stub.cli.program import run

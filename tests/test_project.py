@@ -10,7 +10,7 @@ import pytest
 import typer
 
 import checkers
-from agent.cli import app
+from agent.commands.arguments import parsers
 from agent.config.reference import settings_reference
 from checkers import discovery
 from server_stub.cli.program import program
@@ -118,13 +118,13 @@ def test_the_first_releases_http_names_still_import():
 
 def test_starting_the_agent_and_loading_every_checker_imports_nothing_heavy():
     script = """
-import sys, agent.cli
+import sys, agent.commands.program
 from checkers import discovery
 for claims in discovery.installed().values():
     discovery.load(claims)
 print(*sys.modules)"""
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert {"docker", "requests", "tenacity", "rich", "fastapi", "sqlalchemy"}.isdisjoint(loaded)
+    assert {"docker", "requests", "tenacity", "rich", "typer", "fastapi", "sqlalchemy"}.isdisjoint(loaded)
 
 
 def test_the_settings_reference_is_current():
@@ -149,10 +149,13 @@ def spellings(command, path=""):
         yield from spellings(below, f"{path} {name}".strip())
 
 
-@pytest.mark.parametrize("cli", [app, program])
-def test_the_docs_name_every_command_and_flag(cli):
+def test_the_docs_name_every_command_and_flag():
     manual = "".join(page.read_text() for page in PAGES)
-    assert [word for word in spellings(typer.main.get_command(cli)) if word not in manual] == []
+    agent, commands = parsers()
+    helps = "".join(parser.format_usage() for parser in (agent, *commands.values()))
+    words = [*commands, *re.findall(r"--[\w-]+", helps), *spellings(typer.main.get_command(program))]
+    assert {"setup", "--dry-run", "token create", "--forget-after"} <= set(words)
+    assert [word for word in words if word not in manual] == []
 
 
 def test_the_docs_name_the_python_interface():

@@ -1,1 +1,1 @@
-"""Every command but `run`, and what only they need, such as systemd."""
+"""The command line, every command but `run`, and what only they need, such as systemd."""

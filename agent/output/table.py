@@ -3,14 +3,13 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from typer import style
-
 from agent.output.layout import WIDTH, wrap, wrap_command
 from protocol import CheckerResult, Report, Update
 from protocol.text import plural, printable, some_of
 
 _Paint = Callable[[str, str | None], str]
 
+_SHADES = {None: "", "red": "\x1b[31m", "green": "\x1b[32m", "yellow": "\x1b[33m"}
 _PRIORITY_COLOURS = {"critical": "red", "high": "yellow"}
 _NAME_COLUMN = 28
 _UNDER_NAME = " " * 14
@@ -27,7 +26,7 @@ def render(report: Report, *, colour: bool, everything: bool = False) -> str:
     """Without `everything`, a source package has one row, and long lists are cut."""
 
     def paint(text: str, shade: str | None) -> str:
-        return style(text, fg=shade, bold=True) if colour else text
+        return f"{_SHADES[shade]}\x1b[1m{text}\x1b[0m" if colour else text
 
     blocks = [
         *_update_blocks(report, paint, everything),

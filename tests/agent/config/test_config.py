@@ -123,7 +123,12 @@ def test_bad_usage_exits_2(host):
         (["--only", "dmeo"], 'Did you mean "demo"?'),
         (["--config", "/nowhere.toml"], "/nowhere.toml: No such file"),
         (["--format", "xml"], "xml"),
+        (["--only"], "--only: expected one argument. See `update-agent run --help`."),
+        (["--token", "secret"], "No flag --token."),
+        (["--token=secret"], "No flag --token."),
+        (["secret"], "Too many arguments."),
     ]:
         done = host.run("run", *arguments)
         assert (done.returncode, done.stdout) == (2, "")
         assert message in done.stderr
+        assert "secret" not in done.stderr

@@ -119,7 +119,8 @@ class _Check:
             for cache in commands.folder.glob("*.bin*"):
                 cache.unlink()
             record.write_text(inputs)
-        return read_versions(commands, installed)
+        config = self._host.fingerprint()
+        return read_versions(commands, installed, config and config + inputs)
 
     def _note_esm(self, installed: dict[str, Installed], seen: Versions) -> None:
         # An older Pro client leaves its archives among the host's own, pinned out of reach.

@@ -61,6 +61,18 @@ class Host:
             path for path in self.sources + self.preferences + self.settings if not os.access(path, os.R_OK)
         ]
 
+    def fingerprint(self) -> str | None:
+        """Changes with any of apt's configuration. None where that reaches further than can be seen."""
+        digest = hashlib.sha256()
+        machine_id = self.root / "etc/machine-id"  # decides phasing
+        for path in *self.sources, *self.preferences, *self.settings, *self.other_config, machine_id:
+            with suppress(OSError):
+                content = path.read_bytes()
+                if b"#include" in content:
+                    return None
+                digest.update(b"%b\0%b\0" % (bytes(path), content))
+        return digest.hexdigest()
+
 
 def read_host(deadline: Deadline) -> Host:
     output = run(["apt-config", "shell", *(word for pair in _ASKED.items() for word in pair)], deadline)

@@ -4,15 +4,17 @@ import json
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
 from checkers import CheckError, Output, run
 from checkers.apt import probe
 from checkers.apt.archives import Archive
 from checkers.apt.commands import Commands, complaint
+from checkers.apt.host import stamp
 from checkers.apt.lists import list_files
 from checkers.apt.records import records_by_version, source_of
 from checkers.toolkit.hints import command
@@ -44,7 +46,7 @@ class Package(NamedTuple):
 
     @property
     def pending(self) -> bool:
-        return self.candidate in self.above(self.installed)
+        return self.candidate != self.installed and self.candidate in self.above(self.installed)
 
     @property
     def blocked(self) -> Offers:
@@ -65,8 +67,9 @@ class Versions(NamedTuple):
     """By `name=version`, for the versions above the installed ones. It may lack those that are the same."""
 
 
-def read_versions(commands: Commands, names: Collection[str]) -> Versions:
-    return _from_probe(commands, names) or _from_policy(commands, names)
+def read_versions(commands: Commands, names: Collection[str], inputs: str | None) -> Versions:
+    """`inputs` changes with any file that apt reads. While it stays, the probe's last answer holds."""
+    return _from_probe(commands, names, inputs) or _from_policy(commands, names)
 
 
 def narrowed(commands: Commands) -> Commands:
@@ -78,24 +81,40 @@ def narrowed(commands: Commands) -> Commands:
     return replace(commands, options={**commands.options, **places})
 
 
-def _from_probe(commands: Commands, names: Collection[str]) -> Versions | None:
+def _from_probe(commands: Commands, names: Collection[str], inputs: str | None) -> Versions | None:
     if not os.access(SYSTEM_PYTHON, os.X_OK) or (os.geteuid() == 0 and distrust(SYSTEM_PYTHON)):
         return None
     request = {
         "lists": [str(file) for file in list_files(Path(commands.options["Dir::State::lists"]))],
         "names": sorted({name.partition(":")[0] for name in names}),
         "options": narrowed(commands).options,
+        "inputs": inputs and inputs + stamp([Path(probe.__file__)]),
     }
-    output = run([SYSTEM_PYTHON, "-IB", probe.__file__], commands.deadline, stdin=json.dumps(request))
-    if output.code == probe.NO_PYTHON_APT:
+    if not (found := _answer(commands, request)):
         return None
-    found = json.loads(_checked(output))
     archives = {int(key): Archive(*fields) for key, fields in found["archives"].items()}
     packages = [
         Package(name, installed, candidate, _offers(offers, archives))
         for name, installed, candidate, offers in found["packages"]
     ]
     return Versions(list(archives.values()), packages, found["simple"], found["source_versions"])
+
+
+def _answer(commands: Commands, request: dict[str, Any]) -> Any:
+    """None without python-apt."""
+    # Among the probe's copies, so that it is gone whenever they are, or are made anew.
+    saved = Path(request["options"]["Dir::State::lists"], "answer.json")
+    with suppress(OSError, ValueError, TypeError):
+        asked, found = json.loads(saved.read_bytes())
+        if request["inputs"] and asked == request:
+            return found
+    output = run([SYSTEM_PYTHON, "-IB", probe.__file__], commands.deadline, stdin=json.dumps(request))
+    if output.code == probe.NO_PYTHON_APT:
+        return None
+    found = json.loads(_checked(output))
+    with suppress(OSError):
+        saved.write_text(json.dumps([request, found]))
+    return found
 
 
 def _from_policy(commands: Commands, names: Collection[str]) -> Versions:

@@ -48,7 +48,7 @@ def test_the_entry_for_a_platform():
         (name, platform_of({"os": "linux", "architecture": architecture, "variant": variant}))
         for name, (architecture, variant) in listed.items()
     ]
-    index = Manifest(None, entries)
+    index = Manifest(None, entries, {}, {})
     assert index.digests_for(Platform("linux", "arm", "v7")) == ["v7"]
     assert index.digests_for(Platform("linux", "arm", "")) == ["v6", "v7"]
     assert index.digests_for(Platform("linux", "arm64", "")) == ["64"]

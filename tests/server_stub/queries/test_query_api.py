@@ -20,9 +20,12 @@ def test_the_catalogue_describes_each_query(fleet):
     listed = fleet.get(QUERIES)["items"]
     assert [one["key"] for one in listed] == [
         "machine_status",
+        "patch_first",
         "pending_updates",
         "status_trend",
         "time_to_patch",
+        "installed",
+        "vulnerability",
     ]
     for one in listed:
         assert fleet.get(f"{QUERIES}/{one['key']}") == one
@@ -98,11 +101,18 @@ def test_a_backlog_counts_at_its_own_dates_and_leads_to_its_report(fleet):
     ]
 
 
-def test_every_field_but_tags_sorts_and_priority_by_urgency(fleet):
-    fleet.send(checker(*(update(name, priority=name) for name in ("low", "critical", "normal", "high"))))
-    for key in catalogue():
-        for name in set(items(fleet, key)[0]) - {"tags"}:
-            assert items(fleet, key, f"sort={name},desc")
+def a_row_for_each_query(fleet):
+    updates = (update(name, priority=name) for name in ("low", "critical", "normal", "high"))
+    fleet.send(checker(*updates, inventory=[{"ecosystem": "deb", "packages": "low\t1.0"}]))
+    asked = {"vulnerability": "id=CVE-2026-1000", "installed": "name=low"}
+    return {key: asked.get(key, "") for key in catalogue()}
+
+
+def test_every_field_but_lists_and_reasons_sorts_and_priority_by_urgency(fleet):
+    for key, asked in a_row_for_each_query(fleet).items():
+        unsorted = {"tags", "cves", "reason", "credit"} if key != "vulnerability" else set()
+        for name in set(items(fleet, key, asked)[0]) - unsorted:
+            assert items(fleet, key, f"{asked}&sort={name},desc")
     for key in "pending_updates", "time_to_patch":
         rows = items(fleet, key, "sort=priority,desc")
         assert [row["priority"] for row in rows] == ["low", "normal", "high", "critical"]
@@ -120,11 +130,12 @@ def test_an_answer_that_may_lack_rows_says_so(fleet):
 
 
 def test_the_docs_name_every_query_parameter_and_field(fleet):
-    fleet.send(checker(update()))
-    docs = (Path(__file__).parents[3] / "docs/queries.md").read_text()
-    for key, query in catalogue().items():
+    folder = Path(__file__).parents[3] / "docs"
+    docs = (folder / "queries.md").read_text() + (folder / "flaws.md").read_text()
+    for key, asked in a_row_for_each_query(fleet).items():
         section = docs.partition(f"### {key}\n")[2].partition("\n#")[0]
-        for name in [*(parameter.name for parameter in query.parameters), *items(fleet, key)[0]]:
+        parameters = (parameter.name for parameter in catalogue()[key].parameters)
+        for name in [*parameters, *items(fleet, key, asked)[0]]:
             assert f"`{name}`" in section, (key, name)
 
 

@@ -21,6 +21,8 @@ from tests.lab.receiver import RECEIVER, ReceiverProcess, run_receiver
 SAMPLES = {
     "INTEGER": 1,
     "BIGINT": 2**62,
+    "DOUBLE": 0.1 + 0.2,
+    "FLOAT": 0.00043,
     "BOOLEAN": True,
     "TEXT": "tab\t\\N 'é\n",
     "BLOB": bytes(range(256)) * 300,

@@ -70,15 +70,15 @@ def _insert(connection: Connection, target: Table, rows: Iterable[Sequence[Any]]
 
 
 def _last_id(connection: Connection, numbered: Table) -> int | None:
-    """The last one handed out, whose row may be gone."""
+    """The last one handed out, whose row may be gone. None for a table whose ids come from no counter."""
     if connection.dialect.name == "sqlite":
         counted = select(_SQLITE_COUNTERS.c.seq).where(_SQLITE_COUNTERS.c.name == numbered.name)
     else:
-        counted = select(func.pg_sequence_last_value(func.pg_get_serial_sequence(numbered.name, "id")))
-    highest = connection.scalar(select(numbered.c.id).order_by(numbered.c.id.desc()).limit(1))
-    return max(
-        (last for last in (connection.scalar(counted), highest) if isinstance(last, int)), default=None
-    )
+        sequence = func.pg_get_serial_sequence(numbered.name, "id")
+        counted = select(func.coalesce(func.pg_sequence_last_value(sequence), 0)).where(sequence.is_not(None))
+    if (last := connection.scalar(counted)) is None:
+        return None
+    return int(max(last, connection.scalar(select(func.max(numbered.c.id))) or 0))
 
 
 def _set_last_id(connection: Connection, numbered: Table, last: int) -> None:

@@ -40,7 +40,8 @@ def full(fleet):
         for table in migrated_tables():
             if not connection.execute(select(table)).first():
                 row = {each.name: SAMPLES[str(each.type)] for each in table.c if each.name != "id"}
-                connection.execute(table.insert().inline(), row)
+                hashed = {"id": 1} if table.name in ("fixes", "inventories") else {}
+                connection.execute(table.insert().inline(), row | hashed)
     return fleet
 
 

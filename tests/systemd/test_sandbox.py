@@ -5,6 +5,7 @@ import json
 
 import pytest
 
+from protocol.inventory import read_lines
 from tests.lab import npm, pacman, rpms
 from tests.lab.docker_engine import Dockerd, Internet
 from tests.lab.docker_registry import Registry
@@ -120,11 +121,12 @@ def service_report(server):
 
 
 def comparable(report):
-    """Without what the receiver does not keep."""
+    """Without what the receiver does not give back with a report."""
     entries = json.loads(
         json.dumps(report["checkers"]), object_hook=lambda o: {k: v for k, v in o.items() if v}
     )
-    return {entry["name"]: {**entry, "duration_ms": None, "update_command": None} for entry in entries}
+    left_out = dict.fromkeys(["duration_ms", "update_command", "inventory", "not_inventoried"])
+    return {entry["name"]: entry | left_out for entry in entries}
 
 
 def test_the_service_finds_what_a_shell_finds(server):
@@ -150,6 +152,19 @@ def test_the_service_finds_what_a_shell_finds(server):
     server.sh("rm -r /var/cache/update-agent")
     assert comparable(server.check_in_shell()) == comparable(report)
     assert comparable(service_report(server)) == comparable(report)  # on the cache that the shell left
+
+
+def test_the_service_takes_the_inventory_that_a_shell_takes(server):
+    service_report(server)
+    rows = server.receiver.get("/api/v1/queries/installed/run?name=*&size=1000")["items"]
+    in_shell = {
+        (entry["name"], found.name, found.version)
+        for entry in server.check_in_shell()["checkers"]
+        for inventory in entry.get("inventory") or []
+        for found in read_lines(inventory["packages"].splitlines())
+    }
+    assert {checker for checker, _, _ in in_shell} == {"apt", "dnf", "npm", "pacman", "wordpress", "zypper"}
+    assert {(row["checker"], row["name"], row["version"]) for row in rows} == in_shell
 
 
 def test_apt_downloads_as_its_own_user_in_the_sandbox(server):

@@ -82,12 +82,11 @@ def _warm_and_first() -> Iterator[Figure]:
 
         peak = peak_megabytes([AGENT, "run", "--only", "apt"], agent_env(folder))
         cached()
-        ours, first, listing, with_cache, plugin = median_seconds(
-            warm, cold, native, cached, _work(CHECK_APT, worst=2)
-        )
+        ours, first, listing, plugin = median_seconds(warm, cold, native, _work(CHECK_APT, worst=2), rounds=5)
+        close, with_cache = median_seconds(warm, cached, rounds=41)  # a close race needs many
     yield Figure("warm, against apt list --upgradable", ours, "s", listing, at_most=0.6)
     yield Figure("warm, against check_apt", ours, "s", plugin, at_most=0.2)
-    yield Figure("warm, against apt list with apt's binary cache", ours, "s", with_cache)
+    yield Figure("warm, against apt list with apt's binary cache", close, "s", with_cache, at_most=1)
     yield Figure(
         "first run with its refresh, against apt list with apt's binary cache", first, "s", with_cache
     )

@@ -9,7 +9,6 @@ from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     ValidationError,
     ValidatorFunctionWrapHandler,
@@ -113,12 +112,7 @@ Version = Annotated[str, Field(max_length=MAX_VERSION)]
 Hostname = Annotated[str, Field(min_length=1, max_length=MAX_NAME), AfterValidator(_not_blank)]
 
 
-class _Model(BaseModel):
-    # Built on first use, so that a program pays only for the models that it needs.
-    model_config = ConfigDict(defer_build=True)
-
-
-class Update(_Model):
+class Update(BaseModel):
     """One thing that needs updating."""
 
     name: str = Field(min_length=1, max_length=MAX_NAME)
@@ -157,7 +151,7 @@ class IgnoredUpdate(Update):
     until: date | None = None
 
 
-class System(_Model):
+class System(BaseModel):
     """The ids of os-release, and `uname -r`."""
 
     id: Version
@@ -167,7 +161,7 @@ class System(_Model):
     kernel: Name | None = None
 
 
-class Inventory(_Model):
+class Inventory(BaseModel):
     """All that is installed of one kind, in the places that have just the same."""
 
     ecosystem: Version
@@ -180,7 +174,7 @@ class Inventory(_Model):
     """A line for each `protocol.inventory.Package`."""
 
 
-class CheckerResult(_Model):
+class CheckerResult(BaseModel):
     """What one checker found. With an `error`, `updates` may be only a part of what is pending."""
 
     name: str = Field(min_length=1, max_length=MAX_CHECKER_NAME)
@@ -212,7 +206,7 @@ class CheckerResult(_Model):
         }
 
 
-class Report(_Model):
+class Report(BaseModel):
     """The state of one machine at one time."""
 
     hostname: Hostname
@@ -233,7 +227,7 @@ class Report(_Model):
         return any(checker.error for checker in self.checkers)
 
 
-class Receipt(_Model):
+class Receipt(BaseModel):
     """The body of the 201 that says a report is stored."""
 
     status: Literal["ok"]

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, NoReturn
 
-from pydantic import ConfigDict, TypeAdapter
+from pydantic import TypeAdapter
 
 from agent.host.children import adopt_orphans, children, end_children, signal_when_parent_dies
 from checkers import Applies
@@ -25,7 +25,7 @@ Finding = CheckerResult | Applies
 
 Show = Callable[[Iterable[str]], None]
 
-_AS_JSON = TypeAdapter[Finding](Finding, config=ConfigDict(defer_build=True))
+_AS_JSON = TypeAdapter[Finding](Finding)
 
 
 class Task(NamedTuple):
@@ -70,7 +70,6 @@ def run_isolated(tasks: Mapping[str, Task], waiting_for: Show) -> dict[str, Outc
     """Every task's outcome. No process that a task started is left, even when this is interrupted."""
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # ignored by whoever started us, it hides every exit status
     adopt_orphans()
-    _AS_JSON.rebuild()  # once here, and not in each worker
     gc.freeze()  # or each worker, and our own exit, would walk and so copy all that is imported
     unrelated = children()
     workers: dict[str, _Worker] = {}

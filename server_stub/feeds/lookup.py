@@ -24,7 +24,7 @@ from server_stub.feeds.releases import feed_of
 from server_stub.feeds.tables import feeds
 from server_stub.feeds.versions import version_key
 
-_RANGES_AT_ONCE = 20_000
+_RANGES_AT_ONCE = 1000
 _PAGES = {
     "debian": "https://security-tracker.debian.org/tracker/",
     "alpine": "https://security.alpinelinux.org/vuln/",

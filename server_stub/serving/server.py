@@ -56,7 +56,7 @@ def serve_until_stopped(app: FastAPI, listener: socket.socket) -> None:
     with closing(
         sqlite3.connect(":memory:")
     ) as any_database:  # for all connections' caches and sorts together
-        any_database.execute("PRAGMA soft_heap_limit = 8000000")
+        any_database.execute("PRAGMA soft_heap_limit = 3000000")
     uvicorn.Server(config).run([listener])
 
 

@@ -1,5 +1,6 @@
 """Opening a database: bringing its schema up to date, or refusing one that is not ours to change."""
 
+import os
 import re
 from pathlib import Path
 
@@ -31,6 +32,18 @@ def open_database(db: str | None, *, create: bool = False) -> Database:
     return database
 
 
+def open_for_serving(db: str | None) -> Database:
+    """Call it before any thread starts. Alembic would keep 14 MB for good, so a child process migrates.
+    Whatever stops the child is met again here, and raised."""
+    if (child := os.fork()) == 0:
+        try:
+            open_database(db, create=True).close()
+        finally:
+            os._exit(0)
+    os.waitpid(child, 0)
+    return open_database(db, create=True)
+
+
 def migrated_tables() -> list[Table]:
     """Every table that the migrations make, each after those that it refers to."""
     engine, made = create_engine("sqlite://"), MetaData()
@@ -42,7 +55,6 @@ def migrated_tables() -> list[Table]:
 
 
 def _run_scripts(connection: Connection) -> None:
-    """Alembic takes 14 MB for good, so only a process that has to migrate loads it."""
     from alembic import command
     from alembic.config import Config
 

@@ -1,6 +1,6 @@
 """The packages to patch, most urgent first, each with the reason in words."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, ScalarSelect, and_, exists, func, select, tuple_
@@ -12,6 +12,8 @@ from server_stub.vulnerabilities.facts import read_facts
 from server_stub.vulnerabilities.matching import Matcher, worst_first
 from server_stub.vulnerabilities.rating import worst_of
 
+_NAMES = fixes.c["package", "checker"]
+_MACHINES = func.count(pending_updates.c.machine_id.distinct())
 EXPLOITED = func.count(fixes.c.exploited) > 0
 EPSS = func.max(fixes.c.epss)
 SEVERITY = func.max(fixes.c.severity)
@@ -20,8 +22,10 @@ MOST_URGENT_FIRST = (
     EPSS.desc().nulls_last(),
     SEVERITY.desc().nulls_last(),
     func.max(fixes.c.rank % 100).desc(),
-    *fixes.c["package", "checker"],
+    *_NAMES,
 )
+
+Names = tuple[str, str]
 
 
 class Leader(NamedTuple):
@@ -37,7 +41,8 @@ class Waiting:
     def __init__(self, connection: Connection, of_machines: ColumnElement[bool] | None) -> None:
         self._connection = connection
         self._matcher = Matcher(connection, ids_only=True)
-        self._counts = [~pending_updates.c.ignored]
+        # Unless it is told that they have a fix, PostgreSQL may read all pending updates.
+        self._counts = [pending_updates.c.fix_id.is_not(None), ~pending_updates.c.ignored]
         if of_machines is not None:
             # Adding 0 keeps the database from trying each of the machines on each fix.
             self._counts.append(
@@ -50,24 +55,23 @@ class Waiting:
     def packages(self) -> AnySelect:
         """A row for each. Sort it by `MOST_URGENT_FIRST`."""
         scores = EXPLOITED.label("exploited"), EPSS.label("epss"), SEVERITY.label("severity")
-        names = fixes.c["package", "checker"]
-        return select(*names, *scores).where(self._listed).group_by(*names)
+        return select(*_NAMES, *scores).where(self._listed).group_by(*_NAMES)
 
-    def machines(
-        self, package: object = fixes.c.package, checker: object = fixes.c.checker
-    ) -> ScalarSelect[int]:
-        """How many wait for a package; by default for that of a row of `packages`."""
+    def machines(self) -> ScalarSelect[int]:
+        """How many wait for the package of a row of `packages`."""
         same = fixes.alias()
         its = select(same.c.id).where(
-            same.c.package == package, same.c.checker == checker, same.c.rank + 0 >= 0
+            same.c.package == fixes.c.package, same.c.checker == fixes.c.checker, same.c.rank + 0 >= 0
         )
-        counted = select(func.count(pending_updates.c.machine_id.distinct()))
-        return counted.where(
-            pending_updates.c.fix_id.in_(its.correlate(fixes)), *self._counts
-        ).scalar_subquery()
+        waits = pending_updates.c.fix_id.in_(its.correlate(fixes))
+        return select(_MACHINES).where(waits, *self._counts).scalar_subquery()
 
-    def count_machines(self, package: str, checker: str) -> int:
-        return self._connection.execute(select(self.machines(package, checker))).scalar_one()
+    def count_machines(self, packages: Collection[str]) -> dict[Names, int]:
+        """In one statement, since each has to find the chosen machines anew."""
+        counted = select(*_NAMES, _MACHINES.label("machines")).join_from(fixes, pending_updates)
+        counted = counted.where(fixes.c.package.in_(packages), fixes.c.rank + 0 >= 0, *self._counts)
+        found = self._connection.execute(counted.group_by(*_NAMES))
+        return {(row.package, row.checker): row.machines for row in found}
 
     def flaws(self, package: str, checker: str) -> tuple[list[Flaw], str]:
         """All that its updates fix, the worst few first, and the reason to install them."""
@@ -83,17 +87,17 @@ class Waiting:
 
     def leaders(self, most: int) -> list[Leader]:
         """The first few, at a cost that does not depend on how many follow."""
-        first: dict[tuple[str, str], AnyRow] = {}
-        names = tuple_(*fixes.c["package", "checker"])
-        for _ in range(most):
-            rest = select(fixes).where(self._listed, names.not_in(list(first)))
-            fix = self._connection.execute(
-                rest.order_by(fixes.c.rank.desc(), fixes.c.package).limit(1)
-            ).first()
-            if fix is None:
+        first: dict[Names, AnyRow] = {}
+        ranked = select(fixes).where(self._listed).order_by(fixes.c.rank.desc(), *_NAMES).limit(4 * most)
+        while len(first) < most:
+            found = self._connection.execute(ranked.where(tuple_(*_NAMES).not_in(list(first)))).all()
+            if not found:
                 break
-            first[fix.package, fix.checker] = fix
-        return [Leader(*names, self.count_machines(*names), fix) for names, fix in first.items()]
+            for fix in found:
+                first.setdefault((fix.package, fix.checker), fix)
+        leading = list(first)[:most]
+        counts = self.count_machines([package for package, _ in leading])
+        return [Leader(*names, counts[names], first[names]) for names in leading]
 
 
 def reason_for(fix: AnyRow, flaws: Sequence[Flaw] = ()) -> str:

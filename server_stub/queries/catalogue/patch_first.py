@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from sqlalchemy import Connection
 
@@ -20,6 +21,7 @@ from server_stub.vulnerabilities.patch_order import (
 from server_stub.vulnerabilities.rating import unrated
 from server_stub.web.rows import Record, Rows
 
+_AT_ONCE = 100
 _PACKAGE = package_filter(fixes.c.package)
 _FIELDS = ("package", "checker", "machines", "exploited", "epss", "severity", "cves", "reason", "credit")
 
@@ -37,16 +39,19 @@ class _Packages(Rows):
     def read(
         self, connection: Connection, sort: Sequence[str], part: slice | None = None
     ) -> Iterator[Record]:
-        for record in Rows(self.statement, self.sortable, self.order).read(connection, sort, part):
-            names, severity = (record["package"], record["checker"]), record["severity"]
-            flaws, reason = self.waiting.flaws(*names)
-            yield record | {
-                "machines": self.waiting.count_machines(*names),
-                "severity": None if severity is None else SEVERITIES[severity],
-                "cves": [flaw.id for flaw in flaws],
-                "reason": reason,
-                "credit": credit_for(flaws),
-            }
+        ranked = Rows(self.statement, self.sortable, self.order).read(connection, sort, part)
+        while records := list(islice(ranked, _AT_ONCE)):
+            counts = self.waiting.count_machines([record["package"] for record in records])
+            for record in records:
+                names, severity = (record["package"], record["checker"]), record["severity"]
+                flaws, reason = self.waiting.flaws(*names)
+                yield record | {
+                    "machines": counts[names],
+                    "severity": None if severity is None else SEVERITIES[severity],
+                    "cves": [flaw.id for flaw in flaws],
+                    "reason": reason,
+                    "credit": credit_for(flaws),
+                }
 
 
 def _rows(asked: Asked) -> Rows:

@@ -39,7 +39,8 @@ def _checker(variant: int, patched: bool = False) -> Any:
     sources = [*PACKAGES[:400], *pick.sample(PACKAGES[400:], INSTALLED // 2 - 400)]
     steps = dict.fromkeys(sources, STEPS)
     waiting = pick.sample(sources[:100], PENDING // 2)
-    steps |= {source: pick.randrange(STEPS - 3, STEPS) for source in waiting[3 * patched :]}
+    steps |= {source: pick.randrange(STEPS - 3, STEPS) for source in waiting}
+    steps |= dict.fromkeys(waiting[: 3 * patched], STEPS)
     kernel = debian_version("linux", pick.randrange(STEPS - 3, STEPS))
     installed = [("linux-image-6.1.0-9-amd64", kernel, "linux", "", "kernel,running")]
     updates = [deb("linux-image-amd64", kernel, debian_version("linux", STEPS), "linux", type="security")]

@@ -53,6 +53,8 @@ class Site:
             http.request("GET", link)
             self._headers["Cookie"] = http.getresponse().headers["Set-Cookie"].partition(";")[0]
         self.first_page = self.milliseconds("/")
+        self.while_counting = max(self.milliseconds("/") for _ in range(5))
+        self.milliseconds("/updates")  # which waits until the packages are counted
 
     def milliseconds(self, path: str) -> float:
         """Each request follows a changed report, so that nothing can be answered from before."""
@@ -85,6 +87,7 @@ def _compare(kind: str, folder: Path, dbs: list[str]) -> Iterator[Figure]:
             yield Figure(f"{kind}, {path}", value, "ms", baseline, at_most=2)
         yield Figure(f"{kind}, the slowest of these", slowest, "ms", at_most=100)
         yield Figure(f"{kind}, a page asked for as the receiver starts", large.first_page, "ms")
+        yield Figure(f"{kind}, the slowest of the next five, while it counts", large.while_counting, "ms")
         yield Figure(f"{kind}, peak memory", peak_megabytes(large.receiver.process.pid), "MB", at_most=150)
 
 

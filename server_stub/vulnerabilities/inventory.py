@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Set
 
 from sqlalchemy import ColumnElement, Connection, exists, select
 
@@ -34,6 +34,12 @@ def packages_with(compressed: bytes, pieces: Collection[str], *, any_case: bool 
     if present := [piece for piece in wanted if piece in searched]:
         spans = _lines_with(searched, re.compile(b"|".join(map(re.escape, present))))
         yield from read_lines(text[start:end].decode() for start, end in spans)
+
+
+def packages_named(compressed: bytes, names: Set[str]) -> Iterator[Package]:
+    """At least those whose own or whose source's name is among them, however many they are."""
+    lines = zlib.decompress(compressed).decode().split("\n")
+    return read_lines(line for line in lines if not names.isdisjoint(line.split("\t", 3)))
 
 
 def _lines_with(text: bytes, pattern: re.Pattern[bytes]) -> Iterator[tuple[int, int]]:

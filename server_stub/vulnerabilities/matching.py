@@ -13,7 +13,7 @@ from server_stub.feeds.lookup import Affected, Flaw, affected_in, flaws_named
 from server_stub.feeds.state import generation
 from server_stub.store.tables import inventories
 from server_stub.vulnerabilities.facts import Facts
-from server_stub.vulnerabilities.inventory import is_idle_kernel, packages_with
+from server_stub.vulnerabilities.inventory import is_idle_kernel, packages_named, packages_with
 
 SEVERITIES = ("low", "medium", "high", "critical")
 _MOST_IN_IMAGE = 5000  # packages; a whole desktop has fewer
@@ -70,7 +70,7 @@ class Matcher:
         ranges = self._exploited(release)
         return {
             (one.flaw.id, one.package)
-            for package in packages_with(compressed, ranges)
+            for package in packages_named(compressed, ranges.keys())
             for one in ranges.get(package.source[0], ())
             if is_described(package) and one.holds(package.source[1])
         }

@@ -41,7 +41,7 @@ class Waiting:
     def __init__(self, connection: Connection, of_machines: ColumnElement[bool] | None) -> None:
         self._connection = connection
         self._matcher = Matcher(connection, ids_only=True)
-        # Unless it is told that they have a fix, PostgreSQL may read all pending updates.
+        # Unless it is told that they have a fix, PostgreSQL plans for all pending updates.
         self._counts = [pending_updates.c.fix_id.is_not(None), ~pending_updates.c.ignored]
         if of_machines is not None:
             # Adding 0 keeps the database from trying each of the machines on each fix.

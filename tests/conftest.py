@@ -4,6 +4,8 @@ import sys
 
 from hypothesis import settings
 
+from tests.lab.tools import not_quick
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -21,3 +23,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 def pytest_collection_modifyitems(items):
     if not os.environ.get("IN_DEBIAN_13"):  # test_debian13.py runs these
         items[:] = [item for item in items if not item.get_closest_marker("only_debian13")]
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow"):
+        not_quick()

@@ -11,6 +11,8 @@ from agent.host import hostname
 from tests.lab.checking import AGENT
 from tests.lab.tools import wait_for
 
+pytestmark = pytest.mark.slow
+
 MISBEHAVING = {
     "raises": ("raise KeyError('oops')", "KeyError: 'oops'"),
     "exits": ("sys.exit(0)", "SystemExit"),

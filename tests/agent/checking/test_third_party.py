@@ -10,6 +10,8 @@ import pytest
 
 from tests.lab.tools import need_root
 
+pytestmark = pytest.mark.slow
+
 DOC = (Path(__file__).parents[3] / "docs/writing-a-checker.md").read_text()
 EXAMPLES = dict(re.findall(r"```(\w+)\n(.*?)```", DOC, re.S))
 NOBODY = 65534

@@ -11,6 +11,8 @@ from tests.lab.receiver import ReceiverProcess
 from tests.lab.tools import free_port
 from tests.lab.web import Reply, WebServer
 
+pytestmark = pytest.mark.slow
+
 INVALID = Reply(422, {"message": "hostname: required"})
 
 

@@ -16,6 +16,8 @@ from tests.lab.apt import parse_upgradable
 from tests.lab.checking import agent_env
 from tests.lab.tools import missing, need, need_root
 
+pytestmark = pytest.mark.slow
+
 PROJECT = Path(__file__).parents[3]
 NOBODY = 65534
 

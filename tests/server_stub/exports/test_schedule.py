@@ -22,6 +22,8 @@ from tests.lab.mail import MailServer
 from tests.lab.receiver import ReceiverProcess
 from tests.lab.tools import wait_for
 
+pytestmark = pytest.mark.slow
+
 DAILY = "0 6 * * *"
 
 

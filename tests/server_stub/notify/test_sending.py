@@ -17,6 +17,8 @@ from tests.lab.receiver import run_receiver
 from tests.lab.tools import free_port, need
 from tests.lab.web import Reply, WebServer
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def hook():

@@ -6,7 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import requests
+
+pytestmark = pytest.mark.slow
 
 
 def test_make_run_prints_a_link_that_signs_in_once(tmp_path):

@@ -14,7 +14,9 @@ from tests.lab.fleet import START, checker, iso, update
 from tests.lab.pages import Visitor
 from tests.lab.receiver import ReceiverProcess
 from tests.lab.runs import Host, patches, query
-from tests.lab.tools import need, not_quick, wait_for
+from tests.lab.tools import need, wait_for
+
+pytestmark = pytest.mark.slow
 
 DAY = timedelta(days=1)
 YEAR = 365 * DAY
@@ -45,7 +47,6 @@ def forgetting(fleet):
 @pytest.mark.parametrize("error", [YEAR, -YEAR, 30 * DAY, -3 * DAY])
 @pytest.mark.parametrize("hosts_share_it", [False, True])
 def test_a_day_on_a_wrong_clock_loses_and_skews_nothing(fleet, forgetting, error, hosts_share_it):
-    not_quick()
     web, new = Host(fleet, update()), Host(fleet, update(priority="high"), hostname="new")
     quiet, dies = Host(fleet, hostname="quiet"), Host(fleet, hostname="dies")
     live(fleet, 5, web, quiet, dies)

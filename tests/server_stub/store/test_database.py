@@ -2,6 +2,7 @@ import importlib
 import os
 import pkgutil
 import sqlite3
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -39,6 +40,16 @@ def test_a_current_database_opens_without_alembic(db, database, monkeypatch):
     monkeypatch.setitem(sys.modules, "alembic", None)
     with closing(open_database(db)) as again:
         assert again.name == database.name
+
+
+def test_a_receiver_makes_its_tables_without_keeping_alembic(db):
+    program = (
+        "import sys; from server_stub.store.schema import open_for_serving\n"
+        "with open_for_serving(sys.argv[1]).read() as connection:\n"
+        "    print(connection.exec_driver_sql('SELECT count(*) FROM machines').scalar())\n"
+        "print('alembic' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program, db], text=True).split() == ["0", "False"]
 
 
 def test_a_newer_releases_database_is_refused_untouched(db, database):

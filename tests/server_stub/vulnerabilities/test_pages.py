@@ -43,6 +43,15 @@ def test_the_dashboard_leads_with_what_to_patch_and_links_to_the_machines(fleet,
         assert [row.split()[0] for row in reader.rows(link[1:])] == hosts
 
 
+def test_a_package_in_many_versions_takes_one_place_among_the_leaders(fleet, reader):
+    for number in range(30):
+        urgent = deb("kernel", f"1.{number}", "2", type="security", priority="critical")
+        fleet.send(apt(urgent), system=DEBIAN, hostname=f"host-{number}")
+    fleet.send(apt(deb("other", "1", "2", type="security")), system=DEBIAN)
+    said = [re.search(r"(\d+) machines? waiting for (\w+)", text) for text, _ in leaders(reader)]
+    assert [found.groups() for found in said] == [("30", "kernel"), ("1", "other")]
+
+
 def test_the_search_takes_a_cve_or_a_package(fleet, reader):
     fleet.send(apt(installed=[("libssl3", "3", "openssl"), ("web", "1")]), system=DEBIAN)
 

@@ -6,12 +6,16 @@ from sqlalchemy import BigInteger, Column, ColumnElement, Connection, func, sele
 
 from server_stub.store.tables import machines, pending_updates, reports
 
+_ARRIVED_AND_MADE = reports.c["received_at", "timestamp"], machines.c["last_report_at", "checked_at"]
 _OF_UPDATES = pending_updates.c["first_seen_at", "resolved_at"]
 _OF_MACHINE = machines.c["created_at", "last_report_at", "dated_at", "cloned_at", "turns_since"]
 
 
 def pull_back(connection: Connection, machine_id: int, limit: datetime) -> None:
-    """Every time of the machine that is later than `limit` becomes `limit`."""
+    """Every time of the machine that is later than `limit` becomes `limit`. But an arrival becomes its
+    report's timestamp where history believes that, or the gap would pass for a host clock that is behind."""
+    for arrival, made in _ARRIVED_AND_MADE:
+        _set(connection, machine_id, arrival, made, arrival > limit, made == made.table.c.dated_at)
     for column in (*reports.c["dated_at", "received_at"], *_OF_UPDATES, *_OF_MACHINE):
         _set(connection, machine_id, column, limit, column > limit)
     note_changed_history(connection, machine_id)

@@ -39,6 +39,8 @@ class World:
         self.waits = defaultdict(list)
         for number in range(26):
             released = START + (number * 3.45 + dice.uniform(0, 3)) * DAY
+            if number == 25:
+                released = START + (DAYS - 0.6) * DAY  # so that some machines still wait at the end
             priority = dice.choice(["critical", "high"])
             fix = update(
                 f"lib{number % 20}", f"{number}.0", f"{number}.1", type="security", priority=priority

@@ -76,6 +76,22 @@ def test_a_day_on_a_wrong_clock_loses_and_skews_nothing(fleet, forgetting, error
     assert fleet.rows(reports)[0].dated_at >= fleet.now - 21 * DAY
 
 
+def test_a_corrected_arrival_does_not_make_a_right_host_look_behind(fleet):
+    host = Host(fleet)
+    upkeep(fleet)
+    host.run()
+    fleet.now += YEAR
+    upkeep(fleet)
+    host.clock_error = -YEAR
+    host.run()
+    fleet.now += timedelta(hours=5) - YEAR
+    upkeep(fleet)
+    host.clock_error = timedelta(0)
+    host.run()
+    rows = fleet.rows(reports)
+    assert len(rows) == 3 and all(row.dated_at == row.received_at == row.timestamp for row in rows)
+
+
 def test_a_report_from_the_future_is_stale_and_the_next_one_is_not_pinned(fleet):
     visitor = Visitor(fleet, fleet.reader)
     fleet.send()

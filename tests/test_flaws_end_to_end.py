@@ -13,7 +13,7 @@ from tests.lab.checking import run_agent
 from tests.lab.debsecan import debsecan
 from tests.lab.npm import Registry, isolated_env, put, write_package
 from tests.lab.receiver import ReceiverProcess
-from tests.lab.tools import need
+from tests.lab.tools import need, need_security_source
 from tests.lab.wordpress import FakeDirectory, add_plugin, make_core
 
 RAPID_RESET, CAPABILITIES, REDIS = "CVE-2023-44487", "CVE-2026-4878", "CVE-2022-24834"
@@ -160,6 +160,7 @@ def compare_with_debsecan(site, fixes, entry):
 
 
 def test_on_this_machines_packages_the_cves_are_debsecans(site):
+    need_security_source()
     entry = site.report("real", "apt")
     lines = read_lines(entry["inventory"][0]["packages"].split("\n"))
     sources = sorted({line.source for line in lines if not line.mark})

@@ -3,6 +3,7 @@
 import os
 import shutil
 import socket
+import subprocess
 import time
 
 import pytest
@@ -35,6 +36,21 @@ def need_root():
     not_quick()
     if os.geteuid() != 0:
         missing("root (run the tests with sudo)")
+
+
+def need_python_apt():
+    """The Python that has it."""
+    python = need("/usr/bin/python3")
+    if subprocess.run([python, "-c", "import apt_pkg"], capture_output=True).returncode:
+        missing("python3-apt")
+    return python
+
+
+def need_security_source():
+    """Without one, a check of this machine's own packages rightly fails."""
+    query = [need("apt-get"), "indextargets", "--no-release-info", "--format", "$(RELEASE)"]
+    if "-security" not in subprocess.check_output(query, text=True):
+        missing("a security archive among apt's sources")
 
 
 def free_port():

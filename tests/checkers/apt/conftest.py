@@ -1,12 +1,10 @@
-import subprocess
-
 import pytest
 
 from checkers.apt import Apt, versions
 from tests.lab.apt import AptRoot
 from tests.lab.checking import make_checker
 from tests.lab.hints import without_sudo
-from tests.lab.tools import missing
+from tests.lab.tools import need_python_apt
 
 
 @pytest.fixture
@@ -27,8 +25,7 @@ def backend(request, tmp_path, monkeypatch):
         python.chmod(0o755)
         monkeypatch.setattr(versions, "SYSTEM_PYTHON", str(python))
     else:
-        if subprocess.run([versions.SYSTEM_PYTHON, "-c", "import apt_pkg"]).returncode:
-            missing("python3-apt")
+        need_python_apt()
         monkeypatch.delattr(versions, "_from_policy")
 
 

@@ -14,7 +14,7 @@ import pytest
 
 from tests.lab.apt import parse_upgradable
 from tests.lab.checking import agent_env
-from tests.lab.tools import missing, need, need_root
+from tests.lab.tools import missing, need, need_root, need_security_source
 
 pytestmark = pytest.mark.slow
 
@@ -25,6 +25,7 @@ NOBODY = 65534
 @pytest.fixture(scope="module")
 def upgradable(tmp_path_factory):
     """After an `apt-get update` into a folder of its own, which leaves the machine's lists as they are."""
+    need_security_source()
     folder = tmp_path_factory.mktemp("native")
     (folder / "partial").mkdir()
     options = [f"-oDir::State::lists={folder}", f"-oDir::Cache={folder}"]

@@ -10,7 +10,7 @@ import pytest
 from protocol.report import System
 from server_stub.feeds.releases import feed_of, release_of
 from server_stub.feeds.versions import version_key
-from tests.lab.tools import need
+from tests.lab.tools import need, need_python_apt
 
 APT = """import apt_pkg, json, sys
 apt_pkg.init()
@@ -52,7 +52,7 @@ def test_debians_order_is_apts():
             pick.choice(["", "+deb12u1", "+deb12u10", "~deb12u2", "ubuntu0.1", "+esm1", "+b13", "~bpo12+1"]),
         ]
 
-    assert disagreements("Debian:12", make, [need("/usr/bin/python3"), "-c", APT]) == []
+    assert disagreements("Debian:12", make, [need_python_apt(), "-c", APT]) == []
 
 
 def test_wordpresss_order_is_phps():

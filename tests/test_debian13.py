@@ -6,18 +6,18 @@ import pytest
 
 from tests.lab.debian13 import PROJECT, Debian13
 
-FOLDERS = sorted(
-    {
-        str(file.parent.relative_to(PROJECT))
-        for file in PROJECT.glob("tests/*/**/test_*.py")
-        if re.search(r"mark\.(only_)?debian13", file.read_text())
-    }
+# Only these are collected: that root lacks the receiver's libraries, which other files import.
+MARKED = sorted(
+    file.relative_to(PROJECT)
+    for file in PROJECT.glob("tests/*/**/test_*.py")
+    if re.search(r"mark\.(only_)?debian13", file.read_text())
 )
 
 
 @pytest.mark.timeout(2400)  # on a new machine the first also waits for the root to be built
-@pytest.mark.parametrize("folder", FOLDERS)
+@pytest.mark.parametrize("folder", sorted({str(file.parent) for file in MARKED}))
 def test_on_debian_13(folder):
+    files = " ".join(str(file) for file in MARKED if str(file.parent) == folder)
     with Debian13() as system:
-        done = system.pytest(f"-m 'debian13 or only_debian13' {folder}/test_*.py")
+        done = system.pytest(f"-m 'debian13 or only_debian13' {files}")
     assert done.returncode == 0 and "skipped" not in done.stdout.splitlines()[-1], done.stdout + done.stderr

@@ -14,7 +14,7 @@ from server_stub.fleet.totals.machine_index import Machine, counts, trouble_firs
 from server_stub.pages.guard import page_router
 from server_stub.pages.rendering import PageNumber, page_of, redirect, render
 from server_stub.store.tables import machines
-from server_stub.vulnerabilities.inventory import is_installed
+from server_stub.vulnerabilities.inventory import is_soon_found
 from server_stub.vulnerabilities.needs import feed_notes
 from server_stub.vulnerabilities.patch_order import Waiting
 from server_stub.web.receiver import ThisReceiver
@@ -72,7 +72,7 @@ def fleet_page(
         }
         no_such_host = q.strip() and not any(index.matching((), hostname_key(q.strip())).values())
     with receiver.database.read() as connection:
-        if no_such_host and is_installed(connection, q.strip()):
+        if no_such_host and is_soon_found(connection, q.strip()):
             return redirect(request, f"reports/installed?{urlencode([('name', q.strip()), *of_tags])}")
         waiting = Waiting(connection, or_(*map(has_tag, chosen)) if chosen else None)
         totals.update(leaders=waiting.leaders(_LEADERS), feeds=feed_notes(connection, receiver.clock()))

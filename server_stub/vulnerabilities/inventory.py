@@ -2,7 +2,9 @@
 
 import re
 import zlib
-from collections.abc import Collection, Iterator, Set
+from collections.abc import Collection, Generator, Iterator, Set
+from contextlib import closing
+from itertools import islice
 
 from sqlalchemy import ColumnElement, Connection, exists, select
 
@@ -10,10 +12,13 @@ from protocol.inventory import KERNEL, RUNNING, Package, read_lines
 from server_stub.store.columns import AnyRow
 from server_stub.store.tables import inventories, machine_inventories, machines
 
+_QUICKLY_SEARCHED = 150
 _FEW_NAMES = 8  # beyond these, reading every line is quicker than searching
 
 
-def current_inventories(connection: Connection, *of_machines: ColumnElement[bool]) -> Iterator[AnyRow]:
+def current_inventories(
+    connection: Connection, *of_machines: ColumnElement[bool]
+) -> Generator[AnyRow, None, None]:
     """Each that one of these machines has, once, with only a few in memory."""
     held = exists().where(
         machine_inventories.c.inventory_id == inventories.c.id,
@@ -55,10 +60,12 @@ def is_idle_kernel(package: Package) -> bool:
     return package.has_mark(KERNEL) and not package.has_mark(RUNNING)
 
 
-def is_installed(connection: Connection, name: str) -> bool:
+def is_soon_found(connection: Connection, name: str) -> bool:
+    """Whether a package of that name is in as many inventories as a page has time to search."""
     name = name.lower()
-    return any(
-        name in (package.name.lower(), package.source_package.lower())
-        for inventory in current_inventories(connection)
-        for package in packages_with(inventory.compressed, [name], any_case=True)
-    )
+    with closing(current_inventories(connection)) as current:
+        return any(
+            name in (package.name.lower(), package.source_package.lower())
+            for inventory in islice(current, _QUICKLY_SEARCHED)
+            for package in packages_with(inventory.compressed, [name], any_case=True)
+        )

@@ -1,8 +1,8 @@
 """Which flaws a version has, and which of them an update fixes."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache, partial
 from itertools import islice
 from weakref import WeakKeyDictionary
 
@@ -20,6 +20,9 @@ _MOST_IN_IMAGE = 5000  # packages; a whole desktop has fewer
 _MOST_RELEASES = 40
 # By the feeds' generation and a release. Every new inventory needs them, and reading them takes long.
 _EXPLOITED: WeakKeyDictionary[Engine, dict[tuple[int, str], dict[str, list[Affected]]]] = WeakKeyDictionary()
+
+Ranges = list[list[Affected]]
+"""Those with the same ends together: a kernel's 10,000 have a few hundred between them."""
 
 
 def severity_number(severity: str | None) -> int | None:
@@ -47,9 +50,9 @@ class Matcher:
 
     def __init__(self, connection: Connection, *, ids_only: bool = False) -> None:
         self._connection = connection
-        self._ids_only = ids_only
-        self._ranges = lru_cache(maxsize=2)(self._read_ranges)  # a kernel's take megabytes
-        self._fixable = lru_cache(maxsize=200)(self._read_fixable)
+        # A kernel's take megabytes. Cached methods would make a cycle, and keep them until a full collection.
+        self._ranges = lru_cache(maxsize=2)(partial(_read_ranges, connection, ids_only))
+        self._fixable = lru_cache(maxsize=200)(partial(_read_fixable, self._ranges))
 
     def fixed_by(self, package: str, facts: Facts) -> list[Flaw]:
         """For an image: the flaws with fixes in what runs now, which the new one may or may not bring."""
@@ -61,8 +64,8 @@ class Matcher:
         had = [flaw for flaws in named for flaw in flaws]
         left: set[str] = set()
         if facts.release:
-            had += (one.flaw for one in self._holding(facts.release, package, facts.current))
-            left = {one.flaw.id for one in self._holding(facts.release, package, facts.new)}
+            had += (one.flaw for one in _holding(self._ranges(facts.release, package), facts.current))
+            left = {one.flaw.id for one in _holding(self._ranges(facts.release, package), facts.new)}
         return [flaw for flaw in had if flaw.id not in left]
 
     def exploited_in(self, release: str, compressed: bytes) -> set[tuple[str, str]]:
@@ -84,20 +87,6 @@ class Matcher:
         sources = sorted({package.source for package in packages if is_described(package)})
         return [flaw for source in sources for flaw in self._fixable(release, *source)]
 
-    def _holding(self, release: str, package: str, version: str) -> Iterator[Affected]:
-        return (one for alike in self._ranges(release, package) if alike[0].holds(version) for one in alike)
-
-    def _read_fixable(self, release: str, package: str, version: str) -> list[Flaw]:
-        return [one.flaw for one in self._holding(release, package, version) if one.fixed]
-
-    def _read_ranges(self, release: str, package: str) -> list[list[Affected]]:
-        """Those with the same ends together: a kernel's 10,000 have a few hundred between them."""
-        by_ends = defaultdict(list)
-        for one in affected_in(self._connection, release, [package], ids_only=self._ids_only):
-            if not one.unimportant:
-                by_ends[one.start, one.start_included, one.end, one.end_included].append(one)
-        return list(by_ends.values())
-
     def _exploited(self, release: str) -> dict[str, list[Affected]]:
         current, known = generation(self._connection), _EXPLOITED.get(self._connection.engine, {})
         if (current, release) in known:
@@ -109,3 +98,21 @@ class Matcher:
         kept = [pair for pair in known.items() if pair[0][0] == current][-_MOST_RELEASES:]
         _EXPLOITED[self._connection.engine] = dict(kept) | {(current, release): by_package}
         return by_package
+
+
+def _holding(ranges: Ranges, version: str) -> Iterator[Affected]:
+    return (one for alike in ranges if alike[0].holds(version) for one in alike)
+
+
+def _read_fixable(
+    ranges_of: Callable[[str, str], Ranges], release: str, package: str, version: str
+) -> list[Flaw]:
+    return [one.flaw for one in _holding(ranges_of(release, package), version) if one.fixed]
+
+
+def _read_ranges(connection: Connection, ids_only: bool, release: str, package: str) -> Ranges:
+    by_ends = defaultdict(list)
+    for one in affected_in(connection, release, [package], ids_only=ids_only):
+        if not one.unimportant:
+            by_ends[one.start, one.start_included, one.end, one.end_included].append(one)
+    return list(by_ends.values())

@@ -65,6 +65,15 @@ def test_the_search_takes_a_cve_or_a_package(fleet, reader):
     assert reader.rows(f"/reports/vulnerability?id={CVE}")[0].startswith("web-01 OK Unknown")
 
 
+def test_a_package_beyond_the_quick_search_is_one_link_away(fleet, reader, monkeypatch):
+    monkeypatch.setattr("server_stub.vulnerabilities.inventory._QUICKLY_SEARCHED", 1)
+    for name in "one", "two":
+        fleet.send(apt(installed=[(name, "1")]), system=DEBIAN, hostname=f"host-{len(fleet.machines())}")
+    [missed] = (name for name in ("one", "two") if reader.client.get(f"/?q={name}").status_code == 200)
+    link = re.search('href="\\.(/reports/installed.*?)"', reader.html(f"/?q={missed}"))[1]
+    assert [missed in row for row in reader.rows(link)] == [True]
+
+
 def test_a_machines_updates_are_grouped_and_a_kernel_shows_its_worst_few(fleet, reader):
     updates = (
         deb("aaa", "1", "2"),

@@ -53,7 +53,7 @@ LAYERS = {
         "feeds",
         "fleet",
         "store",
-        "clock problems",
+        "clock portions problems",
     ],
 }
 

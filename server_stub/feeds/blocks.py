@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterator
 from sqlalchemy import Connection, select
 
 from server_stub.feeds.tables import feed_blocks, feeds
+from server_stub.portions import portions
 
 # The kinds of line. Each release is a kind too: a package, then the other fields of its `Range`.
 RECORDS = "records"  # a `Record`
@@ -36,8 +37,8 @@ def read(connection: Connection, feed: str, kind: str, keys: Collection[str] | N
         wanted.setdefault(block_of(kind, key), set()).add(key)
     names = sorted(connection.scalars(select(feed_blocks.c.block).where(*here)) if keys is None else wanted)
     blocks = select(feed_blocks.c.block, feed_blocks.c.packed).where(*here).order_by(feed_blocks.c.block)
-    for at in range(0, len(names), _BLOCKS_AT_ONCE):
-        some = blocks.where(feed_blocks.c.block.in_(names[at : at + _BLOCKS_AT_ONCE]))
+    for portion in portions(names, _BLOCKS_AT_ONCE):
+        some = blocks.where(feed_blocks.c.block.in_(portion))
         for name, packed in connection.execute(some).all():
             text = zlib.decompress(packed).decode()
             parts = [text] if keys is None else (_lines_of(key, text) for key in sorted(wanted[name]))

@@ -1,7 +1,6 @@
 """What the kept feeds say about a package or a flaw."""
 
 from collections.abc import Collection, Iterable, Iterator
-from itertools import islice
 from typing import NamedTuple, cast
 
 from sqlalchemy import Connection, select
@@ -23,6 +22,7 @@ from server_stub.feeds.entries import (
 from server_stub.feeds.releases import feed_of
 from server_stub.feeds.tables import feeds
 from server_stub.feeds.versions import version_key
+from server_stub.portions import portions
 
 _RANGES_AT_ONCE = 1000
 _PAGES = {
@@ -169,7 +169,7 @@ def _ranges_of(connection: Connection, feed: str, names: set[str]) -> Iterator[R
 def _affected(
     connection: Connection, feed: str, ranges: Iterator[Range], ids_only: bool = False
 ) -> Iterator[Affected]:
-    while some := list(islice(ranges, _RANGES_AT_ONCE)):
+    for some in portions(ranges, _RANGES_AT_ONCE):
         records = {
             each.record: Record(each.record) for each in some if not (ids_only and CVE.fullmatch(each.record))
         }

@@ -10,6 +10,7 @@ from sqlalchemy import Connection, bindparam, select
 
 from protocol import CheckerResult, Report
 from server_stub.feeds.releases import release_of
+from server_stub.portions import portions
 from server_stub.store.columns import storable
 from server_stub.store.database import upsert
 from server_stub.store.tables import inventories, machine_inventories
@@ -117,8 +118,7 @@ def keep_inventories(
 
 def _add_contents(connection: Connection, contents: dict[int, Content]) -> list[int]:
     ids = sorted(contents)
-    portions = (ids[start : start + _MOST] for start in range(0, len(ids), _MOST))
-    known = {id for portion in portions for id in connection.scalars(_KNOWN, {"ids": portion})}
+    known = {id for portion in portions(ids, _MOST) for id in connection.scalars(_KNOWN, {"ids": portion})}
     new = [id for id in ids if id not in known]
     for id in new:
         row = contents[id]._asdict()

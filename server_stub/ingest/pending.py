@@ -1,9 +1,9 @@
 """Keeping a machine's pending updates as rows that know when each was first seen and resolved."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from datetime import datetime
-from itertools import chain, islice
+from itertools import chain
 from typing import Any, Literal
 
 from sqlalchemy import Connection, bindparam, or_, select
@@ -11,6 +11,7 @@ from sqlalchemy import Connection, bindparam, or_, select
 from server_stub.fleet.stored_bytes import UPDATE_TEXTS, update_size
 from server_stub.ingest.fixes import tie_to_fixes
 from server_stub.ingest.listed import Listed, Pending, match
+from server_stub.portions import portions
 from server_stub.store.columns import AnySelect
 from server_stub.store.tables import pending_updates
 
@@ -169,13 +170,13 @@ def _apply(connection: Connection, by_machine: dict[int, Comparison]) -> list[in
         for machine, one in by_machine.items()
         for new in one.added
     )
-    for portion in _portions(resolved):
+    for portion in portions(resolved, _ROWS_AT_ONCE):
         connection.execute(_CHANGE_ROW, portion)
-    for portion in _portions({"row": row} for one in each for row in one.dropped):
-        connection.execute(_DROP_ROW, portion)
+    for dropped in portions(({"row": row} for one in each for row in one.dropped), _ROWS_AT_ONCE):
+        connection.execute(_DROP_ROW, dropped)
     new_fixes = []
     for statement, rows in (_CHANGE_ROW, changed), (_ADD_ROW, added):
-        for portion in _portions(rows):
+        for portion in portions(rows, _ROWS_AT_ONCE):
             new_fixes += tie_to_fixes(connection, portion)
             connection.execute(statement, portion)
     return new_fixes
@@ -190,10 +191,6 @@ def _drop_excess(connection: Connection, machine: int) -> int:
     while more := sum(map(update_size, connection.execute(drop.returning(*UPDATE_TEXTS)))):
         freed += more
     return freed
-
-
-def _portions(rows: Iterator[dict[str, Any]]) -> Iterator[list[dict[str, Any]]]:
-    return iter(lambda: list(islice(rows, _ROWS_AT_ONCE)), [])
 
 
 def _size(update: Pending) -> int:

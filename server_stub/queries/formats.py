@@ -5,13 +5,13 @@ import io
 from collections.abc import Callable, Iterator
 from datetime import datetime
 from html import escape
-from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 from pydantic_core import to_json
 
+from server_stub.portions import portions
 from server_stub.queries.cells import cell_text, spreadsheet_cell
 from server_stub.queries.chart import draw
 from server_stub.queries.run import Result
@@ -30,8 +30,7 @@ _TEMPLATES = Environment(
 
 def _batches(result: Result) -> Iterator[list[list[Any]]]:
     rows = ([record[name] for name in result.fields] for record in result.records())
-    while batch := list(islice(rows, _ROWS_AT_ONCE)):
-        yield batch
+    return portions(rows, _ROWS_AT_ONCE)
 
 
 def _json(result: Result) -> Iterator[str]:

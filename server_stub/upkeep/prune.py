@@ -9,6 +9,7 @@ from sqlalchemy import Connection, exists, func, select
 
 from server_stub.fleet.settings import load_settings
 from server_stub.fleet.stored_bytes import UPDATE_TEXTS, add_stored_bytes, body_size, report_size, update_size
+from server_stub.portions import portions
 from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.database import Database
 from server_stub.store.locks import alone
@@ -45,8 +46,7 @@ def _steps(database: Database, now: datetime, grace: timedelta) -> Iterator[tupl
     with database.read() as connection:
         cutoff = now - load_settings(connection).keep
         fleet = connection.scalars(select(machines.c.id).order_by(machines.c.id)).all()
-    for start in range(0, len(fleet), _MACHINES_AT_ONCE):
-        group = fleet[start : start + _MACHINES_AT_ONCE]
+    for group in portions(fleet, _MACHINES_AT_ONCE):
         old = _old_reports(group, cutoff).where(reports.c.received_at <= max(cutoff, now - grace))
         for count in _in_portions(database, old, _delete_reports):
             yield "reports", count

@@ -5,6 +5,7 @@ from contextlib import suppress
 from fastapi import APIRouter
 from sqlalchemy import exc, exists, select
 
+from server_stub.portions import portions
 from server_stub.store.database import Database
 from server_stub.store.locks import alone
 from server_stub.store.tables import fixes, inventories, machine_inventories, pending_updates
@@ -28,12 +29,10 @@ def sweep(database: Database) -> None:
         unused = ~exists().where(link == shared.c.id)
         with database.read() as connection:
             ids = connection.scalars(select(shared.c.id).where(unused)).all()
-        for start in range(0, len(ids), _AT_ONCE):
+        for portion in portions(ids, _AT_ONCE):
             # On PostgreSQL, a report may just be taking one up again.
             with suppress(exc.IntegrityError), database.write_in_passing() as connection:
-                connection.execute(
-                    shared.delete().where(shared.c.id.in_(ids[start : start + _AT_ONCE]), unused)
-                )
+                connection.execute(shared.delete().where(shared.c.id.in_(portion), unused))
     flag_fleet(database)
 
 

@@ -20,6 +20,7 @@ from server_stub.fleet.totals.machine_index import Machine, MachineIndex
 from server_stub.fleet.totals.packages import Packages
 from server_stub.fleet.totals.recent_days import RecentDays
 from server_stub.fleet.trend import Day
+from server_stub.portions import portions
 from server_stub.problems import DatabaseAway
 from server_stub.store.columns import AnySelect
 from server_stub.store.database import Database
@@ -89,9 +90,9 @@ class TotalsCache:
     def catch_up(self) -> None:
         """Counts packages a few machines at a time, so that other pages are answered in between."""
         with self.snapshot(thorough=True):
-            portions = len(self._uncounted)  # at most, or steady reports could keep this going
-        while portions and self._uncounted:
-            portions -= 1
+            rounds = len(self._uncounted)  # at most, or steady reports could keep this going
+        while rounds and self._uncounted:
+            rounds -= 1
             time.sleep(0.005)  # the lock has no queue
             with self.snapshot() as snapshot:
                 self._count_packages(snapshot.connection)
@@ -118,7 +119,7 @@ class TotalsCache:
         days = self._days
         if days is None or (days.today, days.stale_after) != (now.date(), settings.stale_after):
             days = RecentDays(now, settings.stale_after)
-            for ids in _portions(list(self._index.machines)):
+            for ids in portions(list(self._index.machines), _AT_ONCE):
                 for id, codes in days.fetch(connection, ids).items():
                     if codes:  # none for a machine that has just been deleted
                         days.put(self._index.machines[id], codes)
@@ -160,7 +161,7 @@ class TotalsCache:
         self._newest_report = newest
 
     def _load(self, connection: Connection, days: RecentDays, changed: Sequence[int]) -> None:
-        for ids in _portions(changed):
+        for ids in portions(changed, _AT_ONCE):
             # All reading comes first, so that a lost connection leaves no machine half changed.
             fresh = [self._machine(*row) for row in connection.execute(_MACHINES, {"ids": ids})]
             for machine in fresh:
@@ -202,7 +203,3 @@ def _pending(connection: Connection) -> AnySelect:
         ids = func.string_agg(cast(id, Text).distinct(), ",")
     listed = id.in_(bindparam("ids")), pending_updates.c.resolved_at.is_(None), ~pending_updates.c.ignored
     return select(ids, *_UPDATE).where(*listed).group_by(*_UPDATE).execution_options(yield_per=1000)
-
-
-def _portions(ids: Sequence[int]) -> Iterator[Sequence[int]]:
-    return (ids[start : start + _AT_ONCE] for start in range(0, len(ids), _AT_ONCE))

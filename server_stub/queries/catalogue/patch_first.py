@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 
 from sqlalchemy import Connection
 
+from server_stub.portions import portions
 from server_stub.queries.definition import Asked, Query
 from server_stub.queries.filters import HOSTNAME, TAG, blind_machines, feeds_at_fault, package_filter
 from server_stub.store.tables import fixes
@@ -40,7 +40,7 @@ class _Packages(Rows):
         self, connection: Connection, sort: Sequence[str], part: slice | None = None
     ) -> Iterator[Record]:
         ranked = Rows(self.statement, self.sortable, self.order).read(connection, sort, part)
-        while records := list(islice(ranked, _AT_ONCE)):
+        for records in portions(ranked, _AT_ONCE):
             counts = self.waiting.count_machines([record["package"] for record in records])
             for record in records:
                 names, severity = (record["package"], record["checker"]), record["severity"]

@@ -18,7 +18,6 @@ from tests.lab.receiver import ReceiverProcess
 PACKAGES = 60_000
 LONGEST = 90_000
 MEGABYTES = 150
-MEGABYTES_OF_WIDE_TEXT = 160  # with an emoji in it, Python keeps four bytes for each character
 
 
 @contextmanager
@@ -70,8 +69,7 @@ def _shape(shape: str) -> Iterator[Figure]:
         short = _processor_seconds(receiver, store_change_and_read, 0, LONGEST // 5)
         long = _processor_seconds(receiver, store_change_and_read, 1, LONGEST)
         yield Figure(f"8 MiB of {shape}, against a fifth of it", long, "s of CPU", short, at_most=7.5)
-        most = MEGABYTES_OF_WIDE_TEXT if shape == "errors full of markup" else MEGABYTES
-        yield Figure(f"8 MiB of {shape}, peak memory", _megabytes(receiver), "MB", at_most=most)
+        yield Figure(f"8 MiB of {shape}, peak memory", _megabytes(receiver), "MB", at_most=MEGABYTES)
 
 
 def _megabytes(receiver: Any) -> float:

@@ -4,7 +4,6 @@ import json
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -100,6 +99,8 @@ class _Executable(Checker):
 
     def _misspelt(self, keys: Iterable[str]) -> Iterator[str]:
         """Unknown keys are passed over, but a misspelling of these two would read as up to date."""
+        from difflib import get_close_matches
+
         for key in keys:
             for meant in get_close_matches(key.lower(), ("error", "updates"), cutoff=0.9):
                 if key != meant:

@@ -4,17 +4,17 @@ import re
 from collections.abc import Iterable
 
 # Control characters, lone surrogates, and what breaks or reorders a line.
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_UNPRINTABLE = "[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
 # A name without a password can be a token, but not for SSH, where a hint needs it.
-_URL_LOGIN = re.compile(r"(?<=://)(?:(?<!ssh://)|(?=[^/\s@]*:))[^/\s]*@")
-_URL_SECRET = re.compile(
-    r"""([?&;][\w.-]{0,40}(?:token|key|secret|pass|auth|sig|credential)[\w.-]{0,40}=)[^&\s'"]+""", re.I
+_URL_LOGIN = r"(?<=://)(?:(?<!ssh://)|(?=[^/\s@]*:))[^/\s]*@"
+_URL_SECRET = (
+    r"""(?i)([?&;][\w.-]{0,40}(?:token|key|secret|pass|auth|sig|credential)[\w.-]{0,40}=)[^&\s'"]+"""
 )
 
 
 def printable(text: str) -> str:
     """One line in which every character that a terminal would act on is spelled out, as in `\\x1b`."""
-    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
+    return text if text.isprintable() else re.sub(_UNPRINTABLE, lambda match: ascii(match[0])[1:-1], text)
 
 
 def printable_lines(text: str) -> str:
@@ -29,7 +29,9 @@ def shorten(text: str, limit: int) -> str:
 
 def redact(text: str) -> str:
     """The text without the logins and secret-looking parameters of any URL in it."""
-    return _URL_SECRET.sub(r"\1***", _URL_LOGIN.sub("***@", text))
+    if "://" not in text and "=" not in text:
+        return text
+    return re.sub(_URL_SECRET, r"\1***", re.sub(_URL_LOGIN, "***@", text))
 
 
 def plural(count: int, noun: str) -> str:

@@ -39,8 +39,7 @@ def _fitted(inventory: Inventory) -> Inventory:
 
 
 def _line(line: str) -> str:
-    may_have_login = "://" in line or "=" in line
-    if len(line) <= MAX_NAME and not may_have_login and line.replace("\t", "").isprintable():
+    if len(line) <= MAX_NAME and redact(line) == line and line.replace("\t", "").isprintable():
         return line
     return as_lines(read_lines([redact(line)]))
 

@@ -88,7 +88,7 @@ def run_isolated(tasks: Mapping[str, Task], waiting_for: Show) -> dict[str, Outc
                     outcomes[name] = outcome
                     os.kill(worker.pid, signal.SIGKILL)
     finally:
-        end_children(spare=unrelated)
+        end_children({worker.pid for worker in workers.values()}, spare=unrelated)
         for worker in workers.values():
             os.close(worker.pipe)
     return outcomes

@@ -1,7 +1,6 @@
 """The words for what is wrong in a config file."""
 
 from collections.abc import Iterable, Iterator
-from difflib import get_close_matches
 from typing import get_args
 
 from pydantic import BaseModel, ValidationError
@@ -20,6 +19,8 @@ _PLAINER = {
 
 def suggest(word: str, valid: Iterable[str]) -> str:
     """A sentence that offers the nearest valid name, or all of them when none is near."""
+    from difflib import get_close_matches
+
     names = {name.lower(): name for name in sorted(valid)}
     if nearest := get_close_matches(word.lower(), names, n=1, cutoff=0.55):
         return f'Did you mean "{names[nearest[0]]}"?'

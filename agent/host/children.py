@@ -30,15 +30,22 @@ def children() -> set[int]:
     return {int(name) for name in os.listdir("/proc") if name.isdigit() and _parent_of(name) == me}
 
 
-def end_children(spare: Set[int] = frozenset()) -> None:
-    """After `adopt_orphans`, each round inherits the children of the round before."""
+def end_children(known: Set[int] = frozenset(), spare: Set[int] = frozenset()) -> None:
+    """After `adopt_orphans`, each round inherits the children of the round before.
+
+    The `known` ones go first. Where they leave none, the host's processes need not be searched.
+    """
     give_up = time.monotonic() + _PATIENCE_SECONDS
-    while (left := children() - spare) and time.monotonic() < give_up:
+    left = known or children() - spare
+    while left and time.monotonic() < give_up:
         for pid in left:
             with contextlib.suppress(OSError):
                 os.kill(pid, signal.SIGKILL)
+        time.sleep(0.002)
+        for pid in left:
+            with contextlib.suppress(OSError):
                 os.waitpid(pid, os.WNOHANG)
-        time.sleep(0.005)
+        left = children() - spare
 
 
 def _parent_of(pid: str) -> int | None:

@@ -2,7 +2,9 @@
 
 import shutil
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
+from threading import Thread
 from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
@@ -59,4 +61,9 @@ class Apt(HintFromCheck):
     def _host(self) -> "Host":
         from checkers.apt.host import read_host
 
-        return read_host(self.context.deadline)
+        # apt-config takes as long as importing the rest, so the two share their time.
+        (importing := Thread(target=import_module, args=["checkers.apt.check"])).start()
+        try:
+            return read_host(self.context.deadline)
+        finally:
+            importing.join()

@@ -1,7 +1,6 @@
 """One check: bring the lists up to date, ask apt, and turn its answer into updates."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 from checkers import CheckError, Context, Result
@@ -140,7 +139,7 @@ class _Check:
             "Dir::Etc::sourceparts": str(root / "etc/apt/sources.list.d"),
             "APT::Default-Release": "",
         }
-        esm = self._read(replace(commands, options={**commands.options, **sources}), installed)
+        esm = self._read(commands._replace(options={**commands.options, **sources}), installed)
         known = {(package.name, version) for package in seen.packages for version in package.offers}
         return {
             package.name

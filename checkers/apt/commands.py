@@ -3,8 +3,8 @@
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from checkers import Deadline, Output, run
 from checkers.apt.host import Host
@@ -24,8 +24,7 @@ _NO_HOOKS = "".join(
 )
 
 
-@dataclass(frozen=True)
-class Commands:
+class Commands(NamedTuple):
     folder: Path
     options: Mapping[str, str]
     deadline: Deadline

@@ -5,8 +5,8 @@ import os
 import shlex
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from checkers import CheckError, Deadline, run
 
@@ -40,8 +40,7 @@ _ASKED = {
 }
 
 
-@dataclass(frozen=True)
-class Host:
+class Host(NamedTuple):
     root: Path
     lists: Path
     status: Path

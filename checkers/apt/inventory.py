@@ -63,8 +63,8 @@ def _interruption(packages: dict[str, Installed], unfinished: list[str]) -> str:
 
 def _read_status(host: Host) -> dict[str, Installed]:
     packages = {}
-    for stanza in host.status.read_text(errors="replace").split("\n\n"):
-        fields = dict(_FIELD.findall(f"\n{stanza}"))
+    for stanza in host.status.read_bytes().split(b"\n\n"):
+        fields = dict(_FIELD.findall("\n" + stanza.decode(errors="replace")))
         status = fields.get("Status", "").split()
         if len(status) != 3 or "Package" not in fields or status[2] in ("not-installed", "config-files"):
             continue

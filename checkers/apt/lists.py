@@ -5,9 +5,9 @@ import re
 import shutil
 import time
 from contextlib import suppress
-from dataclasses import asdict, dataclass
 from datetime import datetime, timezone
 from pathlib import Path
+from typing import NamedTuple
 
 from checkers import CheckError, Deadline, Result
 from checkers.apt.commands import Commands, complaint, messages
@@ -23,8 +23,7 @@ _HARMLESS = re.compile(
 )
 
 
-@dataclass
-class _State:
+class _State(NamedTuple):
     host_lists: str = ""
     """The stamp of the host's lists when they were last copied."""
     own_lists: str = ""
@@ -52,7 +51,7 @@ def refresh(host: Host, commands: Commands, result: Result, *, always: bool) -> 
     fresh = 0 <= time.time() - state.clean_at < _FRESH_SECONDS and theirs == state.host_lists
     intact = state.own_lists == stamp(list_files(lists))
     if always or not (fresh and intact and state.fresh_for == config):
-        record.write_text(json.dumps(asdict(_State(clean_at=state.clean_at))))  # in case we are killed midway
+        record.write_text(json.dumps(_State(clean_at=state.clean_at)._asdict()))  # we may be killed midway
         if not intact:  # apt keeps a list that a power cut emptied for as long as its Release file stays
             shutil.rmtree(lists, ignore_errors=True)
         if theirs != state.host_lists or not list_files(lists):
@@ -64,7 +63,7 @@ def refresh(host: Host, commands: Commands, result: Result, *, always: bool) -> 
             result.errors += [*failures, _remedy(state.clean_at)]
         else:
             state = _State(theirs, ours, config, time.time())
-        record.write_text(json.dumps(asdict(state)))
+        record.write_text(json.dumps(state._asdict()))
     if state.fresh_for:
         result.notes.append("lists refreshed within the hour")
 

@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urlsplit
@@ -78,7 +77,7 @@ def narrowed(commands: Commands) -> Commands:
         "Dir::State::lists": str(commands.folder / "narrowed"),
         "Dir::Cache::pkgcache": str(commands.folder / "narrowed.bin"),
     }
-    return replace(commands, options={**commands.options, **places})
+    return commands._replace(options={**commands.options, **places})
 
 
 def _from_probe(commands: Commands, names: Collection[str], inputs: str | None) -> Versions | None:

@@ -24,7 +24,7 @@ python3 -m venv --without-pip /opt/venv
 site=$(echo /opt/venv/lib/python3*/site-packages)
 cp -r /mnt/libraries/. /mnt/metadata/. "$site" && echo /mnt/project >"$site/project.pth"
 for name in agent update-agent; do
-    printf '#!/opt/venv/bin/python\\nfrom agent.cli import main\\nmain()\\n' |
+    printf '#!/opt/venv/bin/python\\nfrom agent.cli import script\\nscript()\\n' |
         install /dev/stdin /opt/venv/bin/$name
 done
 """

@@ -45,3 +45,8 @@ def test_bad_durations(text):
 def test_a_formatted_duration_reads_back(milliseconds):
     duration = timedelta(milliseconds=milliseconds)
     assert parse_duration(format_duration(duration)) == duration
+
+
+@pytest.mark.parametrize("mark", "\u061c\u200e\u200f\u202a\u202e\u2066\u2069")
+def test_printable_spells_out_what_reorders_a_line(mark):
+    assert printable(f"a{mark}b") == f"a\\u{ord(mark):04x}b"

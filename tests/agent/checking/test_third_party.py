@@ -154,3 +154,11 @@ def test_a_programs_hint_names_the_ignored_updates_that_it_may_install(host):
     host.finds("curl", "pg", update_hint="fix it")
     hint = host.report(config='[[ignore]]\nname = "pg"')["entries"]["demo"]["update_hint"]
     assert hint == "# This may also install what is ignored: pg.\nfix it"
+
+
+def test_a_plugins_exit_handler_runs_and_what_it_prints_arrives(host):
+    top = "import atexit; atexit.register(print, 'goodbye', end='')"
+    host.plugin("polite", "raise CheckError('no luck')", top=top)
+    done = host.run("run", PYTHONUNBUFFERED="")
+    assert done.stdout.endswith("goodbye")
+    assert done.returncode == 1

@@ -341,6 +341,31 @@ def test_a_running_dpkg_is_waited_for(apt, check):
     assert (result.updates, result.errors) == ([], [])
 
 
+def test_a_dpkg_that_outlasts_the_wait_is_named_until_it_has_finished(apt, check):
+    apt.install(package("curl", "1"), package("vim", "1", Status="install ok unpacked"))
+    script = "import fcntl,sys; fcntl.lockf(f:=open(sys.argv[1],'w'),fcntl.LOCK_EX); input(chr(10))"
+    command = ["python3", "-c", script, apt.status.with_name("lock-frontend")]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as dpkg:
+        dpkg.stdout.readline()
+        result = check(timeout="8s")
+        dpkg.communicate(b"\n")
+    assert offered(result) == "2"
+    assert result.error.startswith("dpkg is still installing")
+    apt.install(package("curl", "1"), package("vim", "1"))
+    assert check().errors == []
+
+
+def test_where_apt_cannot_plan_the_named_command_shows_why(apt, check):
+    apt.publish("main", DEBIAN, package("curl", "2", Depends="nowhere"))
+    apt.config.write_text(apt.config.read_text() + 'APT::Solver "absent";\n')
+    apt.run("apt-get", "update")
+    result = check()
+    assert offered(result) == "2"
+    assert result.error.startswith("apt cannot plan")
+    shown = apt.paste(re.findall("`(.*?)`", result.error)[-1])
+    assert shown.returncode and "absent" in shown.stderr
+
+
 def test_broken_dependencies_are_an_error_beside_the_updates(apt, check):
     apt.install(package("curl", "1"), package("needy", "1", Depends="nowhere"))
     result = check()

@@ -22,6 +22,7 @@ from server_stub.vulnerabilities.holders import Hit, OneFlaw
 State = Literal["update_pending", "needs_restart", "fix_not_offered", "no_fix", "unknown", "not_found"]
 
 _MOST_OF_A_MACHINE = 1000
+_TOO_MANY = f"It has the flaw in more than {_MOST_OF_A_MACHINE:,} places, and the others are not listed."
 _RESTART = "The fix is installed, but the old version still runs."
 
 
@@ -70,9 +71,12 @@ class Verdicts:
         inventories, updates = self.flaw.inventories(), self.flaw.updates()
         for machine in self._connection.execute(rows):
             held = inventories.of(machine.id)
-            found = dict.fromkeys(islice(self._found(held, updates.of(machine.id)), _MOST_OF_A_MACHINE))
+            places = self._found(held, updates.of(machine.id))
+            found = dict.fromkeys(islice(places, _MOST_OF_A_MACHINE))
             for verdict in found or [self._absent(machine, held)]:
                 yield machine, verdict
+            if next(places, None):
+                yield machine, Verdict("unknown", _TOO_MANY)
 
     def _found(self, held: Sequence[AnyRow], updates: Sequence[AnyRow]) -> Iterator[Verdict]:
         new_images, told = set(), set()

@@ -8,13 +8,13 @@ from sqlalchemy import Connection, func, select
 
 from protocol.duration import rough_duration
 from protocol.text import plural, shorten
-from server_stub.alerts.fixes import OPEN, SECURITY
+from server_stub.alerts.fixes import OPEN
 from server_stub.alerts.listening import Moment
 from server_stub.alerts.message import Message, as_of, one_line
 from server_stub.alerts.queue import enqueue
 from server_stub.fleet.machines import CLONED
 from server_stub.fleet.settings import save_values
-from server_stub.fleet.status import machine_status, tally, trouble_rank
+from server_stub.fleet.status import SECURITY, machine_status, tally, trouble_rank
 from server_stub.store.columns import AnyRow
 from server_stub.store.database import Database
 from server_stub.store.tables import machines, pending_updates, settings

@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 from sqlalchemy import Connection, Subquery, and_, case, func, select, tuple_
 
 from protocol.text import plural, printable, redact
-from server_stub.alerts.fixes import OPEN, SECURITY, UNNAMED, as_number
+from server_stub.alerts.fixes import OPEN, UNNAMED, as_number
 from server_stub.alerts.listening import FOLLOW_UP_PAUSE, LISTENED, Moment
 from server_stub.alerts.message import Machines, News, one_line
 from server_stub.alerts.tables import fixes
 from server_stub.fleet.reports import opened_report
+from server_stub.fleet.status import SECURITY
 from server_stub.notify.markup import FENCE
 from server_stub.store.columns import AnyRow
 from server_stub.store.tables import machines, pending_updates

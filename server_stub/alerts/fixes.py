@@ -15,13 +15,13 @@ from sqlalchemy import (
     func,
     literal,
     null,
-    or_,
     select,
     union_all,
 )
 
 from server_stub.alerts.listening import DAY, Moment
 from server_stub.alerts.tables import fixes, replacing
+from server_stub.fleet.status import SECURITY
 from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.database import Database
 from server_stub.store.tables import machines, pending_updates
@@ -32,7 +32,6 @@ _MOST_REMEMBERED = 20_000
 
 _UPDATE = pending_updates.c
 OPEN = _UPDATE.resolved_at.is_(None)
-SECURITY = or_(_UPDATE.type == "security", _UPDATE.priority == "critical")
 # A report may say `has_security` and list no such update. All those count as one fix, without a name.
 UNNAMED = machines.c.has_security & (machines.c.security_updates == 0)
 

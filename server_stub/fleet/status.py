@@ -9,9 +9,10 @@ from sqlalchemy import ColumnElement, Connection, case
 from server_stub.fleet.machines import CLONED
 from server_stub.fleet.settings import load_settings
 from server_stub.store.columns import AnyRow
-from server_stub.store.tables import machines
+from server_stub.store.tables import machines, pending_updates
 
 FLAGS = ("exploited", "check_failed", "cloned")  # what stands beside a status
+SECURITY = (pending_updates.c.type == "security") | (pending_updates.c.priority == "critical")
 _CLOCK_SKEW = timedelta(minutes=1)  # between receivers
 
 

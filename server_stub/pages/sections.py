@@ -4,11 +4,12 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, case, func, or_, select
+from sqlalchemy import Connection, case, func, select
 
 from protocol.report import PRIORITIES
 from protocol.text import shorten
 from server_stub.fleet.reports import opened_report
+from server_stub.fleet.status import SECURITY
 from server_stub.store.columns import AnyRow, storable
 from server_stub.store.tables import fixes, pending_updates
 from server_stub.web.rows import for_one_page
@@ -23,7 +24,7 @@ _UPDATE = pending_updates.c
 _RATING = fixes.c["rank", "exploited", "epss", "severity", "is_security", "flaw_count", "worst", "facts"]
 _MOST_URGENT_FIRST = (
     fixes.c.rank.desc().nulls_last(),
-    ~or_(_UPDATE.type == "security", _UPDATE.priority == "critical"),
+    ~SECURITY,
     case({name: rank for rank, name in enumerate(PRIORITIES)}, value=_UPDATE.priority),
     _UPDATE.first_seen_at,
     func.coalesce(_UPDATE.source_package, _UPDATE.name),

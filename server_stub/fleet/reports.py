@@ -50,7 +50,9 @@ def made_long_before(machine: AnyRow) -> bool:
 
 
 def body_of(report: Report) -> bytes:
-    return report.__pydantic_serializer__.to_json(report, exclude=_NOT_IN_BODY, exclude_none=True)
+    """A text may be given as its UTF-8 bytes."""
+    serializer = report.__pydantic_serializer__
+    return serializer.to_json(report, exclude=_NOT_IN_BODY, exclude_none=True, warnings=False)
 
 
 def durations_of(report: Report) -> str | None:

@@ -16,7 +16,7 @@ class Submission:
     It keeps the report only as `body`, which takes a fraction of the memory."""
 
     def __init__(self, report: Report, token: Token, received_at: datetime, key: str | None = None) -> None:
-        """`key` is the Idempotency-Key. `report` loses its inventories."""
+        """`key` is the Idempotency-Key. `report` is used up."""
         self.hostname = report.hostname
         self.timestamp = report.timestamp
         self.durations = durations_of(report)
@@ -27,6 +27,7 @@ class Submission:
         self.run = _run_number(report.run_id)
         self.previous_run = _run_number(report.previous_run_id)
         self.inventories = Inventories(report)
+        _encode_free_texts(report)
         self.body = body_of(report)
         self.body_hash = hashlib.sha256(self.body).digest()
         self.summary = {
@@ -47,6 +48,14 @@ class Submission:
 
     def follows(self, run: int | None) -> bool:
         return run is not None and self.previous_run == run
+
+
+def _encode_free_texts(report: Report) -> None:
+    """With one emoji a text takes four bytes a character, and writing JSON from it three more."""
+    for fields in map(vars, report.checkers):
+        for name in "summary", "error", "update_hint":
+            if isinstance(text := fields[name], str) and not text.isascii():
+                fields[name] = text.encode()
 
 
 def _hash(text: str) -> bytes:

@@ -43,7 +43,16 @@ SHAPES = {
     "errors full of markup": lambda machine, version, size: [
         {"name": f"c{n}", "summary": str(version), "error": "😀" + "&" * 9000} for n in range(size // 100)
     ],
+    "advisories": lambda machine, version, size: _advised(version, size, "CVE-2026-{}", 120),
+    "advisories with emoji": lambda machine, version, size: _advised(version, size, "😀{:x<87}", 20),
 }
+
+
+def _advised(version, size, form, each):
+    def ids(n):
+        return [form.format(n * each + k) for k in range(each)]
+
+    return [checker(*({**_short(f"p{n}", version), "advisories": ids(n)} for n in range(size // 27)))]
 
 
 def _short(name, version, current=""):

@@ -12,6 +12,7 @@ from protocol import Report
 from server_stub.fleet.reports import body_of
 from server_stub.ingest.body import LARGE
 from server_stub.ingest.parsing import parse_report
+from server_stub.ingest.submission import Submission
 from server_stub.problems import Invalid
 from tests.lab.fleet import checker, report, update
 
@@ -52,3 +53,10 @@ def test_a_long_body_is_judged_as_a_short_one(checkers):
 def test_a_long_bodys_models_equal_plain_ones():
     sent = report(checker(*(update(f"lib{number}") for number in range(1000))))
     assert parse_report(json.dumps(sent).encode()).model_dump() == Report(**sent).model_dump()
+
+
+@given(st.lists(st.text(), min_size=3, max_size=3))
+def test_free_texts_are_stored_as_sent_whatever_their_characters(texts):
+    sent = report({"name": "apt", **dict(zip(("summary", "error", "update_hint"), texts, strict=True))})
+    submission = Submission(Report.model_validate(sent), None, None)
+    assert submission.body == body_of(Report.model_validate(sent))

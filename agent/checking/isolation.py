@@ -10,7 +10,7 @@ import select
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, NoReturn
 
@@ -66,16 +66,15 @@ class _Worker:
         return TimedOut() if time.monotonic() >= self.kill_at else None
 
 
-def run_isolated(tasks: Mapping[str, Task], waiting_for: Show) -> dict[str, Outcome]:
+def run_isolated(tasks: Iterable[tuple[str, Task]], waiting_for: Show) -> dict[str, Outcome]:
     """Every task's outcome. No process that a task started is left, even when this is interrupted."""
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # ignored by whoever started us, it hides every exit status
     adopt_orphans()
-    gc.freeze()  # or each worker, and our own exit, would walk and so copy all that is imported
     unrelated = children()
     workers: dict[str, _Worker] = {}
     outcomes: dict[str, Outcome] = {}
     try:
-        for name, task in tasks.items():
+        for name, task in tasks:
             try:
                 workers[name] = _start(task)
             except OSError as error:
@@ -95,6 +94,7 @@ def run_isolated(tasks: Mapping[str, Task], waiting_for: Show) -> dict[str, Outc
 
 
 def _start(task: Task) -> _Worker:
+    gc.freeze()  # or the worker would walk, and so copy, all that is imported
     sys.stdout.flush()
     reading, writing = os.pipe()
     if (pid := os.fork()) == 0:

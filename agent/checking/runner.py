@@ -33,16 +33,8 @@ def run_checkers(
     """A finding for each name, in order. Without `check`, only a failure gives an entry."""
     chosen = {name: config.checker(name) for name in names}
     with _cache_folder() as cache, progress() as show:
-        _preload(chosen.values(), cache)
-        tasks = {
-            name: Task(
-                partial(_work, configured, cache / name, config.core, check),
-                configured.settings.timeout.total_seconds() + _GRACE_SECONDS,
-            )
-            for name, configured in chosen.items()
-            if isinstance(configured, Configured)
-        }
-        outcomes = run_isolated(tasks, show)
+        ready = {name: one for name, one in chosen.items() if isinstance(one, Configured)}
+        outcomes = run_isolated(_tasks(ready, cache, config.core, check), show)
     return {
         name: _finding(name, configured, outcomes[name])
         if isinstance(configured, Configured)
@@ -51,16 +43,22 @@ def run_checkers(
     }
 
 
-def _preload(chosen: Iterable[Configured | CheckError], cache: Path) -> None:
-    """Import once, before forking, what several workers would each spend time on.
+def _tasks(
+    ready: dict[str, Configured], cache: Path, core: CoreSettings, check: bool
+) -> Iterator[tuple[str, Task]]:
+    """Imports once, before their workers fork, what several would each spend time on.
+    The others are at work meanwhile.
 
     Only a worker can tell whether its checker applies, but one that has run here has a cache folder.
     """
-    checkers = [configured.checker for configured in chosen if isinstance(configured, Configured)]
-    wanted = Counter(name for one in checkers if os.path.isdir(cache / one.name) for name in one.preload)
-    for name in (name for name, count in wanted.items() if count > 1):
-        with suppress(Exception):  # each of them will report it
-            importlib.import_module(name)
+    known = (one.checker for name, one in ready.items() if os.path.isdir(cache / name))
+    wanted = Counter(module for checker in known for module in checker.preload)
+    for name, one in sorted(ready.items(), key=lambda item: bool(item[1].checker.preload)):
+        for module in (module for module in one.checker.preload if wanted[module] > 1):
+            with suppress(Exception):  # each of them will report it
+                importlib.import_module(module)
+        seconds = one.settings.timeout.total_seconds() + _GRACE_SECONDS
+        yield name, Task(partial(_work, one, cache / name, core, check), seconds)
 
 
 @contextmanager

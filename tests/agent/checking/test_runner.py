@@ -112,6 +112,15 @@ def test_the_http_libraries_are_shared_only_among_checkers_that_have_run_here(ho
     assert loaded == ["False", "True", "False"]
 
 
+def test_a_checker_that_shares_no_imports_starts_before_them(host):
+    for name in "one", "two", "zero":
+        shares = "" if name == "zero" else "class Checker(Checker): preload = ('checkers.toolkit.http',)"
+        host.plugin(name, "return Result(headline=str('requests' in sys.modules))", top=shares)
+    host.report()
+    summaries = [(entry["name"], entry["summary"]) for entry in host.report()["checkers"]]
+    assert summaries == [("one", "True"), ("two", "True"), ("zero", "False")]
+
+
 def test_a_host_with_no_checker_reports_that(host):
     report = host.report()
     assert report["exit"] == 1

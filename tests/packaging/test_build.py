@@ -30,7 +30,7 @@ def test_a_package_for_arm_reports_under_qemu(architecture, emulator, tmp_path):
     apt.publish("security", SECURITY, package("curl", "2"))
     # Only Python is emulated: apt is this machine's.
     main = (
-        f"import sys; sys.path.insert(0, '{root}/usr/lib/update-agent'); import agent.cli; agent.cli.main()"
+        f"import sys; sys.path.insert(0, '{root}/usr/lib/update-agent'); import agent.cli; agent.cli.script()"
     )
     with ReceiverProcess(tmp_path) as receiver:
         config = f'checkers = ["apt"]\n[server]\nurl = "{receiver.url}"'

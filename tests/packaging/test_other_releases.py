@@ -23,6 +23,8 @@ def test_a_report_arrives_whole(older, tmp_path, monkeypatch):
     # The commands import from there first.
     paths = {"agent": "", "receiver": "", older: str(released_install())}
     monkeypatch.setenv("PYTHONPATH", paths["receiver"])
+    if older == "agent":
+        monkeypatch.setattr("tests.lab.checking.AGENT", released_install() / "bin/agent")
     with ReceiverProcess(tmp_path) as receiver:
         assert receiver.run("--version").split()[-1] == ("0.1.0" if older == "receiver" else __version__)
         config = f'checkers = ["apt"]\n[server]\nurl = "{receiver.url}"'

@@ -95,7 +95,7 @@ def test_the_systems_own_libraries_do_not_replace_the_packages(server):
     server.write(f"{site}/ruamel.pth", "import ruamel\n")
     try:
         script = (
-            "sed 's/^main()/import ruamel.yaml as y; print(y.__file__)/' /usr/bin/update-agent | python3 -IB"
+            "sed 's/^script()/import ruamel.yaml as y;print(y.__file__)/' /usr/bin/update-agent | python3 -IB"
         )
         assert server.sh(script) == "/usr/lib/update-agent/ruamel/yaml/__init__.py\n"
     finally:

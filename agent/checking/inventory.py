@@ -39,9 +39,10 @@ def _fitted(inventory: Inventory) -> Inventory:
 
 
 def _line(line: str) -> str:
-    if len(line) <= MAX_NAME and redact(line) == line and line.replace("\t", "").isprintable():
+    redacted = redact(line)
+    if len(line) <= MAX_NAME and redacted == line and line.replace("\t", "").isprintable():
         return line
-    return as_lines(read_lines([redact(line)]))
+    return as_lines(read_lines([redacted]))
 
 
 def _names(texts: Iterable[str]) -> list[str]:

@@ -76,7 +76,7 @@ def _unpacked(folder: Path) -> Path:
     sh("dpkg-deb", "--extract", deb, root := folder / "root")
     sh(root / "usr/libexec/update-agent/python", "-I", "-m", "compileall", "-q", root / "usr/lib")
     command = root / "usr/bin/update-agent"
-    command.write_text(command.read_text().replace("/usr/lib", f"{root}/usr/lib"))
+    command.write_text(command.read_text().replace("/usr/lib", f"{root}/usr/lib"))  # libexec too
     return command
 
 

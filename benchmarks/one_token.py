@@ -69,8 +69,7 @@ def _shape(shape: str) -> Iterator[Figure]:
         short = _processor_seconds(receiver, store_change_and_read, 0, LONGEST // 5)
         long = _processor_seconds(receiver, store_change_and_read, 1, LONGEST)
         yield Figure(f"8 MiB of {shape}, against a fifth of it", long, "s of CPU", short, at_most=7.5)
-        bound = None if shape.startswith("advisories") else MEGABYTES  # known to be above it
-        yield Figure(f"8 MiB of {shape}, peak memory", _megabytes(receiver), "MB", at_most=bound)
+        yield Figure(f"8 MiB of {shape}, peak memory", _megabytes(receiver), "MB", at_most=MEGABYTES)
 
 
 def _megabytes(receiver: Any) -> float:

@@ -6,7 +6,16 @@ from typing import Literal, NamedTuple
 from protocol.text import printable
 
 Ecosystem = Literal[
-    "deb", "rpm", "pacman", "apk", "npm", "wordpress-core", "wordpress-plugin", "wordpress-theme"
+    "deb",
+    "rpm",
+    "pacman",
+    "apk",
+    "npm",
+    "composer",
+    "pypi",
+    "wordpress-core",
+    "wordpress-plugin",
+    "wordpress-theme",
 ]
 
 FOREIGN = "foreign"
@@ -15,6 +24,8 @@ KERNEL = "kernel"
 """Built from a kernel's source, like its headers. Only the kernel that runs has a kernel's flaws."""
 RUNNING = "running"
 """Not what is installed, but what runs: the booted kernel, or a replaced version still in memory."""
+STREAM = "stream:"
+"""Followed by the stream of an rpm module, as in `stream:20` for a package of `nodejs:20`."""
 
 _LONGEST_FIELD = 255
 
@@ -29,7 +40,7 @@ class Package(NamedTuple):
     source_version: str = ""
     """Empty where it equals `version`."""
     mark: str = ""
-    """FOREIGN, KERNEL, RUNNING, or several of them between commas."""
+    """FOREIGN, KERNEL, RUNNING, STREAM, or several of them between commas."""
 
     @property
     def source(self) -> tuple[str, str]:

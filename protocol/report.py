@@ -2,7 +2,6 @@
 
 import re
 from datetime import date, datetime, timezone
-from itertools import pairwise
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
@@ -29,11 +28,13 @@ MAX_RUN_ID = 64
 MAX_ADVISORY = 100
 MAX_TAG = 100
 MAX_TAGS = 50
+MAX_USED_BY = 10
 MAX_INTEGER = 2**31 - 1
 
 UpdateType = Literal["security", "regular", "plugin", "theme", "core", "image", "distro"]
 Priority = Literal["critical", "high", "normal", "low"]
 PRIORITIES: tuple[Priority, ...] = get_args(Priority)  # the most urgent first
+Exposure = Literal["listening", "running"]
 
 _SLICE = 50
 _BASIC_TIME = re.compile(r"(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)")
@@ -86,7 +87,7 @@ def _in_slices(items: object, validate: ValidatorFunctionWrapHandler) -> Any:
     valid = []
     for start in range(0, len(items), _SLICE):
         try:
-            valid += _lighten(validate(items[start : start + _SLICE]))
+            valid += validate(items[start : start + _SLICE])
         except ValidationError:
             break
     else:
@@ -95,20 +96,13 @@ def _in_slices(items: object, validate: ValidatorFunctionWrapHandler) -> Any:
     return validate(valid + items[start : start + _SLICE])
 
 
-def _lighten(models: list[BaseModel]) -> list[BaseModel]:
-    """Two thirds of a model's memory is its set of the fields that were given, so equal sets are shared."""
-    for before, model in pairwise(models):
-        if model.model_fields_set == before.model_fields_set:
-            object.__setattr__(model, "__pydantic_fields_set__", before.model_fields_set)
-    return models
-
-
 Count = Annotated[int, Field(strict=True, ge=0, le=MAX_INTEGER)]
 Tag = Annotated[str, Field(min_length=1, max_length=MAX_TAG)]
 RunId = Annotated[str, Field(min_length=1, max_length=MAX_RUN_ID)]
 AdvisoryId = Annotated[str, Field(min_length=1, max_length=MAX_ADVISORY)]
 Name = Annotated[str, Field(max_length=MAX_NAME)]
 Version = Annotated[str, Field(max_length=MAX_VERSION)]
+Time = Annotated[datetime, BeforeValidator(_iso_8601), AfterValidator(_in_utc)]
 Hostname = Annotated[str, Field(min_length=1, max_length=MAX_NAME), AfterValidator(_not_blank)]
 
 
@@ -132,6 +126,12 @@ class Update(BaseModel):
     new_source_version: Annotated[Version | None, _EXTENSION] = None
     advisories: Annotated[Annotated[list[AdvisoryId], Field(fail_fast=True)] | None, _EXTENSION] = None
     """The ids of what it fixes, as far as the host's own tools know them: CVE-…, GHSA-…, RHSA-…."""
+    exposure: Annotated[Exposure | None, _EXTENSION] = None
+    """Whether a process that has it loaded faces the network, or just runs. Its absence proves nothing."""
+    used_by: Annotated[Annotated[list[Name], Field(max_length=MAX_USED_BY)] | None, _EXTENSION] = None
+    """A few of the services behind `exposure`, each as `nginx (:443)` or `cron`."""
+    automatic: Annotated[Annotated[bool, Field(strict=True)] | None, _EXTENSION] = None
+    """Whether the host's automatic updates will install it."""
 
     @property
     def is_security(self) -> bool:
@@ -174,6 +174,16 @@ class Inventory(BaseModel):
     """A line for each `protocol.inventory.Package`."""
 
 
+class AutomaticUpdates(BaseModel):
+    """The state of what installs updates by itself, such as unattended-upgrades."""
+
+    enabled: bool = Field(strict=True)
+    last_success_at: Time | None = None
+    next_run_at: Time | None = None
+    failure: str | None = Field(default=None, max_length=MAX_REASON)
+    """Why it installs nothing although it is on, with the remedy."""
+
+
 class CheckerResult(BaseModel):
     """What one checker found. With an `error`, `updates` may be only a part of what is pending."""
 
@@ -192,6 +202,9 @@ class CheckerResult(BaseModel):
     """Absent where the checker gives none. An empty list says that it looked, and nothing is installed."""
     not_inventoried: Annotated[Annotated[list[Name], Field(fail_fast=True)] | None, _EXTENSION] = None
     """The places that `inventory` lacks, each as `name (why)`."""
+    found: Annotated[Annotated[list[Name], Field(fail_fast=True)] | None, _EXTENSION] = None
+    """The places of `inventory` that a search came upon, and that were not checked for updates."""
+    automatic_updates: Annotated[AutomaticUpdates | None, _EXTENSION] = None
 
     @model_validator(mode="before")
     @classmethod
@@ -210,7 +223,7 @@ class Report(BaseModel):
     """The state of one machine at one time."""
 
     hostname: Hostname
-    timestamp: Annotated[datetime, BeforeValidator(_iso_8601), AfterValidator(_in_utc)]
+    timestamp: Time
     total_updates: Count
     has_security: bool = Field(strict=True)
     checkers: Annotated[list[CheckerResult], Field(min_length=1), WrapValidator(_in_slices)]

@@ -2,6 +2,7 @@
 
 from checkers.base import Applies, Checker, CheckError, Context, Deadline, Result
 from checkers.settings import Duration, Settings
+from checkers.toolkit.hints import Checked, HintFromCheck
 from checkers.toolkit.process import Output, User, run
 from protocol.inventory import FOREIGN, KERNEL, RUNNING, Package
 from protocol.report import System
@@ -12,10 +13,12 @@ __all__ = [
     "RUNNING",
     "Applies",
     "CheckError",
+    "Checked",
     "Checker",
     "Context",
     "Deadline",
     "Duration",
+    "HintFromCheck",
     "Output",
     "Package",
     "Result",

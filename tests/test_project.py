@@ -97,6 +97,14 @@ def test_each_checker_has_the_same_files(name):
     assert (folder / "check.py").exists() and (folder / "hint.py").exists()
 
 
+@pytest.mark.parametrize("name", discovery.installed())
+def test_each_checker_is_built_on_the_offered_interface(name):
+    checker = discovery.load(discovery.installed()[name])
+    assert {base.__name__ for base in checker.__bases__} <= set(checkers.__all__)
+    if issubclass(checker, checkers.HintFromCheck):
+        assert "check" not in vars(checker), "write check_with_hint, as docs/writing-a-checker.md says"
+
+
 def test_the_first_releases_http_names_still_import():
     from checkers.http import (  # noqa: F401  # noqa: F401
         MAX_BYTES,

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
 
-from checkers import Applies, Result
-from checkers.toolkit.hints import HintFromCheck
+from checkers import Applies, Checked, HintFromCheck
 from checkers.toolkit.urgency import PackageSettings
 
 if TYPE_CHECKING:
@@ -51,11 +50,10 @@ class Apt(HintFromCheck):
             return Applies(True, f"dpkg lists installed packages in {status}")
         return Applies(False, f"dpkg lists no installed packages in {status}")
 
-    def check(self) -> Result:
+    def check_with_hint(self) -> Checked:
         from checkers.apt.check import check
 
-        result, self._hint = check(self.settings, self.context, self._host)
-        return result
+        return check(self.settings, self.context, self._host)
 
     @cached_property
     def _host(self) -> "Host":

@@ -4,9 +4,8 @@ from typing import Literal
 
 from pydantic import Field, TypeAdapter, ValidationError, field_validator
 
-from checkers import Applies, Result, Settings
+from checkers import Applies, Checked, HintFromCheck, Settings
 from checkers.docker.inventory import sockets
-from checkers.toolkit.hints import HintFromCheck
 
 __all__ = ["Docker"]
 
@@ -54,8 +53,7 @@ class Docker(HintFromCheck):
             return Applies(True, "Podman is running containers")
         return Applies(False, "no Docker or Podman socket, and DOCKER_HOST is not set")
 
-    def check(self) -> Result:
+    def check_with_hint(self) -> Checked:
         from checkers.docker.check import check
 
-        result, self._hint = check(self.settings, self.context)
-        return result
+        return check(self.settings, self.context)

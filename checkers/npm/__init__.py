@@ -5,8 +5,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from checkers import Applies, Result, Settings
-from checkers.toolkit.hints import HintFromCheck
+from checkers import Applies, Checked, HintFromCheck, Settings
 from protocol.text import plural
 
 __all__ = ["Npm"]
@@ -53,8 +52,7 @@ class Npm(HintFromCheck):
             return Applies(True, unseen[0])
         return Applies(False, "no global packages, and no project is configured")
 
-    def check(self) -> Result:
+    def check_with_hint(self) -> Checked:
         from checkers.npm.check import check
 
-        result, self._hint = check(self.settings, self.context)
-        return result
+        return check(self.settings, self.context)

@@ -1,7 +1,6 @@
 """Pending updates on Arch Linux and its relatives."""
 
-from checkers import Applies, Result
-from checkers.toolkit.hints import HintFromCheck
+from checkers import Applies, Checked, HintFromCheck
 from checkers.toolkit.sysroot import HOST, RootSettings, family, read_os_release
 
 __all__ = ["Pacman"]
@@ -22,8 +21,7 @@ class Pacman(HintFromCheck):
             return Applies(True, "this host's packages are managed by pacman")
         return Applies(False, "this host's packages are not managed by pacman")
 
-    def check(self) -> Result:
+    def check_with_hint(self) -> Checked:
         from checkers.pacman.check import check
 
-        result, self._hint = check(self.settings, self.context)
-        return result
+        return check(self.settings, self.context)

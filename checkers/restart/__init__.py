@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from checkers import Result
-from checkers.toolkit.hints import HintFromCheck
+from checkers import Checked, HintFromCheck
 
 __all__ = ["Restart"]
 
@@ -15,8 +14,7 @@ class Restart(HintFromCheck):
     supplementary = True
     root = Path("/")
 
-    def check(self) -> Result:
+    def check_with_hint(self) -> Checked:
         from checkers.restart.check import Check
 
-        result, self._hint = Check(self.root, self.context.deadline).run()
-        return result
+        return Check(self.root, self.context.deadline).run()

@@ -26,9 +26,17 @@ _IN_PROSE = str.maketrans({";": ",", "'": "\u2019", "(": "[", ")": "]", "<": "\u
 
 
 class HintFromCheck(Checker):
-    """A checker whose hint needs what its check has learned."""
+    """A checker whose hint needs what its check has learned. Write `check_with_hint` in place of both."""
 
     _hint: Hint | None = None
+
+    def check_with_hint(self) -> Checked:
+        """What `check` would return, and a function that does the work of `hint`."""
+        raise NotImplementedError(f"{type(self).__name__} has no check_with_hint()")
+
+    def check(self) -> Result:
+        result, self._hint = self.check_with_hint()
+        return result
 
     def hint(self, updates: Sequence[Update]) -> str | None:
         return self._hint(updates) if self._hint else None

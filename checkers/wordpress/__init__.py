@@ -5,8 +5,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field
 
-from checkers import Applies, Result, Settings
-from checkers.toolkit.hints import HintFromCheck
+from checkers import Applies, Checked, HintFromCheck, Settings
 from checkers.wordpress.inventory.search import quick_look
 
 __all__ = ["WordPress"]
@@ -49,8 +48,7 @@ class WordPress(HintFromCheck):
     def applies(self) -> Applies:
         return Applies(True, "[wordpress] sites is set") if self.settings.sites else quick_look()
 
-    def check(self) -> Result:
+    def check_with_hint(self) -> Checked:
         from checkers.wordpress.check import check
 
-        result, self._hint = check(self.settings, self.context)
-        return result
+        return check(self.settings, self.context)

@@ -1,7 +1,6 @@
 """Pending updates on openSUSE and SLES."""
 
-from checkers import Applies, Result
-from checkers.toolkit.hints import HintFromCheck
+from checkers import Applies, Checked, HintFromCheck
 from checkers.toolkit.rpm.system import manages
 from checkers.toolkit.sysroot import RootSettings
 
@@ -17,8 +16,7 @@ class Zypper(HintFromCheck):
     def applies(self) -> Applies:
         return manages(self.name, self.settings.root)
 
-    def check(self) -> Result:
+    def check_with_hint(self) -> Checked:
         from checkers.zypper.check import check
 
-        result, self._hint = check(self.settings, self.context)
-        return result
+        return check(self.settings, self.context)

@@ -4,20 +4,24 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 	$$name $(NEW_ENOUGH) && echo $$name && exit; done; echo python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PYTEST := $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: run test test-quick test-deps lint bench packages deb docs constraints
+.PHONY: run test test-quick test-system test-deps lint bench packages deb docs constraints
 
 # Check this machine, report to a receiver of its own, and show the status.
 run: .venv/receiver.installed
 	@$(BIN)/python scripts/demo.py
 
+# For any user, in about two minutes.
 test: .venv/dev.installed
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m 'not system' --dist worksteal
 
-# Leaves out what is slow, or needs root, a daemon or a browser.
-test-quick: .venv/dev.installed
-	TEST_QUICK=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -rfE --quiet
+test-quick: test
+
+# All other tests: those that need root, a daemon, a browser, PostgreSQL or a second Debian, or take seconds.
+test-system: .venv/dev.installed
+	$(PYTEST) -m system --dist loadfile
 
 # The real tools that the tests run. Debian starts some of them as services, so use a throwaway machine.
 test-deps:

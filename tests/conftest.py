@@ -2,9 +2,8 @@ import os
 import signal
 import sys
 
+import pytest
 from hypothesis import settings
-
-from tests.lab.tools import not_quick
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -20,11 +19,25 @@ sys.dont_write_bytecode = False
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.fixture(scope="session")
+def system_test():
+    """A fixture that takes this one gives the mark `system` to every test that uses it."""
+
+
+def pytest_itemcollected(item):
+    parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    on_postgresql = any(isinstance(value, str) and value == "postgresql" for value in parameters)
+    if on_postgresql or "system_test" in item.fixturenames:
+        item.add_marker("system")
+
+
 def pytest_collection_modifyitems(items):
     if not os.environ.get("IN_DEBIAN_13"):  # test_debian13.py runs these
         items[:] = [item for item in items if not item.get_closest_marker("only_debian13")]
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("slow"):
-        not_quick()
+    """Tells `system_only` whether to refuse. Inside Debian 13, the whole run is one system test."""
+    allowed = item.get_closest_marker("system") or os.environ.get("IN_DEBIAN_13")
+    os.environ["UNMARKED_TEST"] = "" if allowed else "1"

@@ -14,6 +14,7 @@ MARKED = sorted(
 )
 
 
+@pytest.mark.system
 @pytest.mark.timeout(2400)  # on a new machine the first also waits for the root to be built
 @pytest.mark.parametrize("folder", sorted({str(file.parent) for file in MARKED}))
 def test_on_debian_13(folder):

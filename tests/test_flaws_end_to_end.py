@@ -42,7 +42,7 @@ class Site:
 
 
 @pytest.fixture(scope="module")
-def site(tmp_path_factory):
+def site(system_test, tmp_path_factory):
     folder = tmp_path_factory.mktemp("flaws")
     with ReceiverProcess(folder) as receiver:
         site = Site(receiver, folder)

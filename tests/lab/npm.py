@@ -16,7 +16,7 @@ from urllib.parse import unquote
 
 from checkers.npm import semver
 from tests.lab.debian_root import built_once
-from tests.lab.tools import need, not_quick
+from tests.lab.tools import need, system_only
 from tests.lab.web import Reply, WebServer
 
 BULK = "/-/npm/v1/security/advisories/bulk"
@@ -154,7 +154,7 @@ def isolated_env(home, registry):
 
 
 def npm(folder, *arguments, env=None, ok=(0,)):
-    not_quick()
+    system_only("npm itself")
     done = subprocess.run(["npm", *map(str, arguments)], cwd=folder, env=env, capture_output=True, text=True)
     assert done.returncode in ok, done.stdout + done.stderr
     return done.stdout
@@ -162,7 +162,7 @@ def npm(folder, *arguments, env=None, ok=(0,)):
 
 def manager_folder(manager):
     """The folder with the command of pnpm, Yarn 1 or today's Yarn."""
-    not_quick()
+    system_only("npm itself")
     need("npm")
 
     def build(folder):

@@ -6,7 +6,6 @@ import shutil
 import subprocess
 
 from tests.lab.npm import manager_folder, write_package
-from tests.lab.tools import not_quick
 
 MANAGERS = ["npm", "pnpm", "Yarn 1", "Yarn"]
 _INSTALL = {"npm": "npm install", "pnpm": "pnpm install", "Yarn 1": "yarn install", "Yarn": "yarn install"}
@@ -26,7 +25,6 @@ _FROZEN = {
 
 class Project:
     def __init__(self, folder, manager, registry, monkeypatch):
-        not_quick()
         self.folder, self.manager = folder, manager
         folder.mkdir()
         if manager != "npm":

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import requests
 
-from tests.lab.tools import not_quick, wait_for
+from tests.lab.tools import system_only, wait_for
 
 RECEIVER = Path(sys.executable).with_name("update-receiver")
 
@@ -43,7 +43,7 @@ class ReceiverProcess:
         return self.launch().await_ready()
 
     def launch(self):
-        not_quick()
+        system_only("a receiver's process")
         with self.log.open("w") as log:
             command = [RECEIVER, "serve", "--port", str(self.port), *self.flags]
             self.process = subprocess.Popen(command, env=self.env, stdout=log, stderr=log)

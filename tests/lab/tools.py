@@ -20,20 +20,24 @@ def need(program):
     return shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin:/sbin") or missing(program)
 
 
-def not_quick():
-    """Call before anything slow. `make test-quick` leaves the test out."""
-    if os.environ.get("TEST_QUICK"):
-        pytest.skip("left out of `make test-quick`")
+def system_only(what):
+    """Call before anything that `make test` must do without."""
+    if os.environ.get("UNMARKED_TEST"):  # see tests/conftest.py
+        pytest.fail(
+            f"This test needs {what}, so it belongs to `make test-system`. Mark it with "
+            "@pytest.mark.system, or let its fixture take the fixture `system_test`.",
+            pytrace=False,
+        )
 
 
 def need_daemon(program):
     """As `need`, for a server or a browser."""
-    not_quick()
+    system_only(program)
     return need(program)
 
 
 def need_root():
-    not_quick()
+    system_only("root")
     if os.geteuid() != 0:
         missing("root (run the tests with sudo)")
 

@@ -48,7 +48,7 @@ def base_image(folder):
 
 
 @pytest.fixture
-def engine(tmp_path):
+def engine(system_test, tmp_path):
     need_root()
     for tool in "busybox", "curl", "docker-compose", "dockerd", "nsenter":
         need(tool)

@@ -17,7 +17,7 @@ from tests.lab.receiver import ReceiverProcess
 from tests.lab.systemd_software import CONSTRAINTS, copy_project
 from tests.lab.systems import sh
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.system
 
 PYTHON = os.environ.get("UPDATE_TEST_PYTHON", sys.executable)
 TOOLS = Path(sys.executable).parent

@@ -9,12 +9,11 @@ from tests.lab.apt import DEBIAN, DEBIAN_12, SECURITY, AptRoot, package
 from tests.lab.checking import run_agent
 from tests.lab.receiver import ReceiverProcess
 from tests.lab.systemd_software import released_install
-from tests.lab.tools import not_quick
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("older", ["agent", "receiver"])
 def test_a_report_arrives_whole(older, tmp_path, monkeypatch):
-    not_quick()
     apt = AptRoot(tmp_path)
     apt.identify(DEBIAN_12)
     apt.install(package("libcurl4", "1", Source="curl"), package("vim", "1"))

@@ -61,7 +61,7 @@ def caddy(folder, port, upstream):
 
 
 @pytest.fixture(scope="module", params=[nginx, caddy])
-def front(request, tmp_path_factory):
+def front(system_test, request, tmp_path_factory):
     """The receiver, and a session that trusts its proxy."""
     folder, port = tmp_path_factory.mktemp("proxy"), free_port()
     with ReceiverProcess(folder) as receiver, requests.Session() as session:

@@ -15,7 +15,7 @@ from tests.lab.postgres import Postgres
 
 
 @pytest.fixture(scope="session")
-def postgres():
+def postgres(system_test):
     with Postgres() as server:
         yield server
 

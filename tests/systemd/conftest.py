@@ -15,7 +15,7 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session")
-def deb(tmp_path_factory):
+def deb(system_test, tmp_path_factory):
     need_root()
     return build_packages(tmp_path_factory.mktemp("deb"), "amd64")[0]
 

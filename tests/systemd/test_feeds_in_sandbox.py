@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import pytest
+
 from tests.lab import feeds
 from tests.lab.systemd_server import Server13
 from tests.lab.tools import wait_for
@@ -9,6 +11,7 @@ from tests.lab.tools import wait_for
 UNIT = Path(__file__).parents[2] / "systemd/update-receiver.service"
 
 
+@pytest.mark.system
 def test_the_receiver_fetches_and_imports_from_its_sandbox(tmp_path):
     scores = {f"CVE-2026-{number}": number / 10**6 for number in range(1000, 151_000)}  # sorted on disk
     with (

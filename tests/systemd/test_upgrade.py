@@ -16,7 +16,7 @@ SETTLE = "update-agent-settle.service"
 
 
 @pytest.fixture
-def receiver(tmp_path):
+def receiver(system_test, tmp_path):
     with ReceiverProcess(tmp_path / "receiver") as running:
         yield running
 

@@ -11,7 +11,7 @@ from agent.host import hostname
 from tests.lab.checking import AGENT
 from tests.lab.tools import wait_for
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.system
 
 MISBEHAVING = {
     "raises": ("raise KeyError('oops')", "KeyError: 'oops'"),

@@ -10,7 +10,7 @@ import pytest
 
 from tests.lab.tools import need_root
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.system
 
 DOC = (Path(__file__).parents[3] / "docs/writing-a-checker.md").read_text()
 EXAMPLES = dict(re.findall(r"```(\w+)\n(.*?)```", DOC, re.S))

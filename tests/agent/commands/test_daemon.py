@@ -7,7 +7,7 @@ import pytest
 from tests.lab.tools import wait_for
 from tests.lab.web import Reply, WebServer
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.system
 
 STORED = Reply(201, {"status": "ok", "report_id": 1, "machine_id": 1})
 

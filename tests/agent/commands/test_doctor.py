@@ -11,7 +11,7 @@ from tests.lab.receiver import ReceiverProcess
 from tests.lab.tools import free_port
 from tests.lab.web import Reply, WebServer
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.system
 
 INVALID = Reply(422, {"message": "hostname: required"})
 

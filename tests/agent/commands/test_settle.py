@@ -2,7 +2,7 @@ import pytest
 
 from agent.commands import settle, systemd
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.system
 
 
 def test_a_lock_that_never_goes_does_not_stop_the_reports(tmp_path, monkeypatch, caplog):

@@ -17,7 +17,7 @@ NO_SYSTEMD = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none /run && exe
 
 
 @pytest.fixture(scope="module")
-def receiver(tmp_path_factory):
+def receiver(system_test, tmp_path_factory):
     with ReceiverProcess(tmp_path_factory.mktemp("receiver")) as running:
         running.secret = running.token()
         yield running
@@ -45,7 +45,7 @@ class Setup:
 
 
 @pytest.fixture
-def setup(host):
+def setup(system_test, host):
     return Setup(host)
 
 

@@ -21,7 +21,7 @@ from tests.lab.receiver import ReceiverProcess
 from tests.lab.tools import need_root, wait_for
 from tests.lab.web import Reply, WebServer
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.system
 
 TAKEN = Reply(201, {"status": "ok", "report_id": 1, "machine_id": 1})
 

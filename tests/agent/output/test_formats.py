@@ -148,6 +148,7 @@ def test_an_empty_output_name_is_bad_usage(host, monkeypatch):
     assert "Cannot write to ." in done.stderr
 
 
+@pytest.mark.system
 def test_output_keeps_the_files_owner_group_and_mode(host, tmp_path):
     need_root()
     host.finds("curl")
@@ -159,6 +160,7 @@ def test_output_keeps_the_files_owner_group_and_mode(host, tmp_path):
     assert (info.st_uid, info.st_gid, info.st_mode & 0o777) == (12, 34, 0o640) and file.read_text() != "old"
 
 
+@pytest.mark.system
 def test_output_is_written_where_its_owner_has_no_id(host, tmp_path):
     need_root()
     host.finds("curl")

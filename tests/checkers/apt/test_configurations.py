@@ -9,7 +9,7 @@ import pytest
 import trustme
 
 from tests.lab.apt import DEBIAN, DEBIAN_12, SECURITY, package
-from tests.lab.tools import free_port, not_quick
+from tests.lab.tools import free_port
 from tests.lab.web import Reply, WebServer
 
 pytestmark = pytest.mark.debian13
@@ -101,9 +101,9 @@ def assert_agrees(apt, result):
     assert listed
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("seed", range(len(WAYS)))
 def test_on_a_generated_host(apt, check, tmp_path, monkeypatch, seed):
-    not_quick()
     draw = random.Random(seed)
     apt.identify(DEBIAN_12)
     apt.install(*(package(name, "1") for name in NAMES))
@@ -136,8 +136,7 @@ def test_on_a_generated_host(apt, check, tmp_path, monkeypatch, seed):
 
 
 @pytest.fixture
-def served(apt):
-    not_quick()
+def served(system_test, apt):
     apt.install(package("curl", "1"))
     return lambda server: apt.publish("main", DEBIAN, package("curl", "2"), url=server.url)
 

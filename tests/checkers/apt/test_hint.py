@@ -46,6 +46,7 @@ def test_the_usual_hint_is_a_plain_upgrade(apt, check_once, monkeypatch, sudo):
     assert check_once().hint == f"{sudo}apt update; {sudo}apt upgrade"
 
 
+@pytest.mark.system
 def test_it_installs_everything_and_keeps_the_marks(apt, check):
     apt.install(*at("1", "libfix", "g++", "kernel"), package("app", "1", Depends="libfix"))
     apt.mark_auto("libfix")
@@ -55,6 +56,7 @@ def test_it_installs_everything_and_keeps_the_marks(apt, check):
     assert check().updates == []
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("users", [0, 4])  # with few, even full-upgrade keeps the library back
 def test_a_removal_is_named_and_not_run(apt, check, users):
     apt.install(
@@ -77,6 +79,7 @@ def replacing(apt, *installed, removes="old"):
     apt.publish("security", SECURITY, package("curl", "2"))
 
 
+@pytest.mark.system
 def test_a_full_upgrade_is_offered_with_what_it_removes(apt, check_once):
     replacing(apt, "proxmox-backup-client")
     hint = check_once().hint
@@ -85,6 +88,7 @@ def test_a_full_upgrade_is_offered_with_what_it_removes(apt, check_once):
     assert changes(apt, offered_commands(hint)) == {"camera": "2", "old": None}
 
 
+@pytest.mark.system
 def test_proxmox_keeps_its_full_upgrade_and_is_told_the_removals(apt, check):
     replacing(apt, "proxmox-ve")
     hint = check().hint
@@ -96,6 +100,7 @@ def test_proxmox_keeps_its_full_upgrade_and_is_told_the_removals(apt, check):
     assert changes(apt, hint) == {"camera": "3"}
 
 
+@pytest.mark.system
 def test_proxmox_itself_is_never_removed(apt, check_once):
     replacing(apt, "proxmox-ve", removes="proxmox-ve")
     hint = check_once().hint
@@ -103,6 +108,7 @@ def test_proxmox_itself_is_never_removed(apt, check_once):
     assert changes(apt, hint) == {"curl": "2"}
 
 
+@pytest.mark.system
 def test_a_source_that_now_answers_401_stops_no_other(apt, check_once):
     apt.install(*at("1", "curl", "vim", "paid"))
     apt.publish("main", DEBIAN, package("vim", "2"))
@@ -117,6 +123,7 @@ def test_a_source_that_now_answers_401_stops_no_other(apt, check_once):
         assert changes(apt, result.hint, failing=True) == {"curl": "2", "vim": "2"}
 
 
+@pytest.mark.system
 def test_a_cdrom_line_stops_nothing(apt, check_once):
     apt.install(package("curl", "1"))
     apt.publish("security", SECURITY, package("curl", "2"))
@@ -127,6 +134,7 @@ def test_a_cdrom_line_stops_nothing(apt, check_once):
     assert changes(apt, result.hint, failing=True) == {"curl": "2"}
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("fault", ["download", "script"])
 def test_a_failing_package_stops_no_security_fix(apt, check_once, fault):
     apt.install(*at("1", "agent", "zlib"))
@@ -137,6 +145,7 @@ def test_a_failing_package_stops_no_security_fix(apt, check_once, fault):
     assert changes(apt, check_once().hint, failing=True) == {"zlib": "2"}
 
 
+@pytest.mark.system
 def test_held_and_pinned_fixes_are_left_with_commands_that_install_them(apt, check_once):
     apt.identify(DEBIAN_12)
     apt.install(
@@ -154,6 +163,7 @@ def test_held_and_pinned_fixes_are_left_with_commands_that_install_them(apt, che
     assert check_once().updates == []
 
 
+@pytest.mark.system
 def test_a_fix_does_not_wait_for_phasing(apt, check):
     apt.configure('APT::Get::Never-Include-Phased-Updates "true";')
     apt.install(*at("1", "fix", "lib", "slow"))
@@ -165,6 +175,7 @@ def test_a_fix_does_not_wait_for_phasing(apt, check):
     assert changes(apt, offered_commands(hint)) == {"slow": "2"}
 
 
+@pytest.mark.system
 def test_nothing_drags_an_ignored_package_along(apt, check):
     def family(version):
         return [
@@ -183,6 +194,7 @@ def test_nothing_drags_an_ignored_package_along(apt, check):
     assert runnable(check(ignore=["server"]).hint) == ""
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     "setting",
     [
@@ -213,6 +225,7 @@ def test_an_upgrade_to_the_next_release_is_not_run(apt, check_once):
     assert "Debian trixie" in comments(hint) and not runnable(hint)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("seed", range(12, 24))
 def test_on_a_generated_system(apt, check_once, seed):
     draw = random.Random(seed)

@@ -17,7 +17,7 @@ from tests.lab.hints import runnable
 from tests.lab.tools import free_port, need
 from tests.lab.web import Reply, WebServer
 
-pytestmark = [pytest.mark.debian13, pytest.mark.slow]
+pytestmark = [pytest.mark.debian13, pytest.mark.system]
 
 
 @pytest.fixture(autouse=True)

@@ -16,7 +16,7 @@ from tests.lab.apt import parse_upgradable
 from tests.lab.checking import agent_env
 from tests.lab.tools import missing, need, need_root, need_security_source
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.system
 
 PROJECT = Path(__file__).parents[3]
 NOBODY = 65534

@@ -10,7 +10,7 @@ from tests.lab.systems import rows
 
 
 @pytest.fixture(scope="module")
-def root(tmp_path_factory):
+def root(system_test, tmp_path_factory):
     return dnf5.recorded_root(tmp_path_factory.mktemp("rpms"))
 
 

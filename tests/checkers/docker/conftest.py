@@ -21,19 +21,19 @@ def internet(tmp_path_factory):
 
 
 @pytest.fixture(scope="package")
-def registry(tmp_path_factory):
+def registry(system_test, tmp_path_factory):
     with Registry(tmp_path_factory.mktemp("registry")) as registry:
         yield registry
 
 
 @pytest.fixture(scope="package")
-def dockerd(internet):
+def dockerd(system_test, internet):
     with Dockerd(internet, **{"insecure-registries": ["plain.test:5000"]}) as engine:
         yield engine
 
 
 @pytest.fixture(scope="package")
-def podman_service(internet, registry):
+def podman_service(system_test, internet, registry):
     with Podman(internet, f'[[registry]]\nlocation = "{registry.host}"\ninsecure = true\n') as service:
         yield service
 

@@ -7,7 +7,7 @@ from checkers.npm import Npm
 from tests.lab.checking import make_checker
 from tests.lab.hints import paste, without_sudo
 from tests.lab.npm import Registry, isolated_env, put, write_package
-from tests.lab.tools import need, not_quick
+from tests.lab.tools import need
 
 
 class Host:
@@ -43,7 +43,6 @@ class Host:
         )
 
     def paste(self, hint):
-        not_quick()
         done = paste(hint)
         # A step that fails stops no other, so the exit status alone does not tell.
         assert done.returncode == 0 and "npm error" not in done.stderr, f"{hint}\n{done.stdout}{done.stderr}"

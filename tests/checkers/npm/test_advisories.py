@@ -148,6 +148,7 @@ def test_a_pinned_dependent_is_moved_within_its_major_version_where_that_is_enou
     assert host.check().by_name["inner"].phasing == "needs outer 1.5.0"
 
 
+@pytest.mark.system
 def test_a_projects_own_override_that_pins_an_affected_version_is_moved(host, registry):
     host.project({"inner": "1.0.0"}, dependencies={"outer": "^1.0.0"}, overrides={"inner": "1.0.0"})
     put(host.app, "outer", "1.0.0", dependencies={"inner": "^1.0.0"})

@@ -38,6 +38,7 @@ AFFECTED = {
 }
 
 
+@pytest.mark.system
 @pytest.mark.timeout(1800)
 @pytest.mark.parametrize("application", APPLICATIONS)
 def test_the_hint_runs_to_its_end_and_npm_ci_still_works(host, registry, monkeypatch, application):

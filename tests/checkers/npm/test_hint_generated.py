@@ -57,6 +57,7 @@ def declared(project):
     }
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_hint_clears_what_it_covers_and_changes_only_what_a_fix_needs(host, registry, monkeypatch, seed):
     project = Project(host.app, "npm", registry, monkeypatch)

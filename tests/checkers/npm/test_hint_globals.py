@@ -9,6 +9,7 @@ from tests.lab.npm import npm, put
 from tests.lab.tools import need
 
 
+@pytest.mark.system
 def test_installing_the_same_version_again_repairs_a_dependency(host, registry):
     for name in ("inner", "packed"):
         registry.publish(name, "1.0.0")
@@ -26,6 +27,7 @@ def test_installing_the_same_version_again_repairs_a_dependency(host, registry):
     assert (left.rows, left.hint) == ({("packed", "1.0.0", "none")}, None)
 
 
+@pytest.mark.system
 def test_a_withdrawn_tool_goes_back_a_major_waits_and_one_failure_stops_nothing(host, registry):
     registry.publish("evil", "1.0.0", "1.0.1")
     for name in ("broken", "major", "plain"):
@@ -42,6 +44,7 @@ def test_a_withdrawn_tool_goes_back_a_major_waits_and_one_failure_stops_nothing(
     assert host.check().rows == {("broken", "1.0.0", "1.1.0"), ("major", "1.0.0", "2.0.0")}
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("had_it", [True, False], ids=["corepack", "new command"])
 def test_a_command_stays_with_the_package_that_has_it(host, registry, had_it):
     programs = {"corepack": "corepack.js", "yarn": "yarn.js"}

@@ -10,7 +10,7 @@ pnpm_only = pytest.mark.parametrize("project", ["pnpm"], indirect=True)
 
 
 @pytest.fixture
-def project(request, host, registry, monkeypatch):
+def project(system_test, request, host, registry, monkeypatch):
     return Project(host.app, getattr(request, "param", "npm"), registry, monkeypatch)
 
 

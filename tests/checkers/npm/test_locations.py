@@ -8,7 +8,7 @@ import pytest
 from checkers.npm.inventory import prefixes
 from checkers.toolkit import files
 from tests.lab.npm import Registry, npm, put, write_package
-from tests.lab.tools import need_root, not_quick
+from tests.lab.tools import need_root
 
 
 @pytest.fixture
@@ -38,6 +38,7 @@ def sources(host):
     return [update.source for update in found.updates]
 
 
+@pytest.mark.system
 def test_nvm_in_the_home_of_a_service_account_is_checked_with_its_settings(host, monkeypatch):
     need_root()
     home = host.folder / "var/lib/service"
@@ -98,9 +99,9 @@ def test_a_prefix_that_the_system_configures_is_found(host, system, file, key):
     assert sources(host) == [str(prefix)]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("setting", ["globalconfig", "userconfig", "PREFIX"])
 def test_the_prefix_that_npm_itself_names_is_found(host, system, monkeypatch, setting):
-    not_quick()
     prefix = install(host.folder / "data/npm")
     if setting == "PREFIX":
         monkeypatch.setenv("PREFIX", str(prefix))

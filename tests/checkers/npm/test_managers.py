@@ -9,7 +9,7 @@ import pytest
 
 from tests.lab.debian_root import built_once
 from tests.lab.npm import Registry, npm, write_package
-from tests.lab.tools import need, need_root, not_quick
+from tests.lab.tools import need, need_root
 from tests.lab.web import Reply
 
 PAIR = "Basic " + base64.b64encode(b"me:pw").decode()
@@ -20,8 +20,7 @@ BOTH = {("a", "1.0.0", "1.1.0"), ("@corp/b", "1.0.0", "1.1.0")}
 
 
 @pytest.fixture(scope="module")
-def tools():
-    not_quick()
+def tools(system_test):
     need("npm")
 
     def install(draft):
@@ -173,6 +172,7 @@ def test_a_leftover_file_does_not_move_npms_default_registry(host, registry, pri
     assert (newer(host, private).rows, private.requests) == ({("a", "1.0.0", "1.1.0")}, [])
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("name", "broken", "words", "mended"),
     [
@@ -209,6 +209,7 @@ def test_a_config_that_cannot_be_followed_is_said_and_leaks_no_name(
     assert (found.rows, found.errors) == (BOTH, [])
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", [".yarnrc.yml", ".npmrc"])
 def test_a_project_cannot_draw_roots_login_that_has_no_address(host, private, name):
     need_root()

@@ -39,6 +39,7 @@ def rows_of(result):
     return {(update.name, update.current_version, update.new_version) for update in result.updates}
 
 
+@pytest.mark.system
 def test_real_old_packages_from_the_real_registry_equal_npm_outdated(tmp_path):
     need("npm")
     app = write_package(tmp_path / "app", dependencies={name: old for name, (_, old) in OLD.items()})
@@ -50,6 +51,7 @@ def test_real_old_packages_from_the_real_registry_equal_npm_outdated(tmp_path):
     assert len(result.updates) >= len(OLD) - 1
 
 
+@pytest.mark.system
 def test_real_old_global_packages_equal_npm_outdated(tmp_path, monkeypatch):
     need("npm")
     monkeypatch.setenv("npm_config_globalconfig", npm(tmp_path, "config", "get", "globalconfig").strip())
@@ -64,7 +66,7 @@ def test_real_old_global_packages_equal_npm_outdated(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def monorepo(host, registry):
+def monorepo(system_test, host, registry):
     """Installed by npm; then newer versions and advisories come out."""
     for name in (
         "plain",
@@ -143,6 +145,7 @@ def test_pasting_the_hint_leaves_only_what_has_no_fix(monorepo):
     assert monorepo.check().rows == {("hopeless", "1.0.0", "none")}
 
 
+@pytest.mark.system
 def test_the_hint_keeps_a_production_install_without_its_dev_packages(host, registry):
     registry.publish("a", "1.0.0")
     registry.publish("dev", "1.0.0")
@@ -154,6 +157,7 @@ def test_the_hint_keeps_a_production_install_without_its_dev_packages(host, regi
     assert not (host.app / "node_modules/dev").exists()
 
 
+@pytest.mark.system
 def test_global_packages_are_audited_and_their_hint_works(host, registry, monkeypatch):
     registry.publish("inner", "1.0.0")
     registry.publish("tool", "1.0.0", dependencies={"inner": "^1.0.0"})

@@ -12,7 +12,7 @@ import trustme
 from checkers import Deadline
 from checkers.npm.inventory.node import Nodes
 from tests.lab.npm import BULK, Registry, npm, npm_json, put, with_npms_modules, write_package
-from tests.lab.tools import free_port, need, need_root, not_quick
+from tests.lab.tools import free_port, need, need_root
 from tests.lab.web import Reply, WebServer
 
 PAIR = base64.b64encode(b"me:pw").decode()
@@ -39,6 +39,7 @@ def test_without_npm_or_a_setting_no_registry_is_guessed(host, monkeypatch):
     assert host.check().errors == []
 
 
+@pytest.mark.system
 def test_settings_rank_as_in_npm(host, registry, monkeypatch):
     host.project({"a": "1.0.0"})
     stronger = {
@@ -238,8 +239,8 @@ def test_a_login_of_npm_8_without_an_address_goes_only_to_the_default_registry(h
     assert (logins(registry), logins(private)) == ({f"Basic {PAIR}"}, {None})
 
 
+@pytest.mark.system
 def test_a_plain_registry_goes_through_https_proxy_as_in_npm(host, registry, monkeypatch):
-    not_quick()
     host.project({"a": "1.0.0"})
     with WebServer(lambda _: Reply(404)) as proxy:
         monkeypatch.setenv("HTTPS_PROXY", proxy.url)
@@ -248,8 +249,8 @@ def test_a_plain_registry_goes_through_https_proxy_as_in_npm(host, registry, mon
     assert ({request.path for request in proxy.requests}, registry.requests) == ({f"{registry.address}a"}, [])
 
 
+@pytest.mark.system
 def test_a_certificate_with_only_a_common_name_is_accepted_as_by_npm(host):
-    not_quick()
     for name in ("localhost", "other.test"):
         pem, context = host.folder / "server.pem", ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         request = f"req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name}".split()
@@ -307,6 +308,7 @@ def test_following_the_remedy_ends_the_error(host, registry, broken, remedy, fil
     assert (found.errors, found.rows) == ([], {("a", "1.0.0", "1.1.0")})
 
 
+@pytest.mark.system
 def test_a_projects_ca_is_not_trusted_with_roots_login_until_root_copies_it(host):
     need_root()
     ca, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)

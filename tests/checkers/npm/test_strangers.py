@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[3]
 
 
 @pytest.fixture
-def alice(host, monkeypatch):
+def alice(system_test, host, monkeypatch):
     """Her home."""
     need_root()
     home = host.folder / "alice"
@@ -225,6 +225,7 @@ def test_a_users_tree_is_checked_with_her_settings_and_updated_as_her(host, alic
     ]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("uid", [65534, ALICE], ids=["account", "no-account"])
 def test_the_hint_runs_npm_as_the_owner_and_not_as_root(host, registry, uid):
     need_root()

@@ -41,6 +41,7 @@ def test_a_latest_that_needs_a_newer_node_is_named_and_not_offered(host, registr
     assert "held back by the Node.js or npm version: a" in found.notes
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("installed", "wanted", "offered"),
     [("0.0.9", "*", "0.0.10"), ("0.0.10", "^0.0.10", None), ("1.0.0-pre0", "*", "1.0.0-pre1")],

@@ -9,7 +9,7 @@ import pytest
 import trustme
 
 from tests.lab.npm import Registry, npm_json
-from tests.lab.tools import free_port, not_quick
+from tests.lab.tools import free_port
 from tests.lab.web import Proxy, Reply
 
 PAIR = base64.b64encode(b"me:pw").decode()
@@ -103,9 +103,9 @@ def route(settings, proxy, dead):
         settings.put("proxy", settings.lot.choice(["null", "false"]), wrong=dead)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("seed", range(12))
 def test_the_same_updates_as_npm_and_no_error(host, monkeypatch, seed):
-    not_quick()
     lot = random.Random(seed)
     settings, dead = Settings(lot), f"http://127.0.0.1:{free_port()}/"
     host.project({"a": "1.0.0", "@corp/b": "1.0.0", "@other/c": "1.0.0"})

@@ -29,7 +29,7 @@ from tests.lab.web import Reply, WebServer
 
 
 @pytest.fixture
-def world(tmp_path):
+def world(system_test, tmp_path):
     return pacman.world(tmp_path)
 
 

@@ -14,7 +14,7 @@ from tests.lab import rpms
 from tests.lab.checking import make_checker
 from tests.lab.hints import runnable
 from tests.lab.systems import as_nobody, open_folder, rows, sh, write
-from tests.lab.tools import need, not_quick
+from tests.lab.tools import need
 
 BUILD = "#1 SMP PREEMPT_DYNAMIC Debian 6.1.76-1 (2024-02-01)"
 OLD, NEW = "6.1.0-9-amd64", "6.1.0-18-amd64"
@@ -163,6 +163,7 @@ def test_a_rebuild_under_the_same_name(host):
     assert "6.1.76-1" in old and "6.1.76-2" in new
 
 
+@pytest.mark.system
 def test_an_image_that_only_root_can_read_is_named(monkeypatch):
     with open_folder() as folder:
         host = Host(folder, monkeypatch)
@@ -314,8 +315,8 @@ def test_a_reboot_that_did_not_start_the_kernel_is_not_just_asked_for_again(host
     assert "boot loader" in host.hint()
 
 
+@pytest.mark.system
 def test_a_longer_timeout_ends_the_error_of_a_slow_package_query(host, monkeypatch):
-    not_quick()
     host.runs(OLD)
     host.install(NEW)
     host.package(f"linux-image-{NEW}", "bookworm-security", file=f"/boot/vmlinuz-{NEW}")

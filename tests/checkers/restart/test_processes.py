@@ -58,6 +58,7 @@ def test_a_temporary_library_that_was_only_deleted_does_not_count(app, tmp_path)
         assert not found(process, tmp_path)
 
 
+@pytest.mark.system
 def test_a_daemon_that_shut_itself_in_a_chroot_counts(app, tmp_path):
     need_root()
     with running(app / "lab-daemon", app) as process:
@@ -65,6 +66,7 @@ def test_a_daemon_that_shut_itself_in_a_chroot_counts(app, tmp_path):
         assert found(process, tmp_path)
 
 
+@pytest.mark.system
 def test_a_sandboxed_service_counts_and_a_container_does_not(app, tmp_path):
     need_root()
     own_mounts = [need("unshare"), "--mount", app / "lab-daemon"]
@@ -74,6 +76,7 @@ def test_a_sandboxed_service_counts_and_a_container_does_not(app, tmp_path):
         assert "in a container" in " ".join(make_checker(Restart, tmp_path).check().not_checked)
 
 
+@pytest.mark.system
 def test_an_ordinary_user_sees_its_own_and_says_what_it_cannot_see(built):
     need_root()
     with open_folder() as folder:
@@ -103,6 +106,7 @@ def test_another_language_gives_the_same_entry(app, tmp_path, monkeypatch):
     assert mine[0] and mine[0] == mine[1]
 
 
+@pytest.mark.system
 def test_root_without_the_right_to_trace_says_so(tmp_path):
     need_root()
     command = [need("setpriv"), "--bounding-set=-sys_ptrace", AGENT, "run", "--only=restart", "--format=json"]
@@ -113,6 +117,7 @@ def test_root_without_the_right_to_trace_says_so(tmp_path):
     assert "CAP_SYS_PTRACE" not in again["summary"] and not again.get("error")
 
 
+@pytest.mark.system
 def test_mounting_proc_as_the_error_says_ends_it(tmp_path):
     need_root()
     check = f"{AGENT} run --only=restart --format=json"

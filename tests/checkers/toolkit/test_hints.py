@@ -71,6 +71,7 @@ def test_a_step_with_a_control_character_is_named_and_not_run():
     assert "control character" in script.text() and printable(script.text()) == script.text()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("uid", [0, pwd.getpwnam("nobody").pw_uid, 4321])
 def test_root_without_sudo_becomes_the_owner(uid):
     need_root()

@@ -54,7 +54,7 @@ def directory():
 
 
 @pytest.fixture(scope="module")
-def real(directory):
+def real(system_test, directory):
     with mariadb() as database, open_folder() as folder:
         site = RealSite(folder / "oracle", database, directory.url)
         content, dice = site.content, random.Random(2)

@@ -8,7 +8,7 @@ import pytest
 from checkers.wordpress.composer import in_range
 from tests.lab.hints import comments, paste, runnable, without_sudo
 from tests.lab.systems import sh
-from tests.lab.tools import need, not_quick
+from tests.lab.tools import need
 from tests.lab.wordpress import add_plugin, make_core, write
 from tests.lab.wordpress_real import php
 
@@ -17,9 +17,8 @@ CONFIG = "<?php define('WP_CONTENT_DIR', env('WP_CONTENT_DIR', __DIR__));"
 
 
 @pytest.fixture
-def project(tmp_path, api, monkeypatch):
+def project(system_test, tmp_path, api, monkeypatch):
     """With no installer plugin, the vendor folder is what puts each package in its place."""
-    not_quick()
     without_sudo(monkeypatch)
     monkeypatch.setenv("COMPOSER_HOME", str(tmp_path / "home"))
     monkeypatch.setenv("COMPOSER_DISABLE_NETWORK", "1")

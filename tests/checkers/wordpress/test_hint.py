@@ -83,6 +83,7 @@ def test_bedrock_is_updated_by_composer(tmp_path, api, checker, tools):
     assert "require --with-dependencies roots/wordpress:6.4.3" in comments(hint)
 
 
+@pytest.mark.system
 def test_root_runs_wp_cli_only_where_no_one_else_owns_code(tmp_path, api, checker, tools):
     need_root()
     site = make_core(tmp_path / "site", "6.2")

@@ -90,6 +90,7 @@ def test_only_the_start_of_a_huge_file_is_read(site, check, name):
     assert (len(result.updates), result.errors) == (2, [])
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", READ[1:])
 @pytest.mark.parametrize("kind", ["another name", "private file", "private folder"])
 def test_link_puts_no_other_file_in_the_report(tmp_path, site, api, check, name, kind):
@@ -106,6 +107,7 @@ def test_link_puts_no_other_file_in_the_report(tmp_path, site, api, check, name,
     assert f"{site / name}" in error
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("way", ["link", "config"])
 def test_one_tenant_cannot_have_another_listed(tmp_path, site, content, api, check, way):
     need_root()

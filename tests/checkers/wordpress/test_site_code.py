@@ -52,7 +52,7 @@ def versions(result):
 
 
 @pytest.fixture(scope="module")
-def database():
+def database(system_test):
     with mariadb() as server:
         yield server
 
@@ -198,6 +198,7 @@ def test_site_is_never_run_as_root_or_with_the_rights_of_another(real, api, chec
     assert check(real.path, run_site_code=True).errors == []
 
 
+@pytest.mark.system
 def test_refusal_is_no_error_where_the_directory_knows_everything(site, content, api, check):
     need_root()
     write(site / "wp-config.php")
@@ -206,6 +207,7 @@ def test_refusal_is_no_error_where_the_directory_knows_everything(site, content,
     assert check(site, run_site_code=True).errors == []
 
 
+@pytest.mark.system
 def test_an_agent_that_is_not_root_runs_only_its_own_sites(tmp_path, monkeypatch):
     need_root()
     give(make_core(tmp_path / "site"))

@@ -13,7 +13,7 @@ from tests.lab.web import Reply, WebServer
 
 
 @pytest.fixture(scope="module")
-def world(tmp_path_factory):
+def world(system_test, tmp_path_factory):
     need("zypper")
     return rpms.world(tmp_path_factory.mktemp("rpms"))
 

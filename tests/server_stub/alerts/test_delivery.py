@@ -15,7 +15,7 @@ from tests.lab.receiver import ReceiverProcess
 from tests.lab.tools import free_port, wait_for
 from tests.lab.web import Reply, WebServer
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.system
 
 FIX = checker(update("openssl", type="security"), update_hint="sudo apt upgrade")
 OPS, GONE, BOSS = "ops@example.com", "gone@example.com", "boss@example.com"

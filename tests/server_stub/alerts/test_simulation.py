@@ -17,7 +17,6 @@ from server_stub.upkeep.job import Upkeep
 from tests.lab.alerts import Inbox
 from tests.lab.fleet import START, Fleet, checker, iso, report, update
 from tests.lab.runs import query
-from tests.lab.tools import not_quick
 
 MINUTE, HOUR, DAY = timedelta(minutes=1), timedelta(hours=1), timedelta(days=1)
 DAYS = 90
@@ -160,8 +159,8 @@ def check_queries(fleet, histories):
         assert {name: count for name, count in row.items() if count} == {"day": str(end.date()), **counted}
 
 
+@pytest.mark.system
 def test_90_days_of_200_machines(tmp_path, monkeypatch):
-    not_quick()
     world = World(random.Random(14))
     with (
         closing(open_database(str(tmp_path / "receiver.db"), create=True)) as database,

@@ -9,7 +9,6 @@ from schemathesis import GenerationMode
 
 from server_stub.fleet.tokens import create_token
 from tests.lab.fleet import bearer, checker, update
-from tests.lab.tools import not_quick
 
 
 @pytest.fixture(autouse=True)
@@ -24,8 +23,8 @@ def no_network(monkeypatch):
     monkeypatch.setattr(socket.socket, "connect", refuse)
 
 
+@pytest.mark.system
 def test_no_request_is_a_server_error(fleet):
-    not_quick()
     fleet.send(checker(update()))
     for number in range(20):  # so that the admin's token has an id that is seldom generated
         fleet.change(create_token, f"spare-{number}", "read", fleet.now)

@@ -17,6 +17,7 @@ from tests.lab.tools import need
 ROOT = Path(__file__).parents[3]
 
 
+@pytest.mark.system
 def test_the_documented_curl_example_reads_security_and_survives_a_kill(db, tmp_path):
     need("curl")
     example = re.search(r"```sh\n(curl .*?)```", (ROOT / "docs/api.md").read_text(), re.S)[1]
@@ -32,6 +33,7 @@ def test_the_documented_curl_example_reads_security_and_survives_a_kill(db, tmp_
         assert "Traceback" not in receiver.log.read_text()
 
 
+@pytest.mark.system
 def test_commands_use_what_serve_last_ran_with(fleet, db, command, tmp_path):
     fleet.now = system_clock() - timedelta(hours=2)
     fleet.send()

@@ -11,6 +11,7 @@ from server_stub.fleet.settings import Settings, load_settings
 from tests.lab.receiver import ReceiverProcess
 
 
+@pytest.mark.system
 def test_serve_takes_its_variables_and_a_flag_wins(fleet, db, tmp_path):
     env = {"UPDATE_RECEIVER_STALE_AFTER": "2h", "UPDATE_RECEIVER_KEEP": "3d", "UPDATE_RECEIVER_DIGEST": ""}
     with ReceiverProcess(tmp_path, "--keep", "7d", db=db, **env):

@@ -22,7 +22,7 @@ from tests.lab.mail import MailServer
 from tests.lab.receiver import ReceiverProcess
 from tests.lab.tools import wait_for
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.system
 
 DAILY = "0 6 * * *"
 

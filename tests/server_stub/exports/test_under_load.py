@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from http.client import HTTPResponse
 
+import pytest
 import requests
 
 from server_stub.queries import formats, routes
@@ -46,6 +47,7 @@ def test_reports_arrive_while_a_crowd_waits_for_files_that_are_half_written(flee
     assert rows == [1] * (CROWD - 2) + [2500] * 2  # each is of one moment
 
 
+@pytest.mark.system
 def test_stalled_downloads_hold_up_nothing_and_outlive_their_export(tmp_path, db):
     def stalled():
         reader = stack.enter_context(socket.socket())

@@ -80,6 +80,7 @@ def test_import_takes_force(command, tmp_path):
     assert "1 record." in command(f"feeds import kev {file} --force")
 
 
+@pytest.mark.system
 def test_without_the_flag_nobody_is_asked_and_an_import_counts_at_once(tmp_path, mirror):
     with ReceiverProcess(tmp_path) as receiver:
         post(receiver)
@@ -90,6 +91,7 @@ def test_without_the_flag_nobody_is_asked_and_an_import_counts_at_once(tmp_path,
     assert mirror.requests == []
 
 
+@pytest.mark.system
 def test_two_receivers_fetch_each_feed_once_and_keep_the_key_to_themselves(tmp_path, db, database, mirror):
     mirror.files |= {**FILES, "wordfence": Reply(429, KEY)}
     env = {"UPDATE_RECEIVER_WORDFENCE_KEY": KEY}
@@ -107,6 +109,7 @@ def test_two_receivers_fetch_each_feed_once_and_keep_the_key_to_themselves(tmp_p
         assert state.fetching(connection)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
 def test_a_killed_child_is_noted_and_none_outlives_its_receiver(tmp_path, mirror, how):
     def stalled():

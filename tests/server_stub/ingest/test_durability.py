@@ -5,6 +5,8 @@ import json
 import random
 import signal
 
+import pytest
+
 from server_stub.fleet.reports import load_report
 from server_stub.store.tables import machines, pending_updates, reports
 from tests.lab.fleet import checker, report, update
@@ -18,6 +20,7 @@ def numbered(number):
     return report(checker(*updates, duration_ms=number), hostname=f"host-{number % 40}")
 
 
+@pytest.mark.system
 def test_every_201_survives_twenty_kills_under_load(db, fleet, tmp_path):
     numbers, chance, receipts = itertools.count(), random.Random(9), {}
     work = ((number, request(fleet.agent, numbered(number), f"key-{number}")) for number in numbers)

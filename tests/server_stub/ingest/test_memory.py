@@ -1,10 +1,13 @@
 import json
 
+import pytest
+
 from tests.lab.fleet import checker, report, update
 from tests.lab.load import exchange, head, peak_megabytes
 from tests.lab.receiver import ReceiverProcess
 
 
+@pytest.mark.system
 def test_changing_reports_of_20000_updates_add_under_75_megabytes(tmp_path):
     with ReceiverProcess(tmp_path) as receiver:
         secret, idle = receiver.token(), peak_megabytes(receiver.process.pid)

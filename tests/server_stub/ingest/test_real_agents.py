@@ -15,7 +15,7 @@ RULE = '[[ignore]]\nchecker = "demo"\nname = "openssl"\nuntil = 2099-01-31\nreas
 
 
 @pytest.fixture
-def receiver(db, tmp_path):
+def receiver(system_test, db, tmp_path):
     with ReceiverProcess(tmp_path, db=db) as running:
         running.agent_env = {"UPDATE_AGENT_URL": running.url, "UPDATE_AGENT_TOKEN": running.token()}
         yield running

@@ -17,7 +17,7 @@ from tests.lab.receiver import run_receiver
 from tests.lab.tools import free_port, need
 from tests.lab.web import Reply, WebServer
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.system
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ def admin(fleet):
 
 # Not for the session: while Playwright runs, no other test could start an event loop.
 @pytest.fixture(scope="module")
-def chromium():
+def chromium(system_test):
     program = need_daemon("chromium")  # first: without it, the driver may lack its libraries too
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program, args=["--no-proxy-server"])

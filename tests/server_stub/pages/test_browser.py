@@ -17,7 +17,7 @@ expect.set_options(timeout=30_000)
 
 
 @pytest.fixture(scope="module")
-def site(tmp_path_factory):
+def site(system_test, tmp_path_factory):
     with showcase(tmp_path_factory.mktemp("site")) as running:
         yield running
 

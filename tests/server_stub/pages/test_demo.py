@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import requests
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.system
 
 
 def test_make_run_prints_a_link_that_signs_in_once(tmp_path):

@@ -92,6 +92,7 @@ def test_no_part_of_a_cell_starts_like_a_formula(text):
         assert part.isprintable() and part.lstrip('" ')[0] not in "=+-@\uff1d"
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("db", ["sqlite"], indirect=True)
 def test_libreoffice_shows_every_cell_and_runs_none(fleet, tmp_path):
     send_versions(fleet, [*PLAIN, *MISREAD, *FORMULAS])

@@ -17,7 +17,6 @@ from server_stub.ingest.batch import store_batch
 from server_stub.ingest.submission import Submission
 from server_stub.store.schema import open_database
 from tests.lab.fleet import START, Fleet, checker, iso, report, update
-from tests.lab.tools import not_quick
 
 DAY = timedelta(days=1)
 NOW = START + 60 * DAY
@@ -53,8 +52,7 @@ def histories():
 
 
 @pytest.fixture(scope="module", params=["sqlite", "postgresql"])
-def fleet(request, tmp_path_factory):
-    not_quick()
+def fleet(system_test, request, tmp_path_factory):
     if request.param == "sqlite":
         db = str(tmp_path_factory.mktemp("history") / "receiver.db")
     else:

@@ -20,7 +20,7 @@ def site(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def browser():
+def browser(system_test):
     program = need_daemon("chromium")  # first: without it, the driver may lack its libraries too
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program)

@@ -23,7 +23,7 @@ OPENING = json.dumps(report(checkers=None))[:-5].encode()  # up to the value of 
 
 
 @pytest.fixture(scope="module")
-def receiver(tmp_path_factory):
+def receiver(system_test, tmp_path_factory):
     with ReceiverProcess(tmp_path_factory.mktemp("limits")) as running:
         running.secret = running.token()
         yield running

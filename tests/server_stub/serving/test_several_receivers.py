@@ -13,7 +13,7 @@ from tests.lab.receiver import ReceiverProcess
 
 
 @pytest.fixture(scope="module", params=["sqlite", "postgresql"])
-def pair(request, tmp_path_factory):
+def pair(system_test, request, tmp_path_factory):
     """They start at the same moment on an empty database, so both find it in need of its tables."""
     folder = tmp_path_factory.mktemp("pair")
     db = folder / "db" if request.param == "sqlite" else request.getfixturevalue("postgres").new_database()

@@ -82,6 +82,7 @@ def test_a_new_file_is_private_and_durable(tmp_path):
     assert pragmas == ["wal", 2]
 
 
+@pytest.mark.system
 def test_what_root_makes_in_the_services_folder_is_the_services(tmp_path):
     need_root()
     os.chown(tmp_path, 4321, 4322)

@@ -22,7 +22,7 @@ def fleet_on(db):
 
 
 @pytest.fixture
-def small_disk():
+def small_disk(system_test):
     need_root()
     with tempfile.TemporaryDirectory() as folder:  # not under pytest's, which PostgreSQL's user cannot enter
         if subprocess.run(

@@ -111,6 +111,7 @@ def test_a_backup_overwrites_nothing_but_an_unused_backup(fleet, command, tmp_pa
     assert notes.read_text() == "mine"
 
 
+@pytest.mark.system
 def test_a_backup_taken_under_load_restores(db, fleet, tmp_path):
     def numbered(number):
         found = checker(update(f"package-{number}"))

@@ -1,6 +1,7 @@
 import threading
 from datetime import timedelta
 
+import pytest
 from sqlalchemy import event
 
 from server_stub.clock import system_clock
@@ -71,6 +72,7 @@ def test_one_process_prunes_at_a_time(fleet):
     assert len(fleet.rows(reports)) == 2
 
 
+@pytest.mark.system
 def test_the_command_and_the_service_follow_keep(db, fleet, command, tmp_path):
     for age in 30, 20, 9, 8, 1:
         fleet.now = system_clock() - timedelta(days=age)

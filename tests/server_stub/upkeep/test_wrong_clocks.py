@@ -16,7 +16,7 @@ from tests.lab.receiver import ReceiverProcess
 from tests.lab.runs import Host, patches, query
 from tests.lab.tools import need, wait_for
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.system
 
 DAY = timedelta(days=1)
 YEAR = 365 * DAY

@@ -17,6 +17,10 @@ def _program(name):
     return installed[-1] if installed else need(name)
 
 
+def _name(url):
+    return psycopg.conninfo.conninfo_to_dict(url)["dbname"]
+
+
 class Postgres:
     """Use in a `with`. `durable=False` skips the flushes to disk, which only a benchmark needs."""
 
@@ -51,18 +55,20 @@ class Postgres:
     def stop(self, mode="fast"):
         self._run("pg_ctl", "stop", "--wait", "--mode", mode)
 
-    def new_database(self, folder=None):
-        """The URL of an empty database, whose files may be in a `folder` of their own."""
+    def new_database(self, folder=None, template=None):
+        """The URL of an empty database, or of a copy of the one at `template`, which nobody may have open.
+        Its files may be in a `folder` of their own."""
         name = f"fleet_{next(self._numbers)}"
         if folder:
             if self._user:
                 shutil.chown(folder, self._user)
             self._execute(f"CREATE TABLESPACE {name} LOCATION '{folder}'")
-        self._execute(f"CREATE DATABASE {name} TABLESPACE {name if folder else 'DEFAULT'}")
+        source = _name(template) if template else "DEFAULT"
+        self._execute(f"CREATE DATABASE {name} TEMPLATE {source} TABLESPACE {name if folder else 'DEFAULT'}")
         return self._url(name)
 
     def drop_database(self, url):
-        self._execute(f"DROP DATABASE {psycopg.conninfo.conninfo_to_dict(url)['dbname']} WITH (FORCE)")
+        self._execute(f"DROP DATABASE {_name(url)} WITH (FORCE)")
 
     def _url(self, name):
         return f"postgresql://lab@/{name}?host={self.folder}&port=5432"

@@ -1,6 +1,5 @@
 """Every test that takes `db`, `database` or `fleet` runs on SQLite and on a real PostgreSQL."""
 
-import os
 import shlex
 import shutil
 import sys
@@ -20,18 +19,6 @@ def postgres(system_test):
         yield server
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
-def db(request, tmp_path):
-    """The `--db` of an empty database."""
-    if request.param == "sqlite":
-        yield str(tmp_path / "receiver.db")
-    else:
-        server = request.getfixturevalue("postgres")
-        url = server.new_database()
-        yield url
-        server.drop_database(url)
-
-
 @pytest.fixture(scope="session")
 def migrated(tmp_path_factory):
     file = tmp_path_factory.mktemp("migrated") / "receiver.db"
@@ -39,10 +26,30 @@ def migrated(tmp_path_factory):
     return file
 
 
+@pytest.fixture(scope="session")
+def migrated_postgresql(postgres):
+    url = postgres.new_database()
+    open_database(url, create=True).close()
+    return url
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def db(request, tmp_path):
+    """The `--db` of an empty database. With `database` it has its tables: a copy spares the migrations."""
+    with_tables = "database" in request.fixturenames
+    if request.param == "sqlite":
+        if with_tables:
+            shutil.copy(request.getfixturevalue("migrated"), tmp_path / "receiver.db")
+        yield str(tmp_path / "receiver.db")
+    else:
+        server = request.getfixturevalue("postgres")
+        url = server.new_database(template=with_tables and request.getfixturevalue("migrated_postgresql"))
+        yield url
+        server.drop_database(url)
+
+
 @pytest.fixture
-def database(db, migrated):
-    if "://" not in db and not os.path.exists(db):  # a copy spares each test the migrations
-        shutil.copy(migrated, db)
+def database(db):
     with closing(open_database(db, create=True)) as opened:
         yield opened
 

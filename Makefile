@@ -28,6 +28,13 @@ test-deps:
 	$(SUDO) apt-get update
 	$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
 		$$(grep -v '^#' tests/lab/debian-packages.txt) $$(command -v npm >/dev/null || echo npm)
+	@$(MAKE) --no-print-directory .tools
+
+.tools: tests/lab/conda-packages.txt
+	@command -v micromamba >/dev/null || { echo >&2 'This needs micromamba. See CONTRIBUTING.md.'; exit 1; }
+	micromamba create --quiet --yes --prefix '$(CURDIR)/$@' --override-channels --channel conda-forge \
+		$$(grep -v '^#' $<) || { rm -rf $@; exit 1; }
+	@touch $@
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

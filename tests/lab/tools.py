@@ -5,8 +5,11 @@ import shutil
 import socket
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
+
+_FROM_CONDA = Path(__file__).resolve().parents[2] / ".tools/bin"  # see conda-packages.txt
 
 
 def missing(what):
@@ -17,7 +20,8 @@ def missing(what):
 
 def need(program):
     """The path of a program, given by name or by path."""
-    return shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin:/sbin") or missing(program)
+    places = f"{_FROM_CONDA}:{os.environ['PATH']}:/usr/sbin:/sbin"
+    return shutil.which(program, path=places) or missing(program)
 
 
 def system_only(what):

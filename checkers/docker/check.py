@@ -11,7 +11,7 @@ from checkers.docker.hint import hint
 from checkers.docker.inventory import sockets
 from checkers.docker.inventory.api import Inventory
 from checkers.docker.inventory.engine import Container, Engine
-from checkers.docker.packages.survey import Survey
+from checkers.docker.inventory.packages.reader import PackageReader
 from checkers.docker.reference import Reference
 from checkers.docker.registry.client import Registry
 from checkers.docker.registry.manifests import ManifestCache
@@ -27,7 +27,7 @@ _Tagged = dict[Reference, list[Container]]
 
 def check(settings: DockerSettings, context: Context) -> Checked:
     one = _Check(context, settings.exclude, settings.newer_tags)
-    one.run(Survey(context) if settings.packages and context.inventory else None)
+    one.run(PackageReader(context) if settings.packages and context.inventory else None)
     return one.result, lambda updates: hint(
         [finding for update, finding in one.listed if update in updates], context.deadline
     )
@@ -44,15 +44,15 @@ class _Check:
         self.result = Result()
         self.listed: list[tuple[Update, Finding]] = []
 
-    def run(self, survey: Survey | None) -> None:
+    def run(self, packages: PackageReader | None) -> None:
         findings: list[Finding] = []
         registries: list[tuple[Engine, _Tagged]] = []
         inventories = self._inventories()
         for inventory in inventories:
             by_registry: dict[str, _Tagged] = defaultdict(lambda: defaultdict(list))
             included = self._included(inventory)
-            if survey:
-                survey.start(inventory, included)
+            if packages:
+                packages.start(inventory, included)
             for container in included:
                 if finding := without_registry(inventory.engine, container):
                     findings.append(finding)
@@ -64,8 +64,8 @@ class _Check:
             findings += found
         self._cache.prune()
         self._report(findings)
-        if survey:
-            survey.finish(self.result, self._unseen)
+        if packages:
+            packages.finish(self.result, self._unseen)
         if inventories:
             self.result.notes.append(plural(len(findings), "container"))
         if self._excluded:

@@ -21,7 +21,10 @@ from tests.lab.tools import missing, need, need_root, wait_for
 from tests.lab.web import Reply, WebServer
 
 # With its own /run and /var/lib, an engine finds no containerd of the machine's and leaves nothing behind.
-_PRIVATE_FOLDERS = 'mount -t tmpfs none /run && mount -t tmpfs none /var/lib && exec "$@"'
+# Its mounts are shared, as systemd makes them on a server, but only with its own containers.
+_PRIVATE_FOLDERS = (
+    'mount -t tmpfs none /run && mount -t tmpfs none /var/lib && mount --make-rshared / && exec "$@"'
+)
 # Of the cgroups, the Debian 13 lab owns only its part of the unified tree, and may not filter devices.
 _NESTED = bool(os.environ.get("IN_DEBIAN_13"))
 if _NESTED and os.path.isdir("/sys/fs/cgroup/unified"):
@@ -120,6 +123,11 @@ class _Engine:
             # Podman's clean-up processes may still write there.
             wait_for(lambda: shutil.rmtree(self.folder, True) or not self.folder.exists(), "its folder to go")
 
+    def mounts(self):
+        """The engine's own mount table, and that of each of its containers."""
+        pids = [self.api.inspect_container(each)["State"]["Pid"] for each in self.api.containers()]
+        return [Path(f"/proc/{pid}/mountinfo").read_text() for pid in (self._process.pid, *pids)]
+
     def _connect(self):
         with contextlib.suppress(docker.errors.DockerException):
             self.api = docker.APIClient(self.url)
@@ -129,9 +137,9 @@ class _Engine:
         for line in self.api.pull(reference, stream=True, decode=True, auth_config=login or {}):
             assert "error" not in line, line
 
-    def start(self, name, reference, **labels_and_such):
-        host_config = self.api.create_host_config(network_mode="none")
-        command = ["/busybox", "sleep", "3600"]
+    def start(self, name, reference, command=("/busybox", "sleep", "3600"), host=(), **labels_and_such):
+        """`host` has arguments of the SDK's `create_host_config`."""
+        host_config = self.api.create_host_config(**{"network_mode": "none", **dict(host)})
         self.api.create_container(reference, command, name=name, host_config=host_config, **labels_and_such)
         self.api.start(name)
 
@@ -142,7 +150,8 @@ class _Engine:
     def clear(self):
         for container in self.api.containers(all=True):
             if container["State"] in ("running", "paused"):
-                self.api.kill(container["Id"])
+                with contextlib.suppress(docker.errors.APIError):  # it has ended by itself
+                    self.api.kill(container["Id"])
             self.api.remove_container(container["Id"], force=True)
 
 
@@ -160,7 +169,7 @@ class Dockerd(_Engine):
             config["runtimes"] = {"nested": {"path": need("runc"), "runtimeArgs": ["--rootless=true"]}}
             config["default-runtime"] = "nested"
         if not config.get("features", {}).get("containerd-snapshotter"):
-            config["storage-driver"] = "vfs"
+            config.setdefault("storage-driver", "vfs")
         (here / "daemon.json").write_text(json.dumps(config))
         return [
             need("dockerd"),
@@ -204,5 +213,4 @@ class SocketProxy(WebServer):
             connection.sock.connect(str(engine.socket))
             connection.request(request.method, request.path)
             answer = connection.getresponse()
-            headers = {name: value for name, value in answer.getheaders() if name.startswith("X-")}
-            return Reply(answer.status, answer.read(), headers)
+            return Reply(answer.status, answer.read())

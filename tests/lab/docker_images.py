@@ -21,7 +21,7 @@ def layer_of(files):
                 [member.type] = content
             else:
                 data = content.encode() if isinstance(content, str) else content
-            member.size = len(data)
+            member.size, member.mode = len(data), 0o755
             tar.addfile(member, io.BytesIO(data))
     return archive.getvalue()
 

@@ -1,1 +1,1 @@
-"""What runs on this host, from its engines alone."""
+"""What runs on this host, and what is inside it."""

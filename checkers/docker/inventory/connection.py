@@ -1,4 +1,4 @@
-"""Talking to an engine through the docker SDK. Only GET and HEAD requests are sent."""
+"""Talking to an engine through the docker SDK. It is asked only to list and to describe."""
 
 import contextlib
 import os
@@ -39,23 +39,22 @@ class Connection:
     def __exit__(self, *_: object) -> None:
         self._api.close()
 
-    def send(
-        self, method: str, path: str, query: dict[str, str], deadline: Deadline, *, stream: bool = False
-    ) -> requests.Response:
+    def get(self, path: str, deadline: Deadline | None = None, **query: str) -> Any:
         """Raises the SDK's NotFound for what the engine does not have."""
         url = f"{self._api.base_url}/v{self._api.api_version}{quote(path, safe='/:@')}"
-        plain = {"Accept-Encoding": "identity"}
-        answer = self._api.request(
-            method, url, params=query, headers=plain, timeout=_seconds(deadline), stream=stream
-        )
+        answer = self._api.get(url, params=query, timeout=_seconds(deadline or self._deadline))
         try:
             answer.raise_for_status()
         except requests.HTTPError as error:
             create_api_error_from_http_exception(error)
-        return answer
+        return answer.json()
 
-    def get(self, path: str, **query: str) -> Any:
-        return self.send("GET", path, query, self._deadline).json()
+    def container(self, name: str, deadline: Deadline) -> dict[str, Any]:
+        """Empty for one that is gone."""
+        try:
+            return dict(self.get(f"/containers/{name}/json", deadline))
+        except NotFound:
+            return {}
 
     def image(self, name: str) -> dict[str, Any]:
         """Empty for an image that is gone, as the containerd store allows even while it runs."""

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from checkers.docker.packages.archive import Unreadable
-from checkers.docker.packages.databases import parse_database, parse_os_release
+from checkers.docker.inventory.packages.databases import parse_database, parse_os_release
+from checkers.docker.inventory.packages.root import Unreadable
 from protocol.inventory import Package, as_lines, read_lines
 from protocol.report import System
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from checkers.docker.packages.archive import Unreadable
+from checkers.docker.inventory.packages.root import Unreadable
 from checkers.toolkit.kernel import is_kernel_source
 from protocol.inventory import FOREIGN, KERNEL, Ecosystem, Package
 from protocol.report import System

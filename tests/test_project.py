@@ -10,7 +10,7 @@ import pytest
 import typer
 
 import checkers
-from agent.commands.arguments import parsers
+from agent.commands import arguments
 from agent.config.reference import settings_reference
 from checkers import discovery
 from server_stub.cli.program import program
@@ -132,7 +132,7 @@ for claims in discovery.installed().values():
     discovery.load(claims)
 print(*sys.modules)"""
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert {"docker", "requests", "tenacity", "rich", "typer", "fastapi", "sqlalchemy"}.isdisjoint(loaded)
+    assert {"docker", "requests", "tenacity", "rich", "fastapi", "sqlalchemy"}.isdisjoint(loaded)
 
 
 def test_the_settings_reference_is_current():
@@ -159,9 +159,7 @@ def spellings(command, path=""):
 
 def test_the_docs_name_every_command_and_flag():
     manual = "".join(page.read_text() for page in PAGES)
-    agent, commands = parsers()
-    helps = "".join(parser.format_usage() for parser in (agent, *commands.values()))
-    words = [*commands, *re.findall(r"--[\w-]+", helps), *spellings(typer.main.get_command(program))]
+    words = [word for one in (arguments.program, program) for word in spellings(typer.main.get_command(one))]
     assert {"setup", "--dry-run", "token create", "--forget-after"} <= set(words)
     assert [word for word in words if word not in manual] == []
 

@@ -1,84 +1,165 @@
-"""The commands and their flags. Read with argparse, since typer would slow every run by a tenth."""
+"""The commands and their flags. Each command imports what only it needs, and returns its exit status."""
 
-from argparse import ArgumentParser, Namespace
-from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
-from typing import NoReturn
+from typing import Annotated, Any, NoReturn
 
+import typer
+from typer.core import TyperCommand, TyperOption
+
+from agent.commands.unit_status import tell_systemd
+from agent.config.loading import load_config
 from agent.errors import UsageError
 from agent.host.folders import SYSTEM_CONFIG
-from agent.job import Format
+from agent.job import Exit, Format, run_job
+from agent.output.destination import write_output
 from protocol.version import __version__
 
 
-class _Parser(ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message}. See `{self.prog} --help`.")
+class _Command(TyperCommand):
+    """Never repeats a stray word, which could be a secret, and never takes a flag for another's value."""
+
+    allow_extra_args = True
+    ignore_unknown_options = True
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        def refuse(why: str) -> NoReturn:
+            raise UsageError(f"{why.rstrip('.')}. See `{ctx.command_path} --help`.")
+
+        valued = {one.opts[0] for one in self.params if isinstance(one, TyperOption) and not one.is_flag}
+        for flag, value in pairwise([*args, "--"]):
+            if flag in valued and value.startswith("-") and value != "-":
+                refuse(f"{flag}: expected one argument")
+        try:
+            stray = super().parse_args(ctx, args)
+        except typer.TyperException as error:
+            refuse(error.format_message().replace("Value error, ", ""))
+        if stray:
+            refuse(f"No flag {stray[0].partition('=')[0]}" if stray[0][:2] == "--" else "Too many arguments")
+        return stray
 
 
-def read_arguments(words: Sequence[str]) -> Namespace:
-    """Raises UsageError. Ends the process after `--help` and `--version`."""
-    parser, commands = parsers()
-    given, unknown = parser.parse_known_args(words)
-    if unknown := [word for word in unknown if word != "--"]:
-        # No value is repeated, as it could be a secret.
-        what = f"No flag {unknown[0].partition('=')[0]}" if unknown[0][:2] == "--" else "Too many arguments"
-        commands.get(given.command, parser).error(what)
-    if not given.command:
-        parser.print_help()
-        parser.exit(2)
-    return given
+program = typer.Typer(
+    add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    pretty_exceptions_enable=False,  # they could show local variables, and so the token
+    rich_markup_mode=None,
+)
+
+ConfigFile = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", readable=False, help=f"By default {SYSTEM_CONFIG}.")
+]
 
 
-def parsers() -> tuple[ArgumentParser, Mapping[str, ArgumentParser]]:
-    """The program's, and each command's by its name."""
-    parser = _Parser(
-        prog="update-agent",
-        description="Finds what needs updating on this machine, and what is urgent. "
-        "It never installs anything.",
-        allow_abbrev=False,
+def _print_version(asked: bool) -> None:
+    if asked:
+        write_output(f"update-agent {__version__}\n")
+        raise typer.Exit
+
+
+@program.callback(invoke_without_command=True, subcommand_metavar="COMMAND")
+def _before_any_command(
+    context: typer.Context,
+    _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the release.")] = False,
+) -> None:
+    """Finds what needs updating on this machine, and what is urgent. It never installs anything."""
+    if not context.invoked_subcommand:
+        write_output(context.get_help() + "\n")
+        raise typer.Exit(Exit.BAD_USAGE)
+
+
+@program.command(cls=_Command, short_help="Check this machine, print the updates, and send the report.")
+def run(
+    config: ConfigFile = None,
+    form: Annotated[
+        Format, typer.Option("--format", case_sensitive=False, help="How to print.")
+    ] = Format.TABLE,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", readable=False, help="Replace this file, atomically, instead of printing."
+        ),
+    ] = None,
+    no_send: Annotated[bool, typer.Option("--no-send", help="Do not send the report.")] = False,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Run only this checker, and do not send. May repeat."),
+    ] = None,
+    everything: Annotated[
+        bool, typer.Option("--all", help="In the table, show every package and advisory.")
+    ] = False,
+) -> int:
+    """Check this machine, print the updates, and send the report where a server is configured.
+
+    Exit status: 0 all checked, 1 a checker has an error, 2 bad usage or config, 3 not delivered.
+    """
+    status = run_job(
+        load_config(config), form, output=output, send=not no_send, only=only or (), everything=everything
     )
-    parser.add_argument("--version", action="version", version=f"update-agent {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    if form is not Format.NAGIOS:
+        tell_systemd(status)
+    return status
 
-    def command(name: str, purpose: str, more: str | None = None) -> ArgumentParser:
-        one = commands.add_parser(name, help=purpose, description=purpose, epilog=more, allow_abbrev=False)
-        one.add_argument("--config", type=Path, metavar="FILE", help=f"by default {SYSTEM_CONFIG}")
-        return one
 
-    flag = command(
-        "run",
-        "Check this machine, print the updates, and send the report where a server is configured.",
-        "Exit status: 0 all checked, 1 a checker has an error, 2 bad usage or config, 3 not delivered.",
-    ).add_argument
-    forms = [form.value for form in Format]
-    flag("--format", type=str.lower, choices=forms, default="table", help="how to print; by default a table")
-    flag("--output", type=Path, metavar="FILE", help="replace this file, atomically, instead of printing")
-    flag("--no-send", action="store_true", help="do not send the report")
-    flag("--only", action="append", metavar="NAME", help="run only this checker, and do not send; may repeat")
-    flag("--all", action="store_true", help="in the table, show every package and advisory")
+@program.command(cls=_Command, short_help="List every checker, and whether it applies here.")
+def checkers(config: ConfigFile = None) -> None:
+    """List every checker, whether it applies to this machine, and why."""
+    from agent.commands.checkers import describe_checkers
 
-    command("checkers", "List every checker, whether it applies to this machine, and why.")
-    command(
-        "doctor",
-        "Try the config, permissions, checkers, server, TLS, token and clock. No report is sent.",
-        "Exit status: 0 no failure, 1 a failure, 2 bad usage or config.",
-    )
+    write_output(describe_checkers(load_config(config)))
 
-    flag = command(
-        "setup",
-        "Write the config, install the systemd units and send a first report. Safe to repeat.",
-        "The token comes from UPDATE_AGENT_TOKEN, standard input or a prompt. "
-        "Exit status: 0 done, 2 bad usage, config or token, 3 set up but not delivered.",
-    ).add_argument
-    flag("--url", help="the receiver's address, unless the config has it")
-    flag("--dry-run", action="store_true", help="say what would change")
-    flag("--remove", action="store_true", help="stop and remove the units; the config stays")
 
-    flag = command(
-        "daemon", "Check and send now and then on an interval, in the foreground, where there is no systemd."
-    ).add_argument
-    flag("--interval", metavar="DURATION", default="6h", help="the time between runs; by default 6h")
+@program.command(cls=_Command, short_help="Find what stands in the way of a complete report.")
+def doctor(config: ConfigFile = None) -> int:
+    """Try the config, permissions, checkers, server, TLS, token and clock. No report is sent.
 
-    commands.add_parser("settle", description="Wait for the package manager, in update-agent-settle.service.")
-    return parser, commands.choices
+    Exit status: 0 no failure, 1 a failure, 2 bad usage or config.
+    """
+    from agent.commands.doctor import examine
+
+    return examine(config)
+
+
+@program.command(cls=_Command, short_help="Write the config, install the units, and send a first report.")
+def setup(
+    config: ConfigFile = None,
+    url: Annotated[
+        str | None,
+        typer.Option("--url", metavar="URL", help="The receiver's address, unless the config has it."),
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would change.")] = False,
+    remove: Annotated[
+        bool, typer.Option("--remove", help="Stop and remove the units. The config stays.")
+    ] = False,
+) -> int:
+    """Write the config, install the systemd units and send a first report. Safe to repeat.
+
+    The token comes from UPDATE_AGENT_TOKEN, standard input or a prompt.
+
+    Exit status: 0 done, 2 bad usage, config or token, 3 set up but not delivered.
+    """
+    from agent.commands.setup import set_up, take_down
+
+    if not remove:
+        return set_up(config, url, dry_run=dry_run)
+    take_down(config, dry_run=dry_run)
+    return 0
+
+
+@program.command(cls=_Command, short_help="Check and send on an interval, where there is no systemd.")
+def daemon(
+    config: ConfigFile = None,
+    interval: Annotated[str, typer.Option(metavar="DURATION", help="The time between runs.")] = "6h",
+) -> None:
+    """Check and send now and then on an interval, in the foreground, where there is no systemd."""
+    from agent.commands.daemon import run_daemon
+
+    run_daemon(config, interval)
+
+
+@program.command(cls=_Command, hidden=True)
+def settle() -> None:
+    """Wait for the package manager, in update-agent-settle.service."""
+    from agent.commands.settle import wait_until_settled
+
+    wait_until_settled()

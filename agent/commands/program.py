@@ -1,19 +1,19 @@
-"""Running the command that was asked for. Each imports what it needs when it runs, to keep `run` quick."""
+"""Running the command that was asked for, and turning its end into an exit status."""
 
 import logging
 import os
 import signal
 import sys
-from argparse import Namespace
 from typing import NoReturn
 
-from agent.commands.arguments import read_arguments
+import typer
+
+from agent.commands.arguments import program
 from agent.commands.unit_status import take_socket, tell_systemd
-from agent.config.loading import load_config
 from agent.config.token import take_from_environment
 from agent.errors import UsageError
 from agent.host.children import end_children
-from agent.job import Exit, Format, run_job
+from agent.job import Exit
 from agent.output import nagios
 from agent.output.destination import write_output
 from agent.output.logs import start_logging
@@ -29,61 +29,23 @@ def run_program() -> int:
     signal.signal(signal.SIGTERM, _terminate)
     sys.unraisablehook = _terminate_anyway
     try:
-        return _run_command(read_arguments(sys.argv[1:]))
+        return int(program(prog_name="update-agent", standalone_mode=False) or 0)
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
+    except typer.TyperException as error:
+        return _bad_usage(f"{error.format_message().rstrip('.')}\nSee `update-agent --help`.")
     except UsageError as error:
-        log.error("%s", error)
-        tell_systemd(Exit.BAD_USAGE)
-        # To a monitoring system, status 2 would mean CRITICAL.
-        if "--format nagios" in " ".join(sys.argv).lower().replace("=", " "):
-            write_output(nagios.render_failure(str(error)))
-            return nagios.State.UNKNOWN
-        return Exit.BAD_USAGE
+        return _bad_usage(str(error))
 
 
-def _run_command(given: Namespace) -> int:
-    match given.command:
-        case "run":
-            return _run(given)
-        case "checkers":
-            from agent.commands.checkers import describe_checkers
-
-            write_output(describe_checkers(load_config(given.config)))
-        case "doctor":
-            from agent.commands.doctor import examine
-
-            return examine(given.config)
-        case "setup":
-            from agent.commands.setup import set_up, take_down
-
-            if not given.remove:
-                return set_up(given.config, given.url, dry_run=given.dry_run)
-            take_down(given.config, dry_run=given.dry_run)
-        case "daemon":
-            from agent.commands.daemon import run_daemon
-
-            run_daemon(given.config, given.interval)
-        case "settle":
-            from agent.commands.settle import wait_until_settled
-
-            wait_until_settled()
-    return 0
-
-
-def _run(given: Namespace) -> int:
-    form = Format(given.format)
-    status = run_job(
-        load_config(given.config),
-        form,
-        output=given.output,
-        send=not given.no_send,
-        only=given.only or (),
-        everything=given.all,
-    )
-    if form is not Format.NAGIOS:
-        tell_systemd(status)
-    return status
+def _bad_usage(message: str) -> int:
+    log.error("%s", message)
+    tell_systemd(Exit.BAD_USAGE)
+    # To a monitoring system, status 2 would mean CRITICAL.
+    if "--format nagios" in " ".join(sys.argv).lower().replace("=", " "):
+        write_output(nagios.render_failure(message))
+        return nagios.State.UNKNOWN.value
+    return Exit.BAD_USAGE.value
 
 
 def _terminate(*_: object) -> NoReturn:

@@ -5,13 +5,14 @@ from checkers.settings import Duration, Settings
 from checkers.toolkit.hints import Checked, HintFromCheck
 from checkers.toolkit.process import Output, User, run
 from protocol.inventory import FOREIGN, KERNEL, RUNNING, Package
-from protocol.report import System
+from protocol.report import AutomaticUpdates, System
 
 __all__ = [
     "FOREIGN",
     "KERNEL",
     "RUNNING",
     "Applies",
+    "AutomaticUpdates",
     "CheckError",
     "Checked",
     "Checker",

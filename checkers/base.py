@@ -16,6 +16,7 @@ from protocol.report import (
     MAX_PHASING,
     MAX_URL,
     MAX_VERSION,
+    AutomaticUpdates,
     Inventory,
     Priority,
     System,
@@ -107,6 +108,8 @@ class Result:
     """All that is installed; see `add_inventory`. Set it to `[]` to say that nothing is."""
     not_inventoried: list[str] = field(default_factory=list)
     """The places that `inventory` lacks although no error says so, each as `name (why)`."""
+    automatic_updates: AutomaticUpdates | None = None
+    """The state of what installs these updates by itself. Set each update's `automatic` with it."""
 
     def add(
         self,

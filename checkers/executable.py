@@ -92,6 +92,7 @@ class _Executable(Checker):
         errors += [entry.error] if entry.error else []
         result = Result(entry.updates, errors=[*errors, *self._misspelt(printed)], headline=entry.summary)
         result.inventory, result.not_inventoried = entry.inventory, entry.not_inventoried or []
+        result.automatic_updates = entry.automatic_updates
         if any(printed.get(key) and not getattr(entry, key) for key in ("inventory", "not_inventoried")):
             result.inventory, result.not_inventoried = None, [f"everything ({MALFORMED_INVENTORY})"]
             result.notes.append(MALFORMED_INVENTORY)

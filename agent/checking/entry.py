@@ -8,10 +8,10 @@ from datetime import date
 from agent.checking.inventory import fitted_inventory
 from agent.config.settings import Ignore
 from checkers import Checker, CheckError, Result
-from checkers.base import fitted_update
+from checkers.base import fitted_text, fitted_update
 from checkers.toolkit.hints import MAX_HINT, NOT_AS_WRITTEN
 from protocol import CheckerResult, Update
-from protocol.report import MAX_CHECKER_NAME, MAX_REASON, IgnoredUpdate
+from protocol.report import MAX_CHECKER_NAME, MAX_REASON, AutomaticUpdates, IgnoredUpdate
 from protocol.text import plural, printable, printable_lines, redact, shorten, some_of
 
 _MAX_TEXT = 4000
@@ -49,8 +49,14 @@ def checked_entry(checker: Checker, rules: Sequence[Ignore]) -> CheckerResult:
         system=result.system,
         inventory=inventory,
         not_inventoried=not_inventoried,
+        automatic_updates=result.automatic_updates and _fitted_automatic(result.automatic_updates),
         duration_ms=round((time.monotonic() - start) * 1000),
     )
+
+
+def _fitted_automatic(state: AutomaticUpdates) -> AutomaticUpdates:
+    failure = state.failure and fitted_text(state.failure, MAX_REASON)
+    return AutomaticUpdates.model_validate({**dict(state), "failure": failure or None})
 
 
 def _fit_to_paste(hint: str | None) -> str | None:

@@ -10,11 +10,11 @@ from typing import Any
 from checkers.npm import semver
 from checkers.npm.inventory import specs
 from checkers.npm.inventory.npmrc import get, is_trusted
-from checkers.npm.inventory.owned_files import table
 from checkers.npm.inventory.tree import Edge, Field
 from checkers.npm.moves import Move
 from checkers.npm.registry.catalog import View
 from checkers.toolkit.hints import command
+from checkers.toolkit.owned_files import table
 
 _SYSTEM_PREFIXES = (Path("/usr"), Path("/usr/local"))
 _Manifests = dict[Path, dict[str, Any]]

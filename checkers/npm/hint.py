@@ -8,12 +8,12 @@ from checkers import Deadline
 from checkers.npm import peers, semver
 from checkers.npm.commands import Commands
 from checkers.npm.inventory import claims
-from checkers.npm.inventory.owned_files import table
 from checkers.npm.inventory.tree import Package, above
 from checkers.npm.moves import Move
 from checkers.npm.registry.catalog import View
 from checkers.npm.registry.packument import Release
 from checkers.toolkit.hints import Script
+from checkers.toolkit.owned_files import table
 from protocol import Update
 from protocol.text import some_of
 

@@ -4,7 +4,7 @@ import contextlib
 from pathlib import Path
 from typing import NamedTuple
 
-from checkers.npm.inventory.owned_files import OwnedFiles
+from checkers.toolkit.owned_files import OwnedFiles
 
 _MANAGERS = {
     "node_modules/.modules.yaml": "pnpm",

@@ -9,9 +9,9 @@ from pathlib import Path
 from checkers import CheckError, Deadline, run
 from checkers.npm import semver
 from checkers.npm.inventory.npmrc import is_trusted
-from checkers.npm.inventory.owned_files import OwnedFiles
 from checkers.npm.inventory.prefixes import on_path
 from checkers.npm.semver import Version
+from checkers.toolkit.owned_files import OwnedFiles
 
 # Where the default settings are written, from npm 10 back to npm 6.
 _DEFAULTS = (

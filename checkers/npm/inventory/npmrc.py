@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from checkers import CheckError
-from checkers.npm.inventory.owned_files import OwnedFiles
+from checkers.toolkit.owned_files import OwnedFiles
 from checkers.toolkit.trust import distrust
 
 _MAX_BYTES = 1024 * 1024

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from checkers.npm import semver
 from checkers.npm.inventory import specs
-from checkers.npm.inventory.owned_files import table
 from checkers.npm.inventory.tree import Field, Package, above
+from checkers.toolkit.owned_files import table
 
 _SELECTOR = re.compile(r"(@?[^@]*)(?:@(?:npm:)?(.*))?", re.S)
 _YARN_STEP = re.compile(r"(?:@[^/]+/)?[^/]+")

@@ -10,8 +10,8 @@ from pathlib import Path
 from checkers import CheckError
 from checkers.npm.inventory import npmrc
 from checkers.npm.inventory.locations import Location
-from checkers.npm.inventory.owned_files import OwnedFiles, find
 from checkers.toolkit.files import homes, names_in
+from checkers.toolkit.owned_files import OwnedFiles, find
 
 _SYSTEM = (
     "{usr/local,usr}",

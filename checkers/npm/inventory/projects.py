@@ -8,7 +8,7 @@ from typing import Any
 
 from checkers import CheckError, Deadline
 from checkers.npm.inventory.locations import Location
-from checkers.npm.inventory.owned_files import OwnedFiles, exists, find, table
+from checkers.toolkit.owned_files import OwnedFiles, exists, find, table
 
 _YAML_PACKAGES = re.compile(r"^packages:(.*(?:\n(?:[ \t#-].*)?)*)", re.M)
 _YAML_ITEM = re.compile(r"""#.*|'([^'\n]*)'|"([^"\n]*)"|^[ \t]*-[ \t]+([^\s'"#]+)""", re.M)

@@ -14,9 +14,9 @@ from checkers.npm import semver
 from checkers.npm.inventory import specs
 from checkers.npm.inventory.locations import Location
 from checkers.npm.inventory.overrides import Overrides, yaml_table
-from checkers.npm.inventory.owned_files import table
 from checkers.npm.inventory.projects import workspaces
 from checkers.npm.inventory.tree import Edge, Package, Tree
+from checkers.toolkit.owned_files import table
 
 _MAX_LOCKFILE = 32 * 1024 * 1024
 _FOLLOWED = (*specs.SECTIONS[:-1], "peerDependenciesMeta", "bundleDependencies", "bundledDependencies")

@@ -11,8 +11,8 @@ from checkers.npm.inventory import managers, npmrc
 from checkers.npm.inventory.locations import Location
 from checkers.npm.inventory.node import Node
 from checkers.npm.inventory.npmrc import Layer
-from checkers.npm.inventory.owned_files import OwnedFiles
 from checkers.npm.inventory.prefixes import ROOT, YARN_HOME_OF_ROOT, own_home
+from checkers.toolkit.owned_files import OwnedFiles
 
 _YARN, _YARN_1, _PNPM, _BUN = ".yarnrc.yml", ".yarnrc", "pnpm-workspace.yaml", "bunfig.toml"
 _BY_MARK = {

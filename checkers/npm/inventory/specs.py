@@ -3,7 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
-from checkers.npm.inventory.owned_files import table
+from checkers.toolkit.owned_files import table
 
 _NAME = re.compile(r"(?:@[\w~!*'()-][\w.~!*'()-]*/)?[\w~!*'()-][\w.~!*'()-]*", re.A)
 _ALIAS = re.compile(r"npm:(@?[^@]+)(?:@(.*))?")

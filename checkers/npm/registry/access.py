@@ -12,10 +12,10 @@ import requests
 
 from checkers import CheckError
 from checkers.npm.inventory.npmrc import Layer, find, get
-from checkers.npm.inventory.owned_files import OwnedFiles
 from checkers.npm.registry.config import Config, unfilled
 from checkers.toolkit.files import unnamed_file
 from checkers.toolkit.http import host_of, origin_of, trusted_cas
+from checkers.toolkit.owned_files import OwnedFiles
 
 _LOGINS = (("_authToken",), ("_auth",), ("username", "_password"), ("certfile", "keyfile"))
 _ROUTE = ("proxy", "https-proxy", "httpProxy", "noproxy", "ca", "cafile", "strict-ssl")

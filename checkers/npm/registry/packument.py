@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from checkers.npm import semver
 from checkers.npm.inventory import specs
-from checkers.npm.inventory.owned_files import table
 from checkers.npm.registry.jsonstream import JsonStream
 from checkers.npm.semver import Version
+from checkers.toolkit.owned_files import table
 
 _Ranges = tuple[tuple[str, str], ...]
 _Facts = tuple[bool, str, str, _Ranges, _Ranges, tuple[str, ...]]  # the fields of a Release after its text

@@ -10,7 +10,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from checkers import CheckError, Deadline
+from checkers.base import CheckError, Deadline
 from checkers.toolkit.files import decode, read_regular
 
 _MAX_BYTES = 8 * 1024 * 1024

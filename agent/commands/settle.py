@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 
 from agent.commands import systemd
-from checkers.apt.host import stamp
 from checkers.toolkit.files import is_locked
+from checkers.toolkit.stamp import stamp
 
 log = logging.getLogger(__name__)
 

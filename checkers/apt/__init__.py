@@ -2,18 +2,14 @@
 
 import shutil
 from functools import cached_property
-from importlib import import_module
 from pathlib import Path
-from threading import Thread
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from pydantic import Field
 
 from checkers import Applies, Checked, HintFromCheck
+from checkers.apt.native.host import Host, read_host
 from checkers.toolkit.urgency import PackageSettings
-
-if TYPE_CHECKING:
-    from checkers.apt.host import Host
 
 __all__ = ["Apt"]
 
@@ -56,12 +52,5 @@ class Apt(HintFromCheck):
         return check(self.settings, self.context, self._host)
 
     @cached_property
-    def _host(self) -> "Host":
-        from checkers.apt.host import read_host
-
-        # apt-config takes as long as importing the rest, so the two share their time.
-        (importing := Thread(target=import_module, args=["checkers.apt.check"])).start()
-        try:
-            return read_host(self.context.deadline)
-        finally:
-            importing.join()
+    def _host(self) -> Host:
+        return read_host(self.context.deadline)

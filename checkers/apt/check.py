@@ -4,19 +4,21 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from checkers import CheckError, Context, Result
-from checkers.apt import AptSettings, host_lists, lists
-from checkers.apt.archives import Archive
-from checkers.apt.commands import Commands, private_options
+from checkers.apt import AptSettings
 from checkers.apt.findings import Findings
 from checkers.apt.hint import PROXMOX, Situation, hint
-from checkers.apt.host import Host, stamp
-from checkers.apt.inventory import Installed, read_database
-from checkers.apt.plan import Broken, Simulator, make_plan
-from checkers.apt.provenance import Provenance
-from checkers.apt.release_files import ReleaseFiles
-from checkers.apt.system import System
-from checkers.apt.versions import Versions, narrowed, read_versions
+from checkers.apt.inventory.dpkg import Installed, read_database
+from checkers.apt.inventory.provenance import Provenance
+from checkers.apt.native.commands import Commands, private_options
+from checkers.apt.native.host import Host
+from checkers.apt.native.plan import Broken, Simulator, make_plan
+from checkers.apt.native.versions import Versions, narrowed, read_versions
+from checkers.apt.sources import host_lists, lists
+from checkers.apt.sources.archives import Archive
+from checkers.apt.sources.release_files import ReleaseFiles
+from checkers.apt.sources.system import System
 from checkers.toolkit.hints import Checked, command
+from checkers.toolkit.stamp import stamp
 from checkers.toolkit.sysroot import read_os_release, system_of
 from protocol.text import some_of
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from checkers import Result
 from checkers.apt import AptSettings
-from checkers.apt.archives import Archive
-from checkers.apt.inventory import Installed
-from checkers.apt.plan import Plan
-from checkers.apt.provenance import SourceStep
-from checkers.apt.system import System
-from checkers.apt.versions import Offers, Package, Versions
+from checkers.apt.inventory.dpkg import Installed
+from checkers.apt.inventory.provenance import SourceStep
+from checkers.apt.native.plan import Plan
+from checkers.apt.native.versions import Offers, Package, Versions
+from checkers.apt.sources.archives import Archive
+from checkers.apt.sources.system import System
 from protocol import Priority
 from protocol.text import some_of
 

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from checkers.apt.plan import Outcome, Plan, Simulator
+from checkers.apt.native.plan import Outcome, Plan, Simulator
 from checkers.toolkit.hints import Script, command
 from protocol import Update
 from protocol.text import some_of

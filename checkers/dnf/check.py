@@ -26,7 +26,7 @@ def check(settings: RootSettings, context: Context) -> Checked:
         private, installed = private_root(settings.root, context)
         base = base_packages(installed, system.get("ID", ""))
         job = _prepare(program, settings.root, private, context, system.get("VERSION_ID", ""), base)
-        findings = (dnf5 if job.is_dnf5 else dnf4).survey(job)
+        findings = (dnf5 if job.is_dnf5 else dnf4).find(job)
     except OSError as error:
         raise unusable(error) from error
     findings.installed = installed

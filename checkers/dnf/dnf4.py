@@ -13,7 +13,7 @@ from protocol.text import redact
 _PROBE = Path(__file__).with_name("probe.py")
 
 
-def survey(job: Job) -> Findings:
+def find(job: Job) -> Findings:
     request = {
         "root": str(job.root),
         "private": str(job.private),

@@ -21,7 +21,7 @@ _NEVRA = re.compile(r"(.+)-([^-]+-[^-]+)\.(\w+)")
 _WITHOUT_EXCLUDES = "--setopt=disable_excludes=main"
 
 
-def survey(job: Job) -> Findings:
+def find(job: Job) -> Findings:
     enabled = [repository["id"] for repository in _json(_ask(job, "repo", "list", "--json"))]
     if not enabled:
         raise job.no_repository()

@@ -239,7 +239,7 @@ def hidden(base: Any, installed: Any, rows: Rows, fixes: Rows) -> Rows:
     return found
 
 
-def survey(base: Any) -> Fields:
+def find(base: Any) -> Fields:
     visible = base.sack.query()
     installed = base.sack.query(flags=hawkey.IGNORE_EXCLUDES).installed().latest()
     successors = visible.available().filter(obsoletes=visible.installed()).latest()
@@ -265,7 +265,7 @@ def main(job: Fields) -> Fields:
         raise dnf.exceptions.Error("it finds no installed package")
     loaded = {repo.id: bool(repo.get_metadata_path("updateinfo")) for repo in base.repos.iter_enabled()}
     offers_base = bool(everything.available().filter(name=job["base"], arch__neq="src"))
-    return dict(survey(base), skipped=skipped, failed=failed, loaded=loaded, offers_base=offers_base)
+    return dict(find(base), skipped=skipped, failed=failed, loaded=loaded, offers_base=offers_base)
 
 
 if __name__ == "__main__":

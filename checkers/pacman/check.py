@@ -6,9 +6,10 @@ import shutil
 from checkers import CheckError, Context, Result
 from checkers.pacman.config import read_config
 from checkers.pacman.database import Database
-from checkers.pacman.findings import add_updates, inventory
+from checkers.pacman.findings import add_updates
 from checkers.pacman.hint import hint
-from checkers.pacman.survey import Survey
+from checkers.pacman.inventory import inventory
+from checkers.pacman.plan import Plan
 from checkers.toolkit.hints import Checked
 from checkers.toolkit.sysroot import RootSettings, read_os_release, unusable
 
@@ -25,13 +26,13 @@ def check(settings: RootSettings, context: Context) -> Checked:
         if not config.repositories:
             raise CheckError(f"No repository is enabled in {file}. Enable or add one.")
         database = Database(config, context)
-        survey = Survey(database, config, read_os_release(settings.root).get("ID", ""))
-        survey.run()
+        plan = Plan(database, config, read_os_release(settings.root).get("ID", ""))
+        plan.run()
     except OSError as error:
         raise unusable(error) from error
-    result = Result(errors=survey.errors)
-    result.not_checked = [f"{name} (in no repository)" for name in survey.foreign]
-    if len(survey.dead) < len(config.repositories):
-        add_updates(result, survey, database.path, settings, context.deadline)
-    result.add_inventory("pacman", inventory(survey))
-    return result, lambda updates: hint(updates, survey, settings.root)
+    result = Result(errors=plan.errors)
+    result.not_checked = [f"{name} (in no repository)" for name in plan.foreign]
+    if len(plan.dead) < len(config.repositories):
+        add_updates(result, plan, database.path, settings, context.deadline)
+    result.add_inventory("pacman", inventory(plan))
+    return result, lambda updates: hint(updates, plan, settings.root)

@@ -2,30 +2,27 @@
 
 import re
 import shutil
-from collections.abc import Iterator
 from pathlib import Path
 
 from checkers import CheckError, Deadline, Result, run
-from checkers.pacman.survey import Survey
-from checkers.toolkit.kernel import is_kernel_source
+from checkers.pacman.plan import Plan
 from checkers.toolkit.sysroot import RootSettings
-from protocol.inventory import FOREIGN, KERNEL, Package
 from protocol.text import redact
 
 
 def add_updates(
-    result: Result, survey: Survey, database: Path, settings: RootSettings, deadline: Deadline
+    result: Result, plan: Plan, database: Path, settings: RootSettings, deadline: Deadline
 ) -> None:
-    shadowed = survey.shadowed()
-    audits = _audits(database, bool(survey.pending or shadowed), result, deadline)
+    shadowed = plan.shadowed()
+    audits = _audits(database, bool(plan.pending or shadowed), result, deadline)
     fixes = {
         update.name: update
         for update in reversed(shadowed)
         if update.name in audits
         and run(["vercmp", update.offered, update.installed], deadline).stdout.strip() == "1"
     }
-    survey.pending += fixes.values()
-    for update in survey.pending:
+    plan.pending += fixes.values()
+    for update in plan.pending:
         severity, cves = audits.get(update.name, ("", []))
         urgent = "critical" if severity == "critical" else settings.security_priority([update.name])
         result.add(
@@ -38,16 +35,9 @@ def add_updates(
             phasing=f"replaces {update.removes[0]}"
             if update.removes and not update.phasing
             else update.phasing,
-            source_package=survey.source_packages.get(update.name),
+            source_package=plan.source_packages.get(update.name),
             advisories=cves,
         )
-
-
-def inventory(survey: Survey) -> Iterator[Package]:
-    for name, version in survey.installed.items():
-        source = survey.source_packages.get(name, name)
-        marks = [FOREIGN] * (name in survey.foreign) + [KERNEL] * is_kernel_source(source, version)
-        yield Package(name, version, source, mark=",".join(marks))
 
 
 def _audits(

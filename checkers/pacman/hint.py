@@ -4,18 +4,18 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from checkers.pacman.survey import Survey
+from checkers.pacman.plan import Plan
 from checkers.toolkit.hints import Script, command
 from checkers.toolkit.sysroot import HOST, root_option
 from protocol import Update
 
 
-def hint(updates: Sequence[Update], survey: Survey, root: Path) -> str | None:
+def hint(updates: Sequence[Update], plan: Plan, root: Path) -> str | None:
     def pacman(*words: str) -> str:
         return command("pacman", *root_option("--sysroot", root), "-Syu", *words)
 
     script, names = Script(), {update.name for update in updates}
-    wanted = [update for update in survey.pending if update.name in names]
+    wanted = [update for update in plan.pending if update.name in names]
     for phasing, reason in (
         ("held", "Held by pacman.conf: {}. To install them all the same:"),
         ("kept back", "Kept back by a dependency or an earlier repository: {}. To try them:"),
@@ -33,20 +33,18 @@ def hint(updates: Sequence[Update], survey: Survey, root: Path) -> str | None:
     if keyrings := [update.name for update in moving if update.name.endswith("linux-keyring")]:
         first = command("pacman", *root_option("--sysroot", root), "-Sy", "--needed", *keyrings)
         script.leave("If pacman refuses a signature, run this and at once the upgrade again:", first)
-    ignored = [update.name for update in survey.pending if not update.phasing and update.name not in names]
+    ignored = [update.name for update in plan.pending if not update.phasing and update.name not in names]
     if ignored:
         script.leave(f"Ignored, so left out as with IgnorePkg, which can break them: {', '.join(ignored)}")
-    options = [f"--ignore={name}" for name in (*ignored, *survey.unresolvable)]
-    if survey.stopped_by:
-        reason = f"Not run, as it could only be a partial upgrade: {survey.stopped_by}. Once that is solved:"
+    options = [f"--ignore={name}" for name in (*ignored, *plan.unresolvable)]
+    if plan.stopped_by:
+        reason = f"Not run, as it could only be a partial upgrade: {plan.stopped_by}. Once that is solved:"
         script.leave(reason, pacman(*options))
-    elif survey.dead and root != HOST:
-        script.leave(
-            f"pacman stops at {', '.join(survey.dead)}. Repair or disable it, and:", pacman(*options)
-        )
-    elif survey.dead:
-        script.leave(f"Leaves out {', '.join(survey.dead)}, for this run only, as pacman would stop there.")
-        script.run(_without(survey.dead, ["-Syu", *options]))
+    elif plan.dead and root != HOST:
+        script.leave(f"pacman stops at {', '.join(plan.dead)}. Repair or disable it, and:", pacman(*options))
+    elif plan.dead:
+        script.leave(f"Leaves out {', '.join(plan.dead)}, for this run only, as pacman would stop there.")
+        script.run(_without(plan.dead, ["-Syu", *options]))
     else:
         script.run(pacman(*options))
     return script.text()

@@ -6,9 +6,9 @@ from checkers import CheckError, Context
 from checkers.toolkit.hints import Checked
 from checkers.toolkit.rpm.findings import report
 from checkers.toolkit.sysroot import RootSettings, read_os_release, unusable
+from checkers.zypper.findings import Upgrade
 from checkers.zypper.hint import hint
 from checkers.zypper.session import Session
-from checkers.zypper.survey import Survey
 from protocol import Priority
 from protocol.text import some_of
 
@@ -19,16 +19,16 @@ def check(settings: RootSettings, context: Context) -> Checked:
             "zypper is not installed. Install it, or leave zypper out of `checkers` in the config."
         )
     try:
-        survey = Survey(Session(settings.root, context), read_os_release(settings.root))
-        survey.run()
+        upgrade = Upgrade(Session(settings.root, context), read_os_release(settings.root))
+        upgrade.run()
     except OSError as error:
         raise unusable(error) from error
-    result, listed = report(survey.findings, settings)
-    for patch in survey.unmatched(listed.values()):
+    result, listed = report(upgrade.findings, settings)
+    for patch in upgrade.unmatched(listed.values()):
         priority: Priority = "critical" if patch.severity == "critical" else "high"
         name, ids = f"patch:{patch.name}", patch.advisories
         result.add(name, "needed", "applied", type="security", priority=priority, advisories=ids)
-    if names := [update.name for update in survey.elsewhere]:
+    if names := [update.name for update in upgrade.elsewhere]:
         result.notes.append(f"newer only from another vendor or a lesser repository: {some_of(names)}")
-    result.not_checked += [f"{alias} (installation medium)" for alias in survey.media]
-    return result, lambda updates: hint(updates, listed, survey, settings.root)
+    result.not_checked += [f"{alias} (installation medium)" for alias in upgrade.media]
+    return result, lambda updates: hint(updates, listed, upgrade, settings.root)

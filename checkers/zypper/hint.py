@@ -9,12 +9,12 @@ from checkers.toolkit.hints import Script, command
 from checkers.toolkit.rpm.findings import Obstacle, Pending
 from checkers.toolkit.rpm.selection import Selection
 from checkers.toolkit.sysroot import HOST
+from checkers.zypper.findings import Upgrade
 from checkers.zypper.session import zypper_command
-from checkers.zypper.survey import Survey
 from protocol import Update
 
 
-def hint(updates: Sequence[Update], listed: dict[str, Pending], survey: Survey, root: Path) -> str | None:
+def hint(updates: Sequence[Update], listed: dict[str, Pending], upgrade: Upgrade, root: Path) -> str | None:
     script, chosen = Script(), Selection.of(updates, listed)
     snapshots = root == HOST and _is_transactional()
 
@@ -25,8 +25,8 @@ def hint(updates: Sequence[Update], listed: dict[str, Pending], survey: Survey, 
         # Without --continue, it discards an earlier snapshot that still waits for its reboot.
         return command("transactional-update", "--continue", *action)
 
-    for obstacle, blocked in chosen.blocked(survey.elsewhere).items():
-        locks = sorted({lock for update in blocked for lock in survey.locks_on(update)})
+    for obstacle, blocked in chosen.blocked(upgrade.elsewhere).items():
+        locks = sorted({lock for update in blocked for lock in upgrade.locks_on(update)})
         option = ["--allow-vendor-change"] if obstacle is Obstacle.VENDOR else []
         script.leave(
             obstacle.reason(blocked),
@@ -40,7 +40,7 @@ def hint(updates: Sequence[Update], listed: dict[str, Pending], survey: Survey, 
         return script.text()
 
     chosen.explain(script)
-    verb = _verb(script, survey, changing("dist-upgrade"))
+    verb = _verb(script, upgrade, changing("dist-upgrade"))
     # zypper has no option to leave a package out, and naming the others would still pull it in.
     # Unless what a locked successor replaces is locked too, dist-upgrade stops to ask.
     ignored = sorted({name for update in chosen.ignored.values() for name in (update.name, *update.removes)})
@@ -64,17 +64,17 @@ def hint(updates: Sequence[Update], listed: dict[str, Pending], survey: Survey, 
     return script.text()
 
 
-def _verb(script: Script, survey: Survey, dist_upgrade: str) -> str:
-    if not survey.rolling:
+def _verb(script: Script, upgrade: Upgrade, dist_upgrade: str) -> str:
+    if not upgrade.rolling:
         return "update"
     # It may remove whatever comes from a repository that it cannot read.
-    if survey.findings.errors:
+    if upgrade.findings.errors:
         script.leave("Only plain updates are run. Once the error of this check is repaired:", dist_upgrade)
         return "update"
-    if survey.plan.dropped:
-        script.leave(f"Removes, with nothing in their place: {', '.join(survey.plan.dropped)}")
-    if survey.plan.other_vendor:
-        script.leave(f"Changes the vendor of: {', '.join(survey.plan.other_vendor)}")
+    if upgrade.plan.dropped:
+        script.leave(f"Removes, with nothing in their place: {', '.join(upgrade.plan.dropped)}")
+    if upgrade.plan.other_vendor:
+        script.leave(f"Changes the vendor of: {', '.join(upgrade.plan.other_vendor)}")
     return "dist-upgrade"
 
 

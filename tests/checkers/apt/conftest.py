@@ -1,6 +1,7 @@
 import pytest
 
-from checkers.apt import Apt, versions
+from checkers.apt import Apt
+from checkers.apt.native import versions
 from tests.lab.apt import AptRoot
 from tests.lab.checking import make_checker
 from tests.lab.hints import without_sudo

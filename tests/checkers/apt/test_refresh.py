@@ -11,7 +11,7 @@ from email.utils import formatdate
 import pytest
 
 from checkers import CheckError
-from checkers.apt import lists
+from checkers.apt.sources import lists
 from tests.lab.apt import DEBIAN, SECURITY, package
 from tests.lab.hints import runnable
 from tests.lab.tools import free_port, need

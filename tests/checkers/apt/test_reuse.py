@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from checkers.apt import versions
+from checkers.apt.native import versions
 from tests.lab.apt import DEBIAN, package
 
 pytestmark = pytest.mark.parametrize("backend", ["python-apt"], indirect=True)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from checkers import Deadline, Output, run
-from checkers.apt.host import Host
+from checkers.apt.native.host import Host
 from protocol.text import shorten
 
 # Only a file can empty a list, and one given with -c is read after all of the host's.

@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
-from checkers.apt.archives import Archive
-from checkers.apt.inventory import Installed
-from checkers.apt.versions import Versions
+from checkers.apt.inventory.dpkg import Installed
+from checkers.apt.native.versions import Versions
+from checkers.apt.sources.archives import Archive
 from checkers.toolkit.hints import command
 
 _CODENAMES = ("VERSION_CODENAME", "UBUNTU_CODENAME", "DEBIAN_CODENAME")

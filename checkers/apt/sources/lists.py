@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from checkers import CheckError, Deadline, Result
-from checkers.apt.commands import Commands, complaint, messages
-from checkers.apt.host import Host, stamp
-from checkers.apt.release_files import ReleaseFiles
+from checkers.apt.native.commands import Commands, complaint, messages
+from checkers.apt.native.host import Host
+from checkers.apt.sources.release_files import ReleaseFiles
 from checkers.toolkit.hints import command
+from checkers.toolkit.stamp import stamp
 
 _FRESH_SECONDS = 3600
 _LIST = re.compile(r"_(InRelease|Release|Release\.gpg|Packages(\.(lz4|gz|xz|zst|bz2|lzma))?)$")

@@ -4,9 +4,9 @@ import os
 import re
 from collections.abc import Collection, Mapping
 
-from checkers.apt.commands import Commands
-from checkers.apt.inventory import Installed
-from checkers.apt.records import Source, records, source_of
+from checkers.apt.inventory.dpkg import Installed
+from checkers.apt.native.commands import Commands
+from checkers.apt.native.records import Source, records, source_of
 from checkers.toolkit.kernel import flavour, is_kernel_source, order, running_version
 
 # Debian signs in linux-signed-amd64. Ubuntu has linux-signed-aws and linux-meta-aws beside linux-aws.

@@ -14,7 +14,7 @@ from checkers.zypper.session import Failed, Session, zypper_command
 _ROLLING = {"opensuse-tumbleweed", "opensuse-slowroll"}
 
 
-class Survey:
+class Upgrade:
     def __init__(self, zypper: Session, system: dict[str, str]) -> None:
         self._zypper = zypper
         self._system_id = system.get("ID", "")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from checkers.apt.archives import Archive
+from checkers.apt.sources.archives import Archive
 
 
 class ReleaseFiles:

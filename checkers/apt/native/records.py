@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
-from checkers.apt.commands import Commands
+from checkers.apt.native.commands import Commands
 
 
 class Source(NamedTuple):

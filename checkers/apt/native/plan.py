@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from checkers import CheckError
-from checkers.apt.commands import Commands, complaint
-from checkers.apt.host import HINT_OPTIONS
-from checkers.apt.records import records_by_version
+from checkers.apt.native.commands import Commands, complaint
+from checkers.apt.native.host import HINT_OPTIONS
+from checkers.apt.native.records import records_by_version
 from checkers.toolkit.hints import command
 
 # With these the other way round, apt refuses even to simulate a downgrade or a removal.

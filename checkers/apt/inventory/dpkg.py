@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from checkers import Deadline
-from checkers.apt.host import Host
-from checkers.apt.records import Source, source_of
+from checkers.apt.native.host import Host
+from checkers.apt.native.records import Source, source_of
 from checkers.toolkit.files import is_locked
 from checkers.toolkit.hints import Script, command
 from protocol.text import some_of

@@ -8,10 +8,10 @@ from email.utils import mktime_tz, parsedate_tz
 from pathlib import Path
 
 from checkers import Result
-from checkers.apt.commands import Commands
-from checkers.apt.host import Host
-from checkers.apt.lists import list_files
-from checkers.apt.release_files import ReleaseFiles
+from checkers.apt.native.commands import Commands
+from checkers.apt.native.host import Host
+from checkers.apt.sources.lists import list_files
+from checkers.apt.sources.release_files import ReleaseFiles
 from checkers.toolkit.hints import command
 from protocol.duration import rough_duration
 from protocol.text import some_of

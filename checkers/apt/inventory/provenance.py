@@ -7,12 +7,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from checkers.apt.commands import Commands
-from checkers.apt.inventory import Installed
-from checkers.apt.kernel import Kernels
-from checkers.apt.records import Source
-from checkers.apt.system import System
-from checkers.apt.versions import Package, Versions
+from checkers.apt.inventory.dpkg import Installed
+from checkers.apt.inventory.kernel import Kernels
+from checkers.apt.native.commands import Commands
+from checkers.apt.native.records import Source
+from checkers.apt.native.versions import Package, Versions
+from checkers.apt.sources.system import System
 from checkers.toolkit.kernel import in_container
 from protocol import inventory
 from protocol.inventory import FOREIGN, KERNEL, RUNNING

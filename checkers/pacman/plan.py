@@ -10,7 +10,7 @@ from checkers.toolkit.base_packages import base_packages, no_base_repository
 _OFFICIAL = re.compile(r"(core|extra|multilib)(-testing)?")
 
 
-class Survey:
+class Plan:
     def __init__(self, database: Database, config: Config, system_id: str) -> None:
         self._database, self._config = database, config
         self.installed = database.installed()

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
 from checkers import CheckError, Output, run
-from checkers.apt import probe
-from checkers.apt.archives import Archive
-from checkers.apt.commands import Commands, complaint
-from checkers.apt.host import stamp
-from checkers.apt.lists import list_files
-from checkers.apt.records import records_by_version, source_of
+from checkers.apt.native import probe
+from checkers.apt.native.commands import Commands, complaint
+from checkers.apt.native.records import records_by_version, source_of
+from checkers.apt.sources.archives import Archive
+from checkers.apt.sources.lists import list_files
 from checkers.toolkit.hints import command
+from checkers.toolkit.stamp import stamp
 from checkers.toolkit.trust import distrust
 
 # python-apt is not on PyPI and is built for this interpreter, whichever one runs the agent.

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import shlex
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -119,13 +118,3 @@ def _config_files(single: str | None, parts: str | None, suffixes: tuple[str, ..
             path for path in inside if os.path.isfile(path) and (not suffixes or path.suffix in suffixes)
         ]
     return found
-
-
-def stamp(paths: Iterable[Path]) -> str:
-    """A value that changes whenever one of the files comes, goes or changes."""
-    digest = hashlib.sha256()
-    for path in paths:
-        with suppress(OSError):
-            info = path.stat()
-            digest.update(repr((str(path), info.st_mtime_ns, info.st_size, info.st_ino)).encode())
-    return digest.hexdigest()

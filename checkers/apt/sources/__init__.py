@@ -1,0 +1,1 @@
+"""The archives that apt reads: their lists, and what each is to this system."""

@@ -109,9 +109,8 @@ class Directory:
         # The answer depends on the version in this header. Core puts the site's address after it.
         headers = {"User-Agent": f"WordPress/{core}; https://example.com/"} if core else {}
         data = {name: json.dumps(value) for name, value in form.items()} if form else None
-        response = self._http.request(
-            "POST" if form else "GET", self._url + path, headers=headers, params=query, data=data
-        )
+        method, url = "POST" if form else "GET", self._url + path
+        response = self._http.request(method, url, headers=headers, params=query, data=data, public_data=True)
         if response.status not in statuses:
             raise self._odd(path, f"status {response.status}")
         if not isinstance(answer := response.json(), dict):

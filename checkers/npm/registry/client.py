@@ -3,7 +3,6 @@
 import gzip
 import json
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 from urllib.parse import quote
 
@@ -72,19 +71,16 @@ def fetch_advisories(http: Http, access: Access, versions: dict[str, set[str]]) 
     body = json.dumps({name: sorted(texts) for name, texts in sorted(versions.items())})
     headers = {"Content-Type": "application/json", "Content-Encoding": "gzip", "Accept": "application/json"}
     path = "-/npm/v1/security/advisories/bulk"
-    post = {"headers": headers, "data": gzip.compress(body.encode())}
+    data = gzip.compress(body.encode())
     try:
-        response = _ask(http, access, "POST", path, **post)
-    except Redirected as redirect:
         # GitLab passes the call on to the public registry, which must not hear a scope's private names.
-        if not access.is_default:
-            raise NoAdvisories from None
-        elsewhere = replace(access, url=redirect.target, authorization=None, cert=None)
-        response = _ask(http, elsewhere, "POST", "", **post)
+        response = _ask(http, access, "POST", path, headers=headers, data=data, public_data=access.is_default)
+    except Redirected:
+        raise NoAdvisories from None
     refusal = f"Advisories are unavailable: {host} answered HTTP {response.status}."
     if response.status in (401, 403):
         raise NoAdvisories(f"{refusal} {_remedy(response.status, access)}, {_TURN_OFF}.")
-    if response.status in (408, 429, 502, 503, 504):
+    if response.is_transient:
         raise CheckError(f"{refusal} Try again later, {_TURN_OFF}.")
     if response.status != 200:
         raise NoAdvisories(f"{refusal} Use a registry that has the advisory call, {_TURN_OFF}.")

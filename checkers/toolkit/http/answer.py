@@ -24,6 +24,11 @@ class Response:
     headers: Mapping[str, str]
     body: bytes
 
+    @property
+    def is_transient(self) -> bool:
+        """Whether the status tells of trouble that may pass, and so nothing about what was asked."""
+        return self.status in (408, 420, 429) or (self.status >= 500 and self.status != 501)
+
     def json(self) -> Any:
         try:
             return json.loads(self.body)

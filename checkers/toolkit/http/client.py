@@ -31,8 +31,8 @@ _CONNECT_SECONDS = 10.0
 _LONGEST_PAUSE = 3.0
 _BUSY_SECONDS = 15.0
 _RETRY_AFTER_SECONDS = 60.0
-_BUSY = {429, 502, 503, 504}
-_TRANSIENT = {408, 420, 500, *_BUSY}
+_LAST_TRY_SECONDS = 10.0  # npm's own pause
+_BUSY = {429, *range(502, 600)}  # from 520 on they are a CDN's words for a server that it cannot reach
 _LOGINS = ("authorization", "cookie")
 
 
@@ -76,10 +76,12 @@ class Http:
         cert: tuple[str, str] | None = None,
         proxy: str | None = None,
         consume: Consumer | None = None,
+        public_data: bool = False,
     ) -> Response:
         """Ask, following redirects and retrying what may pass. Raises HttpError.
 
         `authorization`, `cert` and `data` go only to the origin of `url`, or to HTTPS on the same host.
+        With `public_data`, `data` follows a redirect to any host.
         `verify` may name a CA file. `proxy` overrides the environment's; "" asks for none.
         `consume` takes the body of a 200 in pieces, in place of `Response.body`, anew on each attempt.
         """
@@ -95,12 +97,12 @@ class Http:
             if response.status not in (301, 302, 303, 307, 308) or "Location" not in response.headers:
                 return response
             target = _redirect_target(response)
-            if not _stays_home(url, target):
-                if data:
-                    raise Redirected(url, target)
-                sent, cert = {key: value for key, value in sent.items() if key.lower() not in _LOGINS}, None
             if response.status == 303 and method != "HEAD":
                 method, data = "GET", None
+            if not _stays_home(url, target):
+                if data and not public_data:
+                    raise Redirected(url, target)
+                sent, cert = {key: value for key, value in sent.items() if key.lower() not in _LOGINS}, None
             url, params = target, None
         raise HttpError(f"{host_of(url)} redirects without end. Check the address, and any proxy on the way.")
 
@@ -134,16 +136,19 @@ class Http:
                     raise
             else:
                 self._answered.add(route)
-                if response.status not in _TRANSIENT:
+                if response.status < 500 and not response.is_transient:
                     return response
                 asked = retry_after(response.headers)
                 pause = max(pause, asked)
-                if response.status in _BUSY and route not in self._stays_busy:
+                patient = response.is_transient and route not in self._stays_busy
+                if patient and (asked or response.status in _BUSY):
                     again = waited + asked <= (_RETRY_AFTER_SECONDS if asked else _BUSY_SECONDS)
                 else:
                     again = attempt < _ATTEMPTS and asked <= _LONGEST_PAUSE
+                    if patient and attempt == _ATTEMPTS - 1 and self._has_time(_LAST_TRY_SECONDS):
+                        pause = _LAST_TRY_SECONDS
                 if not (again and self._has_time(pause)):
-                    if response.status in _BUSY:  # as above
+                    if response.is_transient:  # as above
                         self._stays_busy.add(route)
                     return response
             time.sleep(pause)

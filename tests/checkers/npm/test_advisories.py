@@ -215,3 +215,23 @@ def test_a_scopes_packages_are_named_only_to_its_own_registry(host, registry):
         found = host.check()
     assert (found.rows, found.errors) == ({("@corp/b", "1.0.0", "1.1.0")}, [])
     assert found.not_checked == ["@corp/b (its registry has no advisories)"]
+
+
+@pytest.mark.parametrize("status", [500, 507, 522])
+def test_a_scopes_registry_that_fails_is_an_error_and_not_one_without_advisories(host, registry, status):
+    with Registry() as private:
+        host.project({"@corp/b": "1.0.0"}, npmrc=f"@corp:registry={private.address}")
+        private.publish("@corp/b", "1.0.0")
+        answer_bulk(private, Reply(status))
+        found = host.check()
+    assert found.not_checked == [] and f"HTTP {status}. Try again later" in found.error
+
+
+@pytest.mark.parametrize("status", [500, 501, 522])
+def test_one_server_error_on_each_call_changes_nothing(host, registry, status):
+    host.project({"a": "1.0.0"})
+    registry.publish("a", "1.0.0", "1.1.0")
+    registry.advise("a", "<1.1.0")
+    registry.intercept = lambda _: Reply(status) if len(registry.requests) % 2 else None
+    found = host.check()
+    assert (found.errors, found.by_name["a"].type) == ([], "security")

@@ -170,12 +170,27 @@ def test_retries_are_bounded_and_cover_a_dropped_connection(pauses):
     assert len(server.requests) == 3
 
 
-@pytest.mark.parametrize("status", [429, 502, 503, 504])
+@pytest.mark.parametrize("status", [429, 502, 503, 504, 522])
 @pytest.mark.parametrize("seconds", [3, 14])
 def test_a_server_that_is_busy_for_some_seconds_is_waited_out(status, seconds, pauses):
     with WebServer(lambda _: Reply(status if sum(pauses) < seconds else 200)) as server:
         assert client(120).request("GET", server.url).status == 200
     assert sum(pauses) < seconds + 5
+
+
+def test_every_server_error_is_retried(pauses):
+    http = client()
+    with WebServer(lambda asked: Reply(int(asked.path[1:]) if len(server.requests) % 2 else 200)) as server:
+        assert {http.request("GET", f"{server.url}/{status}").status for status in range(500, 600)} == {200}
+
+
+def test_a_500_gets_its_last_try_as_late_as_npms_second_but_only_once(pauses):
+    http = client(120)
+    with WebServer(lambda asked: Reply(200 if asked.path == "/" and sum(pauses) >= 10 else 500)) as server:
+        assert [http.request("GET", server.url + path).status for path in ("/", "/a")] == [200, 500]
+        pauses.clear()
+        assert http.request("GET", server.url + "/b").status == 500
+    assert sum(pauses) < 1
 
 
 def test_a_server_that_stays_busy_is_waited_for_only_once(pauses):
@@ -274,6 +289,13 @@ def test_a_posted_body_never_follows_a_redirect_to_another_host():
     ):
         client().request("POST", home.url, data=b"secret")
     assert not other.requests
+
+
+@pytest.mark.parametrize(("status", "public", "body"), [(307, True, b"x"), (303, False, b"")])
+def test_a_post_goes_on_to_another_host_without_its_login_if_no_private_body_does(status, public, body):
+    with serving(Reply(200)) as other, serving(Reply(status, headers={"Location": other.url})) as home:
+        client().request("POST", home.url, data=b"x", authorization="Bearer t", public_data=public)
+    assert [(each.body, each.headers["Authorization"]) for each in other.requests] == [(body, None)]
 
 
 @pytest.mark.parametrize(("status", "then"), [(303, ("GET", b"")), (308, ("POST", b"x"))])

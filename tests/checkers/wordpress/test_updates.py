@@ -6,7 +6,7 @@ import pytest
 
 from tests.lab.checking import entry_of, run_agent
 from tests.lab.tools import free_port
-from tests.lab.web import Reply
+from tests.lab.web import Reply, WebServer
 from tests.lab.wordpress import add_plugin, add_theme, form_of, make_core, query_of, write
 
 ENDPOINTS = [
@@ -243,3 +243,15 @@ def test_a_closed_plugins_slug_is_not_enough(site, content, api, check, name, li
     api.replies["/plugins/info"] = Reply(body={"facets": entry})
     result = check(site)
     assert (len(result.updates), len(result.not_checked), result.errors) == (same, not same, [])
+
+
+def test_a_mirror_that_fails_once_and_then_redirects_is_followed(site, content, api, check):
+    add_plugin(content, "akismet")
+    api.plugins["akismet"] = "2.0"
+
+    def respond(request):
+        return Reply(307, headers={"Location": api.url + request.path}) if mirror.requests[1:] else Reply(522)
+
+    with WebServer(respond) as mirror:
+        result = check(site, api_url=mirror.url)
+    assert ([update.name for update in result.updates], result.errors) == (["akismet"], [])

@@ -73,10 +73,15 @@ class Commands:
         if not free:
             return [self._install()]
         if self._tree.manager == "pnpm":
-            names = _operands(name for edge in free for name in (edge.key, edge.target.name))
-            flags = "--recursive", "--include-workspace-root", "--no-save", "--lockfile-only"
-            first = [self._install()] * (len(free) < len(moves))
-            return [*first, self._run("pnpm", "update", *flags, *names), self._install()]
+            # Outside a workspace, --recursive would skip indirect packages and update any project below.
+            everywhere = ["--recursive", "--include-workspace-root"] * (len(self._manifests) > 1)
+            flags = *everywhere, "--no-save", "--lockfile-only"
+            lines = [self._install()] * (len(free) < len(moves))
+            for direct in True, False:  # once a name is a direct dependency, pnpm looks below no other
+                edges = [edge for edge in free if edge.is_direct == direct]
+                if names := _operands(name for edge in edges for name in (edge.key, edge.target.name)):
+                    lines.append(self._run("pnpm", "update", *flags, *names))
+            return [*lines, self._install()]
         keys = _operands(edge.key for edge in free)
         return [self._run("yarn", "up", "-R", "--mode=update-lockfile", *keys), self._install()]
 

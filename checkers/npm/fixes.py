@@ -57,7 +57,8 @@ def fix_direct(view: View, edge: Edge) -> list[Fix]:
     if not (release := _nearest(view, package, [edge])):
         return []
     others = [each for each in package.dependents if not (each.is_direct or each.is_peer)]
-    held = [each for each in others if _move(view, each, release).leaves_range]
+    keeps_copies = view.tree.manager in ("pnpm", "Yarn 1")  # even where the range would allow the fix
+    held = [each for each in others if keeps_copies or _move(view, each, release).leaves_range]
     fixes = [Fix(release, [_move(view, edge, release)]), _fix_copy(view, package, held) if held else None]
     return [_completed(view, package, fix) for fix in fixes if fix]
 

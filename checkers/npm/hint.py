@@ -1,5 +1,6 @@
 """Which of the updates are safe to run, in which steps, and why the others are left to the admin."""
 
+import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -12,10 +13,13 @@ from checkers.npm.inventory.tree import Package, above
 from checkers.npm.moves import Move
 from checkers.npm.registry.catalog import View
 from checkers.npm.registry.packument import Release
+from checkers.toolkit.deployed import deployed_by
 from checkers.toolkit.hints import Script
 from checkers.toolkit.owned_files import table
 from protocol import Update
 from protocol.text import some_of
+
+_WRITTEN = ("package-lock.json", "npm-shrinkwrap.json", "pnpm-lock.yaml", "yarn.lock", "package.json")
 
 
 class Plan(NamedTuple):
@@ -56,6 +60,15 @@ class _Place:
         self._view, self._tree, self._ignored, self._script = view, view.tree, ignored, script
         self._is_global, self._manager = view.tree.place.is_global, view.tree.manager
         self._commands = Commands(view)
+        folders = [view.tree.place.folder / workspace for workspace in view.tree.manifests]
+        self._link = next(filter(os.path.islink, (folder / "node_modules" for folder in folders)), None)
+        self._deployed = deployed_by(*(folder / name for folder in folders[:1] for name in _WRITTEN))
+        self._declared = {
+            edge.key
+            for package in (*view.tree.packages, *view.tree.unchecked)
+            for edge in package.dependents
+            if edge.is_direct
+        }
 
     def add(self, plans: list[Plan], deadline: Deadline) -> None:
         system = claims.of_the_system(_releases(plans), deadline) if self._is_global else set()
@@ -87,6 +100,8 @@ class _Place:
         """Why there is no command for it."""
         if self._manager == "Bun":
             return "the project is updated with Bun"
+        if self._link:  # npm would replace the link, and the others would change whatever else uses it
+            return f"{self._link} is a link: update the folder that it leads to in the way that made it"
         if not plan.moves:
             return f"it is {plan.update.phasing}" if plan.update.phasing else "nothing needs it: remove it"
         for move in plan.moves:
@@ -94,13 +109,19 @@ class _Place:
             if edge.target in system:
                 return f"{edge.target.name} belongs to a package of the system: update that one"
             in_yaml = edge.override == () or (self._tree.overrides_in_yaml and not edge.is_direct)
-            if in_yaml and (move.leaves_range or not move.is_choice):
+            if in_yaml and (move.leaves_range or not move.is_choice or self._is_shadowed(move)):
                 return f"pnpm-workspace.yaml must first set {edge.key} to {move.release.text}"
             if edge.target.is_wrapped and move.leaves_range and not edge.is_direct:
                 return f"npm takes no override for {edge.target.name}, which has a shrinkwrap"
             if self._manager == "Yarn 1" and not edge.is_direct and self._has_namesake(move):
                 return f"a resolution would also force it on another version of {edge.holder.name}"
         return None
+
+    def _is_shadowed(self, move: Move) -> bool:
+        """Given the name of a direct dependency, `pnpm update` leaves the other copies of that package."""
+        edge = move.edge
+        names = {edge.key, edge.target.name}
+        return self._manager == "pnpm" and not edge.is_direct and bool(names & self._declared)
 
     def _has_namesake(self, move: Move) -> bool:
         edge = move.edge
@@ -113,6 +134,8 @@ class _Place:
 
     def _risk(self, plan: Plan) -> str | None:
         """Why the admin must decide."""
+        if self._deployed:
+            return f"{self._deployed}, so make the change in the source and deploy it"
         if self._tree.unsaved:
             return f"npm would remove {some_of(self._tree.unsaved, 3)}, which no package.json asks for"
         scripts = (table(manifest, "scripts") for manifest in self._tree.manifests.values())
@@ -185,7 +208,7 @@ class _Place:
                 ]
             elif self._manager != "Yarn" and (
                 move.release.version < edge.target.version  # what is installed would still do
-                or (edge.target.name in names and not move.leaves_range)
+                or ((edge.target.name in names or self._is_shadowed(move)) and not move.leaves_range)
             ):
                 pinned.append(move._replace(is_choice=False))
             else:

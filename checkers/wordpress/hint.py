@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 
 from checkers import CheckError
+from checkers.toolkit.deployed import deployed_by
 from checkers.toolkit.hints import Script, command
 from checkers.wordpress.composer import Project, projects_above
 from checkers.wordpress.inventory.site import Site, owners
@@ -43,6 +44,15 @@ def hint(steps: Sequence[Step], updates: Sequence[Update]) -> str | None:
     return script.text()
 
 
+def _deployed(step: Step, project: Project | None) -> str:
+    """Why the files that the update would change are not ours to change."""
+    if project:
+        changed = [project.folder / "composer.lock", project.folder / "composer.json"]
+    else:
+        changed = [step.folder / "wp-includes" if step.update.type == "core" else step.folder]
+    return f"Make the change in the source and deploy it, as {why}." if (why := deployed_by(*changed)) else ""
+
+
 class _SiteHint:
     def __init__(self, script: Script, site: Site) -> None:
         self._script, self._site = script, site
@@ -59,6 +69,7 @@ class _SiteHint:
                 installer, obstacle = self._installer(step), step.obstacle
             except CheckError as error:
                 installer, obstacle = None, str(error)
+            obstacle = obstacle or _deployed(step, installer[0] if installer else None)
             if obstacle := obstacle or ("" if installer else self._unfit_for_wp_cli(step)):
                 self._script.leave(f"Left out: {about}. {obstacle}")
             elif installer:
@@ -89,8 +100,8 @@ class _SiteHint:
             except OSError as error:
                 return f"{error.strerror}."
             return "Its core and its other code have different owners. Give the site to one user."
-        if os.path.islink(step.folder) or os.path.lexists(step.folder / ".git"):
-            return "WP-CLI would replace a link or a git checkout. Update it where it comes from."
+        if os.path.islink(step.folder):
+            return "WP-CLI would replace a link. Update it where it comes from."
         unsafe = step.target.startswith("-") or not step.target.isprintable()
         return "Its name is not safe on a command line." if unsafe else ""
 

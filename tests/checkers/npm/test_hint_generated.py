@@ -1,4 +1,4 @@
-"""Seeded projects with pins, peers, overrides, range styles and workspaces, updated by the real npm."""
+"""Seeded projects with pins, peers, overrides, range styles and workspaces, updated by the real managers."""
 
 import os
 import random
@@ -59,8 +59,11 @@ def declared(project):
 
 @pytest.mark.system
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_hint_clears_what_it_covers_and_changes_only_what_a_fix_needs(host, registry, monkeypatch, seed):
-    project = Project(host.app, "npm", registry, monkeypatch)
+@pytest.mark.parametrize("manager", os.environ.get("NPM_MANAGERS", "npm,pnpm").split(","))
+def test_the_hint_clears_what_it_covers_and_changes_only_what_a_fix_needs(
+    host, registry, monkeypatch, manager, seed
+):
+    project = Project(host.app, manager, registry, monkeypatch)
     generate(random.Random(seed), registry, project)
     found, before = host.check(), declared(project)
     host.paste(found.hint)

@@ -4,6 +4,7 @@ import pytest
 
 from tests.lab.hints import comments, paste, runnable
 from tests.lab.npm_project import MANAGERS, Project
+from tests.lab.tools import need
 
 every_manager = pytest.mark.parametrize("project", MANAGERS, indirect=True)
 pnpm_only = pytest.mark.parametrize("project", ["pnpm"], indirect=True)
@@ -314,3 +315,65 @@ def test_what_pnpms_own_settings_pin_is_left_to_the_admin(host, registry, projec
     project.install({"listed": "catalog:", "outer": "^1.0.0"})
     hint = host.check().hint
     assert (comments(hint), hint.count("pnpm-workspace.yaml must first set")) == (hint, 2)
+
+
+@pytest.mark.parametrize(
+    ("project", "members"),
+    [("pnpm", None), *((manager, {"a": {"outer": "^1.0.0"}}) for manager in MANAGERS)],
+    indirect=["project"],
+)
+def test_one_paste_installs_direct_and_indirect_fixes_and_every_copy(host, registry, project, members):
+    for name in ("direct", "inner", "both"):
+        registry.publish(name, "1.0.0")
+    registry.publish("twice", "1.0.0", "2.0.0")
+    registry.publish("outer", "1.0.0", dependencies=dict.fromkeys(("inner", "both", "twice"), "1.x"))
+    project.install(
+        dict.fromkeys(("direct", "outer", "both"), "^1.0.0") | {"twice": "^2.0.0"}, members=members
+    )
+    before = project.manifests()
+    for name in ("direct", "inner", "both", "twice"):
+        registry.publish(name, "1.1.0", tag="old" if name == "twice" else "latest")
+        registry.advise(name, "<1.1.0")
+    assert update(host, project).rows == set()
+    assert project.manifests() == before
+
+
+@pytest.mark.parametrize("member", ["", "libs/a"])
+def test_a_node_modules_that_is_a_link_stays_one(host, registry, project, member):
+    registry.publish("x", "1.0.0", "2.0.0")
+    project.install({"x": "^2.0.0"}, members={"a": {"x": "^1.0.0"}})
+    registry.publish("x", "1.1.0", "2.1.0")
+    link, shared = host.app / member / "node_modules", host.folder / "shared/node_modules"
+    shared.parent.mkdir()
+    link.symlink_to(link.rename(shared))
+    found = host.check()
+    host.paste(found.hint)
+    assert len(found.rows) == 2 and f"{link} is a link" in found.hint
+    assert link.is_symlink() and host.check().rows == found.rows
+
+
+def test_what_git_tracks_is_left_with_commands_that_install_it(host, registry, project):
+    for name in ("direct", "inner"):
+        registry.publish(name, "1.0.0")
+    registry.publish("outer", "1.0.0", dependencies={"inner": "^1.0.0"})
+    project.install({"direct": "^1.0.0", "outer": "^1.0.0"})
+    for name in ("direct", "inner"):
+        registry.publish(name, "1.1.0")
+    registry.advise("inner", "<1.1.0")
+    project.run(f"{need('git')} init -q")
+    assert runnable(host.check().hint)
+    project.run("git add package.json package-lock.json")
+    host.paste(hint := host.check().hint)
+    project.run("git diff --exit-code")
+    assert f"git tracks {host.app}/package-lock.json" in hint
+    host.paste("\n".join(line[1:] for line in hint.splitlines() if line.startswith("#   ")))
+    assert host.check().rows == set()
+
+
+def test_a_release_of_a_deploy_tool_is_left(host, registry):
+    host.app = host.folder / "releases/20260101"
+    host.project({"a": "1.0.0"})
+    registry.publish("a", "1.1.0")
+    (host.folder / "current").symlink_to(host.app)
+    hint = host.check(projects=[str(host.folder / "current")]).hint
+    assert (runnable(hint), f"{host.app} is a release of a deploy tool" in hint) == ("", True)

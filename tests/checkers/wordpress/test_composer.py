@@ -99,6 +99,14 @@ def test_what_another_package_pins_is_said_and_not_tried(project, checker):
     assert runnable(hint) == "" and "our/bundle" in hint
 
 
+def test_a_lock_file_that_git_tracks_is_not_changed(project, checker):
+    folder = project("~6.1.1")
+    sh(need("git"), "init", "-q", cwd=folder)
+    sh("git", "add", "composer.json", "composer.lock", cwd=folder)
+    hint = (one := checker(folder)).hint(pending(one)[1].updates)
+    assert runnable(hint) == "" and f"git tracks {folder}/composer.lock" in hint
+
+
 def test_a_manifest_that_cannot_be_read_does_not_let_wp_cli_in(project, checker):
     manifest = project("~6.1.1") / "composer.json"
     manifest.write_text(manifest.read_text()[:-1])

@@ -3,13 +3,14 @@
 import json
 import os
 import pwd
+import shutil
 import subprocess
 
 import pytest
 
 from tests.lab.checking import entry_of
 from tests.lab.hints import comments
-from tests.lab.tools import need_root
+from tests.lab.tools import need, need_root
 from tests.lab.wordpress import add_plugin, add_theme, make_bedrock, make_core, write
 
 
@@ -20,6 +21,11 @@ def tools(tmp_path, monkeypatch):
         write(tmp_path / "bin" / name, f"#!/bin/sh\nprintf '%s|' {own} \"$@\"; echo").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path / "bin"))
     return tmp_path / "bin"
+
+
+@pytest.fixture
+def git():
+    return need("git")
 
 
 def pasted(hint):
@@ -137,6 +143,31 @@ def test_a_linked_plugin_or_a_checkout_is_not_replaced(tmp_path, site, content, 
     api.plugins |= {"checkout": "2.0", "linked": "2.0"}
     hint = hint_of(checker(site))
     assert pasted(hint) == [] and "checkout in" in hint and "linked in" in hint
+
+
+def test_only_what_git_does_not_track_is_updated(tmp_path, api, checker, git, tools):
+    site = make_core(tmp_path / "site", "6.2")
+    for slug in ("tracked", "track"):
+        add_plugin(site / "wp-content", slug)
+        api.plugins[slug] = "2.0"
+    for words in ["init", "-q"], ["add", "wp-includes", "wp-content/plugins/tracked"]:
+        subprocess.run([git, *words], cwd=site, check=True)
+    hint = hint_of(checker(site))
+    assert [line[-3:] for line in pasted(hint)] == [["plugin", "update", "track"]]
+    assert comments(hint).count("git tracks") == 2
+
+
+def test_in_a_deploy_tools_release_only_the_shared_folders_are_updated(tmp_path, api, checker, tools):
+    site = make_core(tmp_path / "releases/7", "6.2")
+    (tmp_path / "current").symlink_to(site)
+    add_theme(site / "wp-content", "plain")
+    add_plugin(tmp_path / "shared", "akismet")
+    shutil.rmtree(site / "wp-content/plugins", ignore_errors=True)
+    (site / "wp-content/plugins").symlink_to(tmp_path / "shared/plugins")
+    api.plugins["akismet"] = api.themes["plain"] = "2.0"
+    hint = hint_of(checker(tmp_path / "current"))
+    assert [line[-3:] for line in pasted(hint)] == [["plugin", "update", "akismet"]]
+    assert comments(hint).count("release of a deploy tool") == 2
 
 
 def test_a_plugin_that_needs_the_new_core_is_in_the_next_hint(tmp_path, api, checker, tools):

@@ -1,7 +1,7 @@
 """Reading versions in tags, and telling which tags follow on another."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,6 +22,20 @@ _PRODUCT = re.compile(
     r"(?<![a-z])(?!(?:ls|rc|alpha|beta|pre|preview|build|rev|patch|v)[-_.]?#)[a-z]{2,}[-_.]?#", re.I
 )
 _YEARS = range(1990, 2100)
+_ALIASES = (
+    *("alpha", "beta", "branched", "canary", "dev", "devel", "develop", "edge", "experimental"),
+    *("next", "nightly", "preview", "rawhide", "rc", "snapshot", "testing", "unstable"),
+)
+_MOST_BUILDS = 100
+
+
+class Line(NamedTuple):
+    """Versions that follow on each other without a break."""
+
+    tags: list[str]
+    """The highest first."""
+    leaps: int
+    """How many lie between the running version and these, such as from 5.1.4 to 20.04.1."""
 
 
 class _Version(NamedTuple):
@@ -57,19 +71,40 @@ def higher(running: str, tags: Iterable[str], *, same_major: bool = False) -> li
     return _above(own, tags, same_major, or_equal=False)
 
 
-def line_ends(running: str, candidates: Sequence[str]) -> list[tuple[str, int]]:
-    """Of `candidates`, the highest of each line of versions, with the number of leaps that lead up to it.
-
-    A line ends with its major version, or where the numbers leap, as from 5.1.4 to 20.04.1.
-    """
-    ends, leaps = [], 0
+def lines(running: str, candidates: Sequence[str]) -> list[Line]:
+    """`candidates` in their order. A line ends with its major version, or where the numbers leap."""
+    found: list[Line] = []
+    leaps = 0
     for lower, upper in pairwise([running, *reversed(candidates)]):
         low, up = _read(lower).leading, _read(upper).leading
         leap = up[0] - low[0] > 2 or (up[0] == low[0] and len(low) > 1 and up[1] - low[1] > 20)
-        if lower != running and (leap or up[0] != low[0]):
-            ends.append((lower, leaps))
         leaps += leap
-    return [(tag, leaps) for tag in candidates[:1]] + ends[::-1]
+        if not found or leap or up[0] != low[0]:
+            found.append(Line([], leaps))
+        found[-1].tags.insert(0, upper)
+    return found[::-1]
+
+
+def likely_latest(running: str, lines: Sequence[Line]) -> list[str]:
+    """The tags that may be the same image as `latest`, the likeliest first.
+
+    A count of builds can start anew, so that 1.0.5-ls41 follows on 1.0.5-ls126.
+    """
+    top = lines[0].tags
+    version = _read(top[0]).leading
+    builds = [tag for tag in reversed(top) if _read(tag).leading == version]
+    return [*(line.tags[0] for line in lines), running, *top[1:4], *builds[:_MOST_BUILDS]]
+
+
+def unreleased_aliases(tag: str, tags: Collection[str]) -> list[str]:
+    """Those of `tags` that would name what is still in the making: `devel`, or `edge-slim` for 2.0-slim."""
+    suffix = variant[0] if (variant := re.search(r"-[a-z].*", tag)) else ""
+    names = dict.fromkeys(name + end for name in _ALIASES for end in ("", suffix))
+    return [name for name in names if name in tags]
+
+
+def same_minor(one: str, other: str) -> bool:
+    return _read(one).leading[:2] == _read(other).leading[:2]
 
 
 def major(tag: str) -> int:

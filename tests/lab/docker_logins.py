@@ -50,6 +50,8 @@ class TokenService(WebServer):
     def __init__(self, folder, **options):
         super().__init__(self._issue, **options)
         self.refusal = 401
+        self.lifetimes = iter(())
+        """In seconds, of the next tokens."""
         self._key = ec.generate_private_key(ec.SECP256R1())
         self._certificate = _self_signed(self._key)
         self._bundle = folder / f"tokens-{self.server_port}.pem"
@@ -77,7 +79,8 @@ class TokenService(WebServer):
             for name in names
             if login or not name.startswith("private/")
         ]
-        claims = {"iss": "lab", "aud": fields["service"][0], "exp": int(time.time()) + 300, "access": access}
+        expiry = int(time.time()) + next(self.lifetimes, 300)
+        claims = {"iss": "lab", "aud": fields["service"][0], "exp": expiry, "access": access}
         return Reply(body={"access_token" if request.method == "POST" else "token": self._signed(claims)})
 
     def _signed(self, claims):

@@ -1,15 +1,13 @@
 """What a registry says about a repository: a tag's digest, a manifest, the list of tags."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
-from urllib.parse import urljoin, urlsplit
-
-from requests.utils import parse_header_links
 
 from checkers import CheckError, Context
 from checkers.docker.inventory.engine import Engine
-from checkers.docker.reference import DIGEST, HUB, TAG, Reference
-from checkers.docker.registry.endpoint import Absent, Endpoint, Refused
+from checkers.docker.reference import DIGEST, HUB, Reference
+from checkers.docker.registry.endpoint import Absent, Endpoint, Moved, Refused
 from checkers.docker.registry.logins import Logins
 from checkers.docker.registry.manifests import (
     Manifest,
@@ -19,8 +17,9 @@ from checkers.docker.registry.manifests import (
     parse_manifest,
 )
 from checkers.docker.registry.once import Once
+from checkers.docker.registry.pages import tag_pages
 from checkers.docker.registry.podman_config import PodmanConfig, podman_config
-from checkers.docker.registry.routes import Route, docker_routes, podman_routes
+from checkers.docker.registry.routes import Route, Server, docker_routes, podman_routes
 from checkers.toolkit.http import Http, Response
 
 # Registries match these literally. With one left out they answer 404, or with another platform's digest.
@@ -31,7 +30,7 @@ _MANIFEST_TYPES = (
     "application/vnd.docker.distribution.manifest.v2+json",
 )
 _ACCEPT = {"Accept": ", ".join(_MANIFEST_TYPES)}
-_MAX_PAGES = 200
+_MOST_MOVES = 4
 # What some proxies answer to HEAD alone. A pull then asks with GET.
 _HEAD_REFUSALS = (400, 403, 404, 405, 501)
 
@@ -45,7 +44,7 @@ class Blocked(CheckError):
 
 
 class TagList(NamedTuple):
-    tags: list[str]
+    tags: set[str]
     failure: str | None
     """Why the list is only a part."""
     route: Route
@@ -116,7 +115,7 @@ class Registry:
         if name == HUB or "latest" in listed.tags:
             return False
         try:
-            self._endpoint(route).ask("HEAD", route.repository, "manifests/latest", _ACCEPT)
+            self._ask(route, "HEAD", "manifests/latest", _ACCEPT)
         except CheckError:
             return False
         return True
@@ -126,11 +125,25 @@ class Registry:
             return docker_routes(self._engine, reference)
         return podman_routes(self._podman.get(None, lambda: podman_config(self._engine)), reference)
 
-    def _endpoint(self, route: Route) -> Endpoint:
+    def _endpoint(self, server: Server) -> Endpoint:
         return self._endpoints.get(
-            route.server,
-            lambda: Endpoint(route.server, self._engine, self._logins, self._http, self._context),
+            server, lambda: Endpoint(server, self._engine, self._logins, self._http, self._context)
         )
+
+    def _ask(
+        self, route: Route, method: str, path: str, headers: Mapping[str, str], *, is_pull: bool = False
+    ) -> Response:
+        """Each registry on the way is signed in to with its own login, and sees no other's."""
+        server, repository = route.server, route.repository
+        for _ in range(_MOST_MOVES):
+            endpoint = self._endpoint(server)
+            if is_pull and not endpoint.spare_pull():
+                raise QuotaLow
+            try:
+                return endpoint.ask(method, repository, path, headers)
+            except Moved as moved:
+                server, repository, path = moved.server, moved.repository, moved.path
+        raise CheckError(f"{route.server.name} redirects without end. Check that registry.")
 
     def _find(self, reference: Reference) -> Tag:
         failures: list[CheckError] = []
@@ -148,85 +161,46 @@ class Registry:
         raise Absent(said, absences[-1].status, login_failed=any(each.login_failed for each in absences))
 
     def _digest(self, route: Route) -> str:
-        endpoint, path = self._endpoint(route), f"manifests/{route.tag}"
+        path = f"manifests/{route.tag}"
         try:
-            headers = endpoint.ask("HEAD", route.repository, path, _ACCEPT).headers
+            headers = self._ask(route, "HEAD", path, _ACCEPT).headers
             if DIGEST.fullmatch(digest := headers.get("Docker-Content-Digest", "").strip()):
                 return digest
         except Refused as error:
-            if error.status not in _HEAD_REFUSALS or endpoint.name == HUB:
+            if error.status not in _HEAD_REFUSALS or route.server.name == HUB:
                 raise
-        body = endpoint.ask("GET", route.repository, path, _ACCEPT).body
-        self._keep(endpoint, digest := digest_of(body), body)
+        body = self._ask(route, "GET", path, _ACCEPT).body
+        self._keep(route, digest := digest_of(body), body)
         return digest
 
     def _manifest(self, route: Route, digest: str) -> Manifest:
         if (body := self._cache.get(digest)) and (manifest := parse_manifest(body)):
             return manifest
-        endpoint = self._endpoint(route)
-        if not endpoint.spare_pull():
-            raise QuotaLow
-        body = endpoint.ask("GET", route.repository, f"manifests/{digest}", _ACCEPT).body
-        return self._keep(endpoint, digest, body)
+        body = self._ask(route, "GET", f"manifests/{digest}", _ACCEPT, is_pull=True).body
+        return self._keep(route, digest, body)
 
     def _blob(self, route: Route, digest: str) -> bytes:
         if not (body := self._cache.get(digest)):
-            body = self._endpoint(route).ask("GET", route.repository, f"blobs/{digest}", {}).body
+            body = self._ask(route, "GET", f"blobs/{digest}", {}).body
             if digest_of(body, digest) != digest:
                 return b""
             self._cache.put(digest, body)
         return body
 
-    def _keep(self, endpoint: Endpoint, digest: str, body: bytes) -> Manifest:
+    def _keep(self, route: Route, digest: str, body: bytes) -> Manifest:
         if not (manifest := parse_manifest(body)) or digest_of(body, digest) != digest:
             raise CheckError(
-                f"{endpoint.name} sent something other than the manifest that was asked for. "
+                f"{route.server.name} sent something other than the manifest that was asked for. "
                 "Check that registry, and any proxy on the way."
             )
         self._cache.put(digest, body)
         return manifest
 
     def _tags(self, route: Route) -> TagList:
-        endpoint, repository = self._endpoint(route), route.repository
-        tags: list[str] = []
-        path = "tags/list?n=1000"
+        tags: set[str] = set()
         try:
-            for _ in range(_MAX_PAGES):
-                response = endpoint.ask("GET", repository, path, {})
-                tags += _page(endpoint, response)
-                if not (path := _next_page(endpoint, response)):
-                    return TagList(tags, None, route)
+            for page in tag_pages(route.server.name, lambda path: self._ask(route, "GET", path, {})):
+                tags.update(page)
         except CheckError as error:
             return TagList(tags, f"Newer tags may be missing. {error}", route)
-        return TagList(
-            tags,
-            f"Newer tags may be missing: {endpoint.name} lists over {_MAX_PAGES} pages of them. "
-            "Turn [docker] newer_tags off, or add the container to [docker] exclude.",
-            route,
-        )
-
-
-def _page(endpoint: Endpoint, response: Response) -> list[str]:
-    try:
-        tags = response.json()["tags"] or []
-        if not isinstance(tags, list):
-            raise TypeError
-        return [tag for tag in tags if TAG.fullmatch(tag)]
-    except (LookupError, TypeError):
-        raise CheckError(
-            f"{endpoint.name} sent something other than a tag list. Check that registry."
-        ) from None
-
-
-def _next_page(endpoint: Endpoint, response: Response) -> str:
-    """The path and query alone, so that a link can lead no request, and no token, to another host."""
-    for link in parse_header_links(response.headers.get("Link", "")):
-        if link.get("rel") == "next":
-            try:
-                target = urlsplit(urljoin(response.url, link["url"]))
-                if target.hostname == urlsplit(response.url).hostname:
-                    return f"/{target.path.lstrip('/')}?{target.query}"
-            except ValueError:
-                pass
-            raise CheckError(f"{endpoint.name} continues its tag list on another host. Check that registry.")
-    return ""
+        return TagList(tags, None, route)

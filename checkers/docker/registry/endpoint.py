@@ -4,12 +4,13 @@ import contextlib
 import re
 import threading
 from collections.abc import Mapping
+from dataclasses import dataclass
 from urllib.parse import urljoin
 from urllib.request import getproxies
 
 from checkers import CheckError, Context
 from checkers.docker.inventory.engine import Engine
-from checkers.docker.reference import HUB
+from checkers.docker.reference import HUB, registry_name
 from checkers.docker.registry.certificates import Tls, folders_for, tls_for
 from checkers.docker.registry.logins import Logins
 from checkers.docker.registry.once import Once
@@ -28,6 +29,8 @@ from checkers.toolkit.http import (
 )
 
 _MAX_BYTES = 4 * 1024 * 1024
+_MOST_GRANTS = 3
+_API_URL = re.compile(r"(.+?)/v2/([^?]+)/((?:manifests|tags|blobs)/[^/?]+(?:\?.*)?)")
 
 
 class Refused(CheckError):
@@ -46,6 +49,15 @@ class Absent(Refused):
         self.login_failed = login_failed
 
 
+@dataclass
+class Moved(Exception):
+    """The registry redirects to another, which wants a sign-in of its own."""
+
+    server: Server
+    repository: str
+    path: str
+
+
 class Endpoint:
     """A registry or a mirror, as one engine would reach it."""
 
@@ -61,20 +73,22 @@ class Endpoint:
         self._spare_pulls = float("inf")
 
     def ask(self, method: str, repository: str, path: str, headers: Mapping[str, str]) -> Response:
-        """The 200 answer to `path`, which is relative to the repository's URL. Raises CheckError."""
+        """The 200 answer to `path`, relative to the repository's URL. Raises CheckError and Moved."""
         # The first request goes alone, so that the others start with the scheme and the challenge known.
         first: list[Response] = []
         self._opening.get(None, lambda: first.append(self._open(method, repository, path, headers)))
         url = self._url(repository, path)
         grant = Grant() if first else self._sign_in.grant(repository)
         response = first[0] if first else self._send(method, url, headers, grant.authorization)
-        if response.status == 401 and origin_of(response.url) != origin_of(url):
-            if token := self._sign_in.token_elsewhere(response):
-                response = self._send(method, response.url, headers, token)
-        elif response.status == 401 and grant == Grant():
-            grant = self._sign_in.grant(repository)
-            if grant.authorization:
-                response = self._send(method, url, headers, grant.authorization)
+        for _ in range(_MOST_GRANTS):
+            if response.status != 401 or not self._is_own(response.url):
+                break
+            refused, grant = grant, self._sign_in.grant(repository, refused=grant)
+            if grant.authorization == refused.authorization:
+                break
+            response = self._send(method, url, headers, grant.authorization)
+        if response.status == 401 and not self._is_own(response.url) and (moved := self._moved(response.url)):
+            raise moved
         if response.status in (401, 403) and grant.logged_in:  # a dead login must not hide a public image
             token = self._sign_in.guest_token(repository, self._sign_in.challenge)
             if token and (as_guest := self._send(method, url, headers, token)).status == 200:
@@ -91,6 +105,18 @@ class Endpoint:
 
     def _url(self, repository: str, path: str) -> str:
         return urljoin(f"{self._base}/v2/{repository}/", path)
+
+    def _is_own(self, url: str) -> bool:
+        return origin_of(url) == origin_of(self._base)
+
+    def _moved(self, url: str) -> Moved | None:
+        if not (parts := _API_URL.fullmatch(url)):
+            return None
+        base, repository, path = parts.groups()
+        name = registry_name(host_of(url))
+        # Over plain HTTP, its login goes only to a host that the engine was told to reach in that way.
+        allowed = url.startswith("https://") or self._engine.is_insecure(name)
+        return Moved(Server(name, base if allowed else None), repository, path)
 
     def _open(self, method: str, repository: str, path: str, headers: Mapping[str, str]) -> Response:
         base = self._base
@@ -140,7 +166,7 @@ class Endpoint:
     ) -> Response:
         if self._limited:
             raise self._limited
-        at_home = origin_of(url) == origin_of(self._base)
+        at_home = self._is_own(url)
         unverified = self._tls.verify is False and (at_home or self._engine.is_insecure(host_of(url)))
         response = self._http.request(
             method,
@@ -157,11 +183,7 @@ class Endpoint:
         if response.status == 429:
             self._limited = self._rate_limit(response)
             raise self._limited
-        if (
-            response.status == 401
-            and not self._sign_in.challenge
-            and origin_of(response.url) == origin_of(self._base)
-        ):
+        if response.status == 401 and not self._sign_in.challenge and self._is_own(response.url):
             self._sign_in.challenge = challenge_of(response)
         self._note_quota(response.headers)
         return response

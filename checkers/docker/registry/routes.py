@@ -12,7 +12,7 @@ from checkers.toolkit.http import host_of
 class Server(NamedTuple):
     name: str
     url: str | None = None
-    """Of one of Docker's mirrors, which has a scheme and may have a path."""
+    """Of one of Docker's mirrors, or of a redirect's target. It has a scheme, and may have a path."""
     insecure: bool = False
     """By a rule of Podman's for this image. The engine may hold the whole host insecure too."""
     takes_hubs_login: bool = False

@@ -4,7 +4,6 @@ import re
 import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
-from urllib.parse import urlsplit
 
 from checkers import CheckError
 from checkers.docker.inventory.engine import Engine
@@ -17,7 +16,7 @@ from checkers.toolkit.http import Response, host_of, origin_of
 Send = Callable[[str, str, Mapping[str, str], str | None, Mapping[str, str]], Response]
 """Takes a method, a URL, headers, an authorization, and the fields of a query or form."""
 
-_TOKEN_SECONDS = 50  # every token lasts at least 60
+_FRESH_SECONDS = 1
 
 
 class Challenge(NamedTuple):
@@ -52,30 +51,34 @@ class SignIn:
     def __init__(self, server: Server, engine: Engine, logins: Logins, send: Send) -> None:
         self._server, self._engine, self._logins, self._send = server, engine, logins, send
         self._registry = server.name
-        self._grants: Once[Grant] = Once()
+        self._grants: Once[tuple[Grant, float]] = Once()
         self._accepted: Once[bool] = Once()
-        self._started = time.monotonic()
+        self._renewals: dict[str, int] = {}
         self.challenge: Challenge | None = None
 
     @property
     def login_command(self) -> str:
         return self._engine.client(self._engine.program, "login", self._registry)
 
-    def grant(self, repository: str) -> Grant:
+    def grant(self, repository: str, *, refused: Grant | None = None) -> Grant:
+        """All requests to a repository share one. A `refused` one is renewed if it may have expired."""
         if not (challenge := self.challenge):
             return Grant()
-        period = (time.monotonic() - self._started) // _TOKEN_SECONDS
-        return self._grants.get((repository, period), lambda: self._answer(challenge, repository))
+
+        def answer() -> tuple[Grant, float]:
+            return self._answer(challenge, repository), time.monotonic()
+
+        renewals = self._renewals.get(repository, 0)
+        grant, since = self._grants.get((repository, renewals), answer)
+        if grant is refused and time.monotonic() - since > _FRESH_SECONDS:
+            self._renewals[repository] = renewals + 1
+            return self.grant(repository)
+        return grant
 
     def guest_token(self, repository: str, challenge: Challenge | None) -> str | None:
         if not (challenge and challenge.realm):
             return None
         return self._bearer(self._ask_for_token(challenge, repository, None))
-
-    def token_elsewhere(self, refusal: Response) -> str | None:
-        """For a host that this registry redirects to, which gets no login."""
-        repository = re.search(r"/v2/(.+)/(manifests|tags|blobs)/", urlsplit(refusal.url).path)
-        return self.guest_token(repository[1], challenge_of(refusal)) if repository else None
 
     def _answer(self, challenge: Challenge, repository: str) -> Grant:
         # A mirror's own login comes first, so that logging in to it always helps.

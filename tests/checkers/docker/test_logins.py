@@ -5,6 +5,7 @@ import json
 import os
 import random
 import subprocess
+from functools import partial
 
 import pytest
 
@@ -23,7 +24,7 @@ from tests.lab.docker_logins import (
 )
 from tests.lab.docker_registry import Registry
 from tests.lab.tools import need, wait_for
-from tests.lab.web import Reply
+from tests.lab.web import Reply, WebServer
 
 HUB_KEY = "https://index.docker.io/v1/"
 LOGIN = {"username": USER, "password": PASSWORD}
@@ -157,17 +158,95 @@ def test_a_login_goes_to_no_token_service_without_https(engine, tokens, front, i
     assert [request.headers["Authorization"] for request in front.requests] == [None]
 
 
+def redirect_to(base, status=308):
+    return lambda request, forward: Reply(status, headers={"Location": f"{base}{request.path}"})
+
+
 def test_a_redirect_to_another_registry_is_followed_as_a_guest(engine, tokens, site, config, check):
     alias = site("alias.test")
     engine.run("web", "alias.test/public/app:1")
     config(auths={"alias.test": STORED})
-    alias.bend = lambda request, forward: Reply(
-        307, headers={"Location": f"https://token.test{request.path}"}
-    )
+    alias.bend = redirect_to("https://token.test", 307)
     tokens.requests.clear()
 
     assert check().clean
     assert [request.headers["Authorization"] for request in tokens.requests] == [None]
+
+
+@pytest.mark.parametrize("target", ["token.test", "basic.test"])
+def test_a_redirects_target_gets_its_own_login(engine, guarded, tokens, site, config, check, target):
+    alias, basic = site("alias.test"), site("basic.test", guarded[2])
+    engine.run("web", "alias.test/private/app:1")
+    alias.bend = redirect_to(f"https://{target}")
+    config(auths={"alias.test": EXPIRED})
+    tokens.requests.clear()
+    [error] = check().errors
+    assert error.startswith(f"web: {target} refuses guests") and error.endswith(f"docker login {target}")
+
+    follow(error)
+
+    assert check(newer_tags=True).clean
+    sent = {request.headers["Authorization"] for request in tokens.requests + basic.requests}
+    assert BASIC in sent and f"Basic {EXPIRED['auth']}" not in sent
+    assert not any(request.headers["Authorization"] for request in alias.requests)
+
+
+def test_a_redirect_after_a_sign_in_and_to_another_path(engine, registry, tokens, site, config, repo, check):
+    alias = site("alias.test")
+    for name in repo, f"private/{repo}":
+        registry.publish(f"{name}:1.0", "old")
+    engine.run("web", f"alias.test/{repo}:1.0")
+    registry.publish(f"private/{repo}:1.1", "new")
+    config(auths={"alias.test": STORED, "token.test": STORED})
+
+    def move(request):
+        return Reply(308, headers={"Location": f"https://token.test/v2/private{request.path[3:]}"})
+
+    def two_pages(request, forward):
+        reply = forward(request)
+        if reply.status == 200 and request.path.endswith("n=1000"):
+            link = f'</v2/private/{repo}/tags/list?last=1.0>; rel="next"'
+            return Reply(body={"tags": ["1.0"]}, headers={"Link": link})
+        return reply
+
+    alias.bend, tokens.site.bend = lambda request, _: wants_login(request, move), two_pages
+    result = check(newer_tags=True)
+    assert [update.new_version for update in result.updates] == ["1.1"] and not result.errors
+
+
+def test_a_redirect_takes_no_login_to_plain_http(engine, registry, front, internet, config, repo, check):
+    registry.publish(f"{repo}:1", "old")
+    engine.run("web", f"{front.host}/{repo}:1")
+    config(auths={"open.test": STORED})
+    front.bend = redirect_to("http://open.test")
+    with WebServer(lambda request: wants_login(request, lambda _: Reply(500))) as plain:
+        internet.routes["open.test"] = plain.server_port
+        assert "Cannot reach open.test" in check().errors[0]
+        assert {request.headers["Authorization"] for request in plain.requests} == {None}
+
+
+def test_registries_that_redirect_to_each_other(basic, site, config, check):
+    config(auths={"basic.test": STORED, "other.test": STORED})
+    for front, target in (basic, "other.test"), (site("other.test"), "basic.test"):
+        onward = partial(redirect_to(f"https://{target}"), forward=None)
+        front.bend = lambda request, _, onward=onward: wants_login(request, onward)
+    assert check().errors == ["web: basic.test redirects without end. Check that registry."]
+
+
+def test_a_token_that_expires_during_a_wait_is_renewed(engine, tokens, config, check):
+    engine.run("web", "token.test/private/app:1", LOGIN)
+    config(auths={"token.test": STORED})
+    # The registry allows for a minute between its clock and the token service's.
+    tokens.lifetimes = iter([-58])
+    waits = [Reply(429, headers={"Retry-After": 3})]
+    tokens.site.bend = lambda request, forward: (
+        waits.pop() if waits and request.headers["Authorization"] else forward(request)
+    )
+    tokens.requests.clear()
+    assert check().clean and len(tokens.requests) == 2
+
+    tokens.lifetimes = iter([-100] * 3)
+    assert "refuses the stored login" in check().errors[0]
 
 
 def test_the_scope_of_a_challenge_is_not_trusted(engine, tokens, check):

@@ -82,6 +82,58 @@ def test_a_real_release_above_latest_or_built_before_a_backport_is_offered(publi
     assert offers(check(newer_tags=True)) == {"22.04": "25.10", "24.04": "25.10"}
 
 
+def test_what_is_still_in_the_making_is_not_offered(publish, start, check):
+    publish("24.04", 20), publish("26.04 latest rolling", 10), publish("26.10 devel", 1)
+    start("24.04", "26.04")
+    result = check(newer_tags=True)
+    assert offers(result) == {"24.04": "26.04"} and not result.not_checked
+
+
+@pytest.mark.parametrize(("old", "new"), [("43", "44 latest"), ("43 latest", "44")])
+def test_the_release_below_rawhide_is_offered(publish, start, check, old, new):
+    publish(old, 5), publish(new, 5), publish("45 rawhide", 1)
+    start("43")
+    result = check(newer_tags=True)
+    assert offers(result) == {"43": "44"} and not result.not_checked
+
+
+def test_a_release_that_edge_has_reached_is_offered_only_if_latest_has_too(publish, start, check):
+    publish("1.0", 9), publish("1.0-slim", 9), publish("1.1 latest edge"), publish("1.1-slim edge-slim")
+    start("1.0", "1.0-slim")
+    result = check(newer_tags=True)
+    assert offers(result) == {"1.0": "1.1"}
+    assert result.not_checked == ["1.0-slim (newer tags: 1.1-slim is the same image as edge-slim)"]
+
+
+@pytest.mark.parametrize("days_older", [365, 3])
+def test_a_count_of_builds_that_started_anew(publish, start, check, days_older):
+    for build in range(120, 127):
+        publish(f"1.0.5-ls{build}", 10 + days_older)
+    publish("1.0.4-ls99", 900), publish("1.0.5-ls40", 11), publish("1.0.5-ls41 latest", 10)
+    start("1.0.4-ls99", "1.0.5-ls40", "1.0.5-ls41")
+    result = check(newer_tags=True)
+    assert offers(result) == {"1.0.4-ls99": "1.0.5-ls41", "1.0.5-ls40": "1.0.5-ls41"}
+    assert not result.not_checked
+
+
+def test_without_latest_the_dates_alone_tell_a_stray_next_to_what_runs(publish, start, check):
+    publish("1.0.1", 30), publish("1.0.2", 10), publish("1.0.9", 400)
+    start("1.0.1", "1.0.2")
+    result = check(newer_tags=True)
+    assert offers(result) == {"1.0.1": "1.0.2"} and not result.not_checked
+
+    for patch in range(5, 9):
+        publish(f"1.0.{patch}", 400)
+    result = check(newer_tags=True)
+    assert not offers(result) and result.not_checked[0] == "1.0.1 (newer tags: 1.0.5 may be a stray)"
+
+
+def test_a_patch_that_latest_has_not_reached_yet_is_offered(publish, start, check):
+    publish("1.0.1 latest", 30), publish("1.0.2", 2)
+    start("1.0.1")
+    assert offers(check(newer_tags=True)) == {"1.0.1": "1.0.2"}
+
+
 def test_a_leap_that_latest_took_is_no_stray(publish, start, check):
     publish("1.9", 0), publish("24.1 latest", 400)
     start("1.9")

@@ -1,3 +1,4 @@
+from functools import partial
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
@@ -135,7 +136,38 @@ def test_every_page_of_tags_is_read(db, front, repo, check, absolute):
     front.bend = listing(page)
     result = check(newer_tags=True)
     assert [update.new_version for update in result.updates] == ["16.10-alpine"] and not result.errors
-    assert len(front.requests) == 5
+    assert sum("/tags/list" in line for line in front.asked()) == 4
+
+
+MANY = sorted([*(f"0.{number}" for number in range(1101)), "16.10-alpine"])
+
+
+def paged(request, *, most=None, default=None, knows_last=True):
+    """As the OCI spec allows it, with no Link. `most` is the largest page that may be asked for."""
+    query = {key: value for key, [value] in parse_qs(urlsplit(request.path).query).items()}
+    if most and int(query.get("n", 0)) > most:
+        return Reply(400, {"errors": [{"code": "PAGINATION_NUMBER_INVALID"}]})
+    rest = [tag for tag in MANY if not knows_last or tag > query.get("last", "")]
+    return Reply(body={"tags": rest[: int(query["n"]) if "n" in query else default]})
+
+
+def test_every_tag_is_read_however_the_registry_pages(db, front, check):
+    for manner, requests in [
+        ({}, 2),
+        ({"most": 100}, 2),
+        ({"most": 100, "default": 100}, 13),
+        ({"knows_last": False}, 3),
+    ]:
+        front.reset()
+        front.bend = listing(partial(paged, **manner))
+        result = check(newer_tags=True)
+        assert [update.new_version for update in result.updates] == ["16.10-alpine"] and not result.errors
+        assert sum("/tags/list" in line for line in front.asked()) == requests, manner
+
+
+def test_a_failure_on_a_later_page_does_not_end_the_list_unnoticed(db, front, check):
+    front.bend = listing(lambda asked: Reply(405) if "last=" in asked.path else paged(asked, default=100))
+    assert "Newer tags may be missing" in check(newer_tags=True).errors[0]
 
 
 def test_a_partial_list_of_tags_is_an_error_that_keeps_its_finding(db, front, internet, check):

@@ -50,7 +50,7 @@ def guarded(tmp_path_factory, registry, internet):
 def tokens(guarded, internet, site):
     """The token service of `token.test` and of Docker Hub."""
     service = guarded[0]
-    service.refusal = 401
+    service.refusal, service.lifetimes = 401, iter(())
     internet.routes["auth.test:443"] = service.server_port
     service.site, service.hub = site("token.test", guarded[1]), site("registry-1.docker.io", guarded[1])
     return service

@@ -4,6 +4,7 @@ from checkers.base import Applies, Checker, CheckError, Context, Deadline, Resul
 from checkers.settings import Duration, Settings
 from checkers.toolkit.hints import Checked, HintFromCheck
 from checkers.toolkit.process import Output, User, run
+from checkers.toolkit.projects.checker import ProjectChecker
 from protocol.inventory import FOREIGN, KERNEL, RUNNING, Package
 from protocol.report import AutomaticUpdates, System
 
@@ -22,6 +23,7 @@ __all__ = [
     "HintFromCheck",
     "Output",
     "Package",
+    "ProjectChecker",
     "Result",
     "Settings",
     "System",

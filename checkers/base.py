@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
@@ -68,6 +68,14 @@ class Deadline:
         return Deadline(timedelta(seconds=min(self.remaining * share, at_most)))
 
 
+class Found(NamedTuple):
+    """What the search for projects has for one checker."""
+
+    projects: Sequence[Path] = ()
+    unseen: Sequence[str] = ()
+    """Where there may be more, each as `place (why)`."""
+
+
 @dataclass(frozen=True)
 class Context:
     """What a run gives to one checker."""
@@ -76,6 +84,9 @@ class Context:
     cache_root: Path
     inventory: bool = True
     """Whether the report takes an inventory. Without, a checker may spare itself the work."""
+    found: Callable[[], Found] = Found
+    """For a `ProjectChecker`. The first call may wait for the search."""
+    check_found: bool = False
 
     def cache_dir(self) -> Path:
         """The one folder that this checker may write to. No other run uses it at the same time."""
@@ -108,6 +119,8 @@ class Result:
     """All that is installed; see `add_inventory`. Set it to `[]` to say that nothing is."""
     not_inventoried: list[str] = field(default_factory=list)
     """The places that `inventory` lacks although no error says so, each as `name (why)`."""
+    found: list[str] = field(default_factory=list)
+    """The sources of `inventory` that a search came upon, and that were not checked for updates."""
     automatic_updates: AutomaticUpdates | None = None
     """The state of what installs these updates by itself. Set each update's `automatic` with it."""
 

@@ -18,7 +18,14 @@ def _longer_than_zero(duration: timedelta) -> timedelta:
     return duration
 
 
+def _absolute(pattern: str) -> str:
+    if not pattern.startswith(("/", "~")) or "\0" in pattern:
+        raise ValueError("must be an absolute path, such as /srv/*/app")
+    return pattern
+
+
 Duration = Annotated[timedelta, BeforeValidator(_duration)]
+Folders = list[Annotated[str, AfterValidator(_absolute)]]
 
 
 class Section(BaseModel):

@@ -5,9 +5,10 @@ import time
 from collections.abc import Sequence
 from datetime import date
 
-from agent.checking.inventory import fitted_inventory
+from agent.checking.found import add_found
+from agent.checking.inventory import fitted_inventory, fitted_names
 from agent.config.settings import Ignore
-from checkers import Checker, CheckError, Result
+from checkers import Checker, CheckError, ProjectChecker, Result
 from checkers.base import fitted_text, fitted_update
 from checkers.toolkit.hints import MAX_HINT, NOT_AS_WRITTEN
 from protocol import CheckerResult, Update
@@ -25,12 +26,14 @@ def failed_entry(name: str, error: str) -> CheckerResult:
     )
 
 
-def checked_entry(checker: Checker, rules: Sequence[Ignore]) -> CheckerResult:
+def checked_entry(checker: Checker, rules: Sequence[Ignore], *, only_found: bool = False) -> CheckerResult:
     """Runs the check. The result may come from anyone's code, so every part of it is validated again."""
     start = time.monotonic()
-    result = checker.check()
+    result = Result(headline="not checked for updates") if only_found else checker.check()
     if not isinstance(result, Result):
         raise CheckError(f"Its check() returned {type(result).__name__}, not a Result. Tell its author.")
+    if isinstance(checker, ProjectChecker) and checker.context.inventory:
+        add_found(checker, result)
     found = [fitted_update(dict(update)) for update in result.updates]
     updates, ignored, phrases = _apply(rules, checker.name, found)
     # The hint is asked with the checker's own objects, by which it may know its updates.
@@ -49,6 +52,7 @@ def checked_entry(checker: Checker, rules: Sequence[Ignore]) -> CheckerResult:
         system=result.system,
         inventory=inventory,
         not_inventoried=not_inventoried,
+        found=fitted_names(result.found) or None,
         automatic_updates=result.automatic_updates and _fitted_automatic(result.automatic_updates),
         duration_ms=round((time.monotonic() - start) * 1000),
     )

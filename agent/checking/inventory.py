@@ -21,7 +21,7 @@ def fitted_inventory(result: Result) -> tuple[list[Inventory] | None, list[str] 
     except (ValueError, TypeError):  # the updates are still good
         result.notes.append(MALFORMED_INVENTORY)
         lacking.append(f"everything ({MALFORMED_INVENTORY})")
-    places = _names(lacking)
+    places = fitted_names(lacking)
     if (more := len(places) - _MOST_PLACES) > 0:
         places[_MOST_PLACES:] = [f"{more} more (too many to name)"]
     return inventory, places or None
@@ -32,7 +32,7 @@ def _fitted(inventory: Inventory) -> Inventory:
     lines = {_line(line.removesuffix("\r")) for line in inventory.packages.split("\n")}
     return Inventory(
         ecosystem=fitted_text(inventory.ecosystem, MAX_NAME),
-        sources=_names(inventory.sources),
+        sources=fitted_names(inventory.sources),
         system=System(**{"id": "linux", **fields}) if inventory.system else None,
         packages="\n".join(sorted(lines - {""})),
     )
@@ -45,5 +45,5 @@ def _line(line: str) -> str:
     return as_lines(read_lines([redacted]))
 
 
-def _names(texts: Iterable[str]) -> list[str]:
+def fitted_names(texts: Iterable[str]) -> list[str]:
     return sorted({fitted_text(text, MAX_NAME) for text in texts})

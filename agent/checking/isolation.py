@@ -14,13 +14,21 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, NoReturn
 
-from pydantic import TypeAdapter
+from pydantic import BaseModel, TypeAdapter
 
 from agent.host.children import adopt_orphans, children, end_children, signal_when_parent_dies
 from checkers import Applies
 from protocol import CheckerResult
 
-Finding = CheckerResult | Applies
+
+class OnlyFound(BaseModel):
+    """The entry of a checker that does not apply, with what the search found. It has checked nothing."""
+
+    reason: str
+    entry: CheckerResult
+
+
+Finding = CheckerResult | OnlyFound | Applies
 """A checker's entry, or else its answer on whether it applies."""
 
 Show = Callable[[Iterable[str]], None]

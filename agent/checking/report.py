@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from datetime import datetime, timezone
 
 from agent.checking.entry import failed_entry
+from agent.checking.isolation import OnlyFound
 from agent.checking.runner import Progress, run_checkers
 from agent.checking.running import relate_running_to_installed
 from agent.checking.size import within_limits
@@ -34,16 +35,23 @@ def check_host(config: Config, only: Sequence[str], progress: Progress) -> Repor
     findings = run_checkers(config, named or config.known, progress)
     now = datetime.now(timezone.utc).replace(microsecond=0)
     entries = []
+    only_found = {name: one.entry for name, one in findings.items() if isinstance(one, OnlyFound)}
     for name, finding in findings.items():
         if isinstance(finding, CheckerResult):
             entries.append(finding)
-        elif named:
+        elif named and name not in only_found:
             remedy = "" if only else f" Mend that, or take it out of `checkers` in {config.path}."
             entries.append(failed_entry(name, f"This checker does not apply here: {finding.reason}.{remedy}"))
     if not only:
         entries += vanished_entries(config, findings, now)
-    if not named and all(_is_supplementary(config, entry.name) for entry in entries):
+    nothing_checked = all(_is_supplementary(config, entry.name) for entry in entries)
+    if nothing_checked and not only and (not named or only_found):
         entries.append(failed_entry("agent", _NOTHING_APPLIES))
+    for name, entry in only_found.items():
+        if vanished := next((other for other in entries if other.name == name), None):
+            entries.remove(vanished)
+            entry.error = vanished.error
+        entries.append(entry)
     relate_running_to_installed(entries)
     return within_limits(_assemble(config, entries, now))
 

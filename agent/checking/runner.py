@@ -7,18 +7,21 @@ import tempfile
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from functools import cache as once
 from functools import partial
 from pathlib import Path
 
 from agent.checking.entry import checked_entry, failed_entry
-from agent.checking.isolation import Died, Finding, Outcome, Show, Task, TimedOut, run_isolated
+from agent.checking.isolation import Died, Finding, OnlyFound, Outcome, Show, Task, TimedOut, run_isolated
 from agent.config.loading import Config, Configured
 from agent.config.settings import CoreSettings
 from agent.host import folders
 from agent.host.lock import locked
-from checkers import Applies, CheckError, Context, Deadline
+from checkers import Applies, Checker, CheckError, Context, Deadline, ProjectChecker
+from checkers.toolkit.projects.search import Search
 from protocol.duration import format_duration
+from protocol.text import plural
 
 log = logging.getLogger(__name__)
 
@@ -32,9 +35,12 @@ def run_checkers(
 ) -> dict[str, Finding]:
     """A finding for each name, in order. Without `check`, only a failure gives an entry."""
     chosen = {name: config.checker(name) for name in names}
-    with _cache_folder() as cache, progress() as show:
-        ready = {name: one for name, one in chosen.items() if isinstance(one, Configured)}
-        outcomes = run_isolated(_tasks(ready, cache, config.core, check), show)
+    ready = {name: one for name, one in chosen.items() if isinstance(one, Configured)}
+    markers = {
+        name: one.checker.marker for name, one in ready.items() if issubclass(one.checker, ProjectChecker)
+    }
+    with _cache_folder() as cache, closing(Search(config.core.search, markers)) as search, progress() as show:
+        outcomes = run_isolated(_tasks(ready, cache, config.core, search, check), show)
     return {
         name: _finding(name, configured, outcomes[name])
         if isinstance(configured, Configured)
@@ -44,7 +50,7 @@ def run_checkers(
 
 
 def _tasks(
-    ready: dict[str, Configured], cache: Path, core: CoreSettings, check: bool
+    ready: dict[str, Configured], cache: Path, core: CoreSettings, search: Search, check: bool
 ) -> Iterator[tuple[str, Task]]:
     """Imports once, before their workers fork, what several would each spend time on.
     The others are at work meanwhile.
@@ -58,7 +64,7 @@ def _tasks(
             with suppress(Exception):  # each of them will report it
                 importlib.import_module(module)
         seconds = one.settings.timeout.total_seconds() + _GRACE_SECONDS
-        yield name, Task(partial(_work, one, cache / name, core, check), seconds)
+        yield name, Task(partial(_work, one, cache / name, core, search, check), seconds)
 
 
 @contextmanager
@@ -74,21 +80,39 @@ def _cache_folder() -> Iterator[Path]:
         yield Path(temporary)
 
 
-def _work(configured: Configured, cache: Path, core: CoreSettings, check: bool) -> Finding:
+def _work(configured: Configured, cache: Path, core: CoreSettings, search: Search, check: bool) -> Finding:
     """Runs in the checker's own process."""
     name = configured.checker.name
-    context = Context(Deadline(configured.settings.timeout), cache, core.inventory)
+    deadline = Deadline(configured.settings.timeout)
+    found = once(partial(search.found, name, deadline))
+    context = Context(deadline, cache, core.inventory, found, core.check_found)
     try:
         checker = configured.checker(configured.settings, context)
-        applies, reason = checker.applies()
+        applies, reason = _applies(checker)
+        if check and not applies and _has_found(checker):
+            return OnlyFound(reason=reason, entry=checked_entry(checker, (), only_found=True))
         if not (applies and check):
-            return Applies(bool(applies), str(reason))
+            return Applies(applies, reason)
         with _alone_in(context):
             return checked_entry(checker, core.ignore)
     except CheckError as error:
         return failed_entry(name, str(error))
     except BaseException as error:
         return failed_entry(name, _describe_crash(error))
+
+
+def _applies(checker: Checker) -> Applies:
+    applies, reason = checker.applies()
+    context = checker.context
+    searches = isinstance(checker, ProjectChecker) and (context.inventory or context.check_found)
+    if applies or not searches or not (projects := context.found().projects):
+        return Applies(bool(applies), str(reason))
+    found = f"the search found {plural(len(projects), 'project')}"
+    return Applies(True, found) if context.check_found else Applies(False, f"{reason}; {found} to inventory")
+
+
+def _has_found(checker: Checker) -> bool:
+    return isinstance(checker, ProjectChecker) and checker.context.inventory and any(checker.context.found())
 
 
 @contextmanager

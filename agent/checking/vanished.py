@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 
 from agent.checking.entry import failed_entry
-from agent.checking.isolation import Finding
+from agent.checking.isolation import Finding, OnlyFound
 from agent.config.loading import Config, Configured
 from agent.host.state import recall, remember
 from checkers import Applies
@@ -39,7 +39,7 @@ def _is_recent(when: str, now: datetime) -> bool:
 
 
 def _message(config: Config, finding: Finding | None, when: str) -> str:
-    reason = finding.reason if isinstance(finding, Applies) else "it is no longer installed"
+    reason = finding.reason if isinstance(finding, Applies | OnlyFound) else "it is no longer installed"
     return (
         f"This checker applied on {when[:10]} and no longer does: {reason}. If that is meant, "
         f"set `checkers` in {config.path} to a list without it, or wait a week."

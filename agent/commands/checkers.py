@@ -7,6 +7,7 @@ from agent.checking.runner import run_checkers
 from agent.config.loading import Config, Configured
 from agent.output.layout import wrap
 from agent.output.progress import progress_line
+from checkers import Applies
 from protocol import CheckerResult
 from protocol.text import printable, redact
 
@@ -31,7 +32,7 @@ def _answer(config: Config, name: str, finding: Finding) -> tuple[str, str]:
         return "off", f"left out of `checkers` in {config.path}"
     if isinstance(finding, CheckerResult):
         return "error", str(finding.error)
-    return "yes" if finding.value else "no", finding.reason
+    return "yes" if isinstance(finding, Applies) and finding.value else "no", finding.reason
 
 
 def _purpose(config: Config, name: str) -> str:

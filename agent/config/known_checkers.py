@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from agent.config.settings import CoreSettings
+from agent.config.settings import LATER_KEYS, CoreSettings
 from agent.host.time_limit import time_limit
 from checkers import Checker, CheckError, discovery, executable
 from protocol.report import MAX_CHECKER_NAME
@@ -39,7 +39,7 @@ def known_checkers(programs: Path) -> dict[str, Loader]:
 
 
 def _unusable(name: str, known: dict[str, Loader]) -> str | None:
-    if name in CoreSettings.model_fields.keys() - {"inventory"}:  # a checker may be older than that setting
+    if name in CoreSettings.model_fields.keys() - LATER_KEYS:
         return f'the name "{name}" is reserved for the config file'
     if name in known:
         return f'another checker has the name "{name}"'

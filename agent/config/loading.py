@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from agent.config.known_checkers import Loader, known_checkers
 from agent.config.messages import faults, suggest, unknown_key
-from agent.config.settings import CoreSettings, Server, report_url
+from agent.config.settings import LATER_KEYS, CoreSettings, Server, report_url
 from agent.errors import UsageError
 from agent.host import folders
 from checkers import Checker, CheckError, Settings
@@ -67,8 +67,9 @@ def load_config(named: Path | None) -> Config:
     document = _read(path, required)
     known = known_checkers(path.parent / "checkers.d")
     own = {key: value for key, value in document.items() if key in CoreSettings.model_fields}
-    if "inventory" in known and isinstance(own.get("inventory"), dict):  # the section of a checker so named
-        del own["inventory"]
+    for key in LATER_KEYS & known.keys():
+        if isinstance(own.get(key), dict):  # the section of a checker so named
+            del own[key]
     sections = {key: value for key, value in document.items() if key not in own}
     valid = [*CoreSettings.model_fields, *known]
     if unknown := [unknown_key(key, valid) for key in sections if key not in known]:

@@ -34,7 +34,7 @@ def unknown_key(key: str, valid: Iterable[str]) -> str:
         advice = "Put the token in a file of its own, named token beside this one, or in UPDATE_AGENT_TOKEN."
     elif name in Server.model_fields:
         advice = "It belongs under the heading [server]."
-    elif name in ("hostname", "tags", "checkers") and not key.startswith("ignore["):
+    elif name in ("hostname", "tags", "checkers", "search", "check_found") and not key.startswith("ignore["):
         advice = "It belongs above the first heading."
     else:
         advice = suggest(name, valid)

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field
 
-from checkers.settings import Duration, Section
+from checkers.settings import Duration, Folders, Section
 from protocol.report import MAX_TAGS, REPORT_PATH, Hostname, Tag
 
 
@@ -76,6 +76,10 @@ class Ignore(Section):
         return fnmatchcase(name.lower(), self.name.lower())
 
 
+LATER_KEYS = {"inventory", "search", "check_found"}
+"""A checker may be older than these settings, and have such a name."""
+
+
 class CoreSettings(Section):
     """The keys above the first heading."""
 
@@ -96,6 +100,16 @@ class CoreSettings(Section):
     inventory: bool = Field(
         default=True,
         description="Whether reports list all that is installed, so that a receiver can tell who has a flaw.",
+    )
+    search: Folders | None = Field(
+        default=None,
+        description="The folders to search for projects. Takes * and ?. By default the usual web roots, "
+        "/srv, /opt, the homes and the folders of running services. [] turns the search off.",
+        examples=[["/srv", "/data/apps"]],
+    )
+    check_found: bool = Field(
+        default=False,
+        description="Also check found projects for updates, which names their packages to their registries.",
     )
     server: Server = Field(default_factory=Server)
     ignore: list[Ignore] = Field(default=[])

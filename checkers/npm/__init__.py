@@ -1,27 +1,27 @@
 """npm: global packages and projects, read from disk and compared with their registries."""
 
-from pathlib import PurePath
-from typing import Annotated
+from collections.abc import Collection
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
-from checkers import Applies, Checked, HintFromCheck, Settings
+from checkers import Applies, Checked, Deadline, ProjectChecker, Result, Settings
+from checkers.settings import Folders
 from protocol.text import plural
 
+if TYPE_CHECKING:
+    from checkers.npm.inventory.node import Nodes
+
 __all__ = ["Npm"]
-
-
-def _absolute(pattern: str) -> str:
-    if not (PurePath(pattern).is_absolute() or pattern.startswith("~")):
-        raise ValueError("must be an absolute path, such as /srv/*/app")
-    return pattern
 
 
 class NpmSettings(Settings):
     global_: bool = Field(
         default=True, alias="global", description="Check the global packages of every prefix, nvm's included."
     )
-    projects: list[Annotated[str, AfterValidator(_absolute)]] = Field(
+    projects: Folders = Field(
         default=[],
         description="Folders that hold a package.json, checked with their workspaces. Takes * and ?.",
     )
@@ -31,10 +31,11 @@ class NpmSettings(Settings):
     )
 
 
-class Npm(HintFromCheck):
+class Npm(ProjectChecker):
     """Global npm packages and configured projects, with security advisories."""
 
     name = "npm"
+    setting = "projects"
     preload = ("checkers.toolkit.http",)
     settings: NpmSettings
 
@@ -55,4 +56,21 @@ class Npm(HintFromCheck):
     def check_with_hint(self) -> Checked:
         from checkers.npm.check import check
 
-        return check(self.settings, self.context)
+        return check(self.settings, self.context, self.found_to_check())
+
+    @staticmethod
+    def marker(folder: str, names: Collection[str]) -> str | None:
+        if "package.json" not in names:
+            return None
+        return next((name for name in ("node_modules", ".pnp.cjs", ".pnp.js") if name in names), None)
+
+    def read_found(self, folder: Path, deadline: Deadline) -> Result:
+        from checkers.npm.found import read_found
+
+        return read_found(folder, self._nodes, deadline)
+
+    @cached_property
+    def _nodes(self) -> "Nodes":
+        from checkers.npm.inventory.node import Nodes
+
+        return Nodes([], self.context.deadline)

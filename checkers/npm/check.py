@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
+from pathlib import Path
 
 from checkers import CheckError, Context, Deadline, Result
 from checkers.npm import NpmSettings
@@ -12,7 +13,7 @@ from checkers.npm.inventory.locations import Location
 from checkers.npm.inventory.node import Nodes
 from checkers.npm.inventory.prefixes import find_prefixes, out_of_sight, prefix_location
 from checkers.npm.inventory.projects import project_locations
-from checkers.npm.inventory.scan import Scan
+from checkers.npm.inventory.scan import NothingInstalled, Scan
 from checkers.npm.inventory.tree import Package
 from checkers.npm.registry.advisories import affecting
 from checkers.npm.registry.catalog import Catalog, Entry, View
@@ -23,9 +24,9 @@ from protocol.text import plural, some_of
 _MAX_ERRORS = 20
 
 
-def check(settings: NpmSettings, context: Context) -> Checked:
+def check(settings: NpmSettings, context: Context, found: list[Path]) -> Checked:
     one = _Check(context.deadline)
-    return one.run(settings.global_, settings.projects, settings.advisories), one.hints.command
+    return one.run(settings.global_, settings.projects, found, settings.advisories), one.hints.command
 
 
 class _Check:
@@ -35,11 +36,11 @@ class _Check:
         self._result = Result(inventory=[])
         self._catalog = Catalog(deadline, self._result)
 
-    def run(self, global_: bool, projects: list[str], advisories: bool) -> Result:
+    def run(self, global_: bool, projects: list[str], found: list[Path], advisories: bool) -> Result:
         result, catalog = self._result, self._catalog
         # Projects need the prefixes too, to find their Node.js.
         prefixes = find_prefixes(result.errors if global_ else [])
-        places = project_locations(projects, result.errors, self._deadline.part(0.3))
+        places = project_locations(projects, found, result.errors, self._deadline.part(0.3))
         if global_:
             places = [*map(prefix_location, prefixes), *places]
             result.not_inventoried += out_of_sight()
@@ -68,7 +69,8 @@ class _Check:
                 tree = Scan(place, deadline.part(0.5), self._result).read()
                 yield View(self._catalog, tree, Config(place, nodes))
             except CheckError as error:
-                self._result.errors.append(str(error))
+                if place.is_named or not isinstance(error, NothingInstalled):
+                    self._result.errors.append(str(error))
 
     def _list(self, views: list[View]) -> None:
         held_back: set[str] = set()

@@ -18,7 +18,7 @@ _PRIORITIES: tuple[Priority, ...] = ("low", "low", "normal", "high", "critical")
 class Findings:
     def __init__(self, view: View, result: Result, hints: Hints) -> None:
         self._view, self._result, self._hints = view, result, hints
-        self.whereabouts = Whereabouts(view)
+        self.whereabouts = Whereabouts(view.tree, lambda name: view.entry(name).access.is_default)
         self._offered: list[tuple[Package, Release, Update]] = []
         self._fixed_by: list[tuple[Move, list[str]]] = []
         """The moves of direct dependencies that bring a fix to a package below them."""

@@ -1,11 +1,13 @@
 """The WordPress checker. This module is imported on every run, so the work lives in its neighbours."""
 
+from collections.abc import Collection
+from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field
 
-from checkers import Applies, Checked, HintFromCheck, Settings
+from checkers import Applies, Checked, Deadline, ProjectChecker, Result, Settings
 from checkers.wordpress.inventory.search import quick_look
 
 __all__ = ["WordPress"]
@@ -38,10 +40,11 @@ class WordPressSettings(Settings):
     )
 
 
-class WordPress(HintFromCheck):
+class WordPress(ProjectChecker):
     """WordPress core, plugins and themes, and plugins that the directory has closed."""
 
     name = "wordpress"
+    setting = "sites"
     preload = ("checkers.toolkit.http",)
     settings: WordPressSettings
 
@@ -51,4 +54,13 @@ class WordPress(HintFromCheck):
     def check_with_hint(self) -> Checked:
         from checkers.wordpress.check import check
 
-        return check(self.settings, self.context)
+        return check(self.settings, self.context, self.found_to_check())
+
+    @staticmethod
+    def marker(folder: str, names: Collection[str]) -> str | None:
+        return "wp-settings.php" if "wp-settings.php" in names else None
+
+    def read_found(self, folder: Path, deadline: Deadline) -> Result:
+        from checkers.wordpress.found import read_found
+
+        return read_found(folder, deadline)

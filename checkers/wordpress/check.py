@@ -27,10 +27,10 @@ _SITES_RUN_AT_ONCE = 4
 _ERRORS_PER_SITE = 5
 
 
-def check(settings: WordPressSettings, context: Context) -> Checked:
+def check(settings: WordPressSettings, context: Context, found: list[Path]) -> Checked:
     findings, deadline = Findings(), context.deadline
     result = findings.result
-    cores = _find_cores(settings.sites, deadline.part(0.25), result)
+    cores = _find_cores(settings.sites, found, deadline.part(0.25), result)
     inventories = _read_sites(cores, deadline.part(0.4), result.errors)
 
     http = Http(deadline.part(0.5 if settings.run_site_code else 0.95))
@@ -59,7 +59,7 @@ def check(settings: WordPressSettings, context: Context) -> Checked:
     return findings.finish(), partial(hint, findings.steps)
 
 
-def _find_cores(patterns: Sequence[str], deadline: Deadline, result: Result) -> list[Path]:
+def _find_cores(patterns: Sequence[str], also: list[Path], deadline: Deadline, result: Result) -> list[Path]:
     search, errors = Search(lambda: deadline.remaining), result.errors
     cores = [] if patterns else list(search.usual_places())
     for pattern in patterns:
@@ -74,7 +74,7 @@ def _find_cores(patterns: Sequence[str], deadline: Deadline, result: Result) -> 
         errors.append("The search for sites took too long. List them in [wordpress] sites.")
     for places in result.not_checked, result.not_inventoried:
         places += [f"{place} ({why})" for place, why in search.passed_over.items()]
-    return sorted({real_path(core): core for core in reversed(cores)}.values())
+    return sorted({real_path(core): core for core in reversed(cores + also)}.values())
 
 
 def _read_sites(cores: list[Path], deadline: Deadline, errors: list[str]) -> list[Inventory]:

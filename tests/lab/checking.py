@@ -19,8 +19,14 @@ def make_checker(checker, cache, **settings):
 
 
 def agent_env(folder, config="", **env):
-    """An environment in which the agent reads `config` and writes only under `folder`."""
-    (folder / "config.toml").write_text(config)
+    """An environment in which the agent reads `config` and writes only under `folder`.
+
+    It searches none of this machine's folders, unless `config` has a word on `search`.
+    """
+    is_other = "PYTHONPATH" in env  # an older release, or one whose built-in checkers are hidden
+    (folder / "config.toml").write_text(
+        config if "search" in config or is_other else f"search = []\n{config}"
+    )
     return {
         **os.environ,
         "UPDATE_AGENT_CONFIG": str(folder / "config.toml"),

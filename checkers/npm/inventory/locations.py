@@ -22,6 +22,8 @@ class Location(NamedTuple):
     is_global: bool
     listed: frozenset[str] = frozenset()
     """The real folders of all configured projects."""
+    is_named: bool = True
+    """False for a project that only the search found."""
 
     @property
     def mark(self) -> str | None:

@@ -9,30 +9,25 @@ from typing import Any
 from checkers import CheckError, Deadline
 from checkers.npm.inventory.locations import Location
 from checkers.toolkit.owned_files import OwnedFiles, exists, find, table
+from checkers.toolkit.projects.named import named_folders
 
 _YAML_PACKAGES = re.compile(r"^packages:(.*(?:\n(?:[ \t#-].*)?)*)", re.M)
 _YAML_ITEM = re.compile(r"""#.*|'([^'\n]*)'|"([^"\n]*)"|^[ \t]*-[ \t]+([^\s'"#]+)""", re.M)
 
 
-def project_locations(patterns: list[str], errors: list[str], deadline: Deadline) -> list[Location]:
+def project_locations(
+    patterns: list[str], found: list[Path], errors: list[str], deadline: Deadline
+) -> list[Location]:
+    named = named_folders(patterns, ["package.json"], "[npm] projects", errors, deadline)
     places: dict[str, Location] = {}
-    for pattern in patterns:
-        known = len(errors)
-        try:
-            matches = find(Path("/"), os.path.expanduser(pattern), errors, deadline.part(0.5))
-        except CheckError as error:
-            errors.append(str(error))
-            continue
-        folders = [match.parent if match.name == "package.json" else match for match in matches]
-        folders = [folder for folder in folders if exists(folder / "package.json", errors)]
-        if not folders and len(errors) == known:
-            errors.append(f"No package.json is in {pattern}. Correct it in [npm] projects, or take it out.")
-        for folder in folders:
-            place = _with_workspace_root(
-                Location(folder, OwnedFiles.of(folder), is_global=False), deadline.part(0.1)
-            )
-            places.setdefault(place.files.root, place)
+    for folder in (*named, *found):
+        place = project_location(folder, deadline.part(0.1))
+        places.setdefault(place.files.root, place._replace(is_named=folder in named))
     return [place._replace(listed=frozenset(places)) for place in places.values()]
+
+
+def project_location(folder: Path, deadline: Deadline) -> Location:
+    return _with_workspace_root(Location(folder, OwnedFiles.of(folder), is_global=False), deadline)
 
 
 def workspaces(

@@ -23,6 +23,10 @@ _FOLLOWED = (*specs.SECTIONS[:-1], "peerDependenciesMeta", "bundleDependencies",
 _PNPM_MAJOR = re.compile(r"packageManager\W+pnpm@(\d{1,4})")
 
 
+class NothingInstalled(CheckError):
+    """The project has dependencies, and none of them is there."""
+
+
 class Scan:
     """Follows dependencies as Node.js does, so that pnpm's layout reads like npm's."""
 
@@ -99,7 +103,7 @@ class Scan:
         if is_empty and tree.omits_dev:
             self._result.not_checked.append(f"{folder} (nothing installed)")
         if is_empty and missing:
-            raise CheckError(
+            raise NothingInstalled(
                 f"Nothing is installed in {folder}. Install it, or take it out of [npm] projects."
             )
         self._result.not_checked += [f"{key} (not installed in {folder})" for key in missing]

@@ -53,7 +53,7 @@ def _access(config: Config, scope: str | None) -> Access:
     written, chooser = config.registry(scope)
     parts = urlsplit(written)
     url = parts._replace(netloc=host_of(written)).geturl()
-    is_default = _is_default(config, written)
+    is_default = config.is_default(written)
     login = _login(config, url, scope, chooser, is_default)
     # Whoever sets the proxy or the CAs could read the login.
     route = [
@@ -73,13 +73,6 @@ def _access(config: Config, scope: str | None) -> Access:
         login_place=source.place if source else "",
         unfollowed=next((layer.place for layer in others if any(map(layer.values.get, _ROUTE))), ""),
     )
-
-
-def _is_default(config: Config, url: str) -> bool:
-    try:
-        return url == config.default_registry()[0]
-    except CheckError:
-        return False
 
 
 def _may_route(layer: Layer, source: Layer) -> bool:

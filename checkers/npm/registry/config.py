@@ -55,6 +55,12 @@ class Config:
             f"No npm was found to name the default registry. Set registry= in {own_home() / '.npmrc'}."
         )
 
+    def is_default(self, url: str) -> bool:
+        try:
+            return url == self.default_registry()[0]
+        except CheckError:
+            return False
+
     def policy(self, name: str) -> Policy:
         exempt = any(fnmatchcase(name, pattern) for pattern in self._exempt)
         return self._policy._replace(before=None) if exempt else self._policy

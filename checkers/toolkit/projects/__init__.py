@@ -1,0 +1,1 @@
+"""What the checkers of applications share: finding projects, asking about them, and the words for it."""

@@ -8,6 +8,7 @@ from typing import Any
 from checkers import CheckError, run
 from checkers.dnf.job import Job
 from checkers.toolkit.rpm.findings import Findings, Fix, Obstacle, Pending
+from checkers.toolkit.rpm.system import has_advisories
 from protocol.text import redact
 
 _PROBE = Path(__file__).with_name("probe.py")
@@ -40,7 +41,11 @@ def find(job: Job) -> Findings:
         [_pending(row) for row in answer["pending"]],
         [_pending(row) for row in answer["hidden"]],
         [Fix(*row) for row in answer["fixes"]],
-        [repository for repository, has_advisories in answer["loaded"].items() if has_advisories],
+        [
+            name
+            for name, file in answer["loaded"].items()
+            if file and has_advisories(Path(file).with_name("repomd.xml"))
+        ],
         errors,
     )
 

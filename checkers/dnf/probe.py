@@ -145,6 +145,7 @@ def upgrades(query: Any) -> Any:
 
 def row(new: Any, old: Any, obstacle: str = "", **more: Any) -> Fields:
     versions = {"installed": old.evr, "offered": new.evr, "repository": new.reponame}
+    versions.update(vendor=new.vendor or "", source_rpm=new.sourcerpm or "")
     replaces = None if old.name == new.name else old.name
     return dict(versions, name=new.name, arch=new.arch, obstacle=obstacle or None, replaces=replaces, **more)
 
@@ -153,6 +154,7 @@ class Plan:
     """What `dnf upgrade --nobest` would do."""
 
     def __init__(self, base: Any) -> None:
+        self._base = base
         base.upgrade_all()
         goal = base._goal
         goal.add_protected(base.sack.query().filter(name=base.conf.protected_packages))
@@ -171,7 +173,14 @@ class Plan:
         obstacle = ""
         if self.solved and self.versions.get(key) != new.evr and new.name not in self.leaving:
             obstacle = "VENDOR" if self.keeps_vendor and new.vendor != old.vendor else "DEPENDENCIES"
-        return row(new, old, obstacle, removes=self.removes.get(key, []), part_way=key in self.versions)
+        more = {"removes": self.removes.get(key, []), "part_way": key in self.versions}
+        return row(
+            new,
+            old,
+            obstacle,
+            still_offered=obstacle == "VENDOR" and is_still_offered(self._base, old),
+            **more,
+        )
 
 
 def pending(base: Any, installed: Any, successors: Any) -> Rows:
@@ -216,6 +225,12 @@ class Streams:
         return self._of_artifact.get(artifact, {""})
 
 
+def is_still_offered(base: Any, old: Any) -> bool:
+    """Whether its vendor has this build or a later one in a repository."""
+    offered = base.sack.query(flags=hawkey.IGNORE_EXCLUDES).available().filter(name=old.name)
+    return any(new.vendor == old.vendor and not new.evr_lt(old) for new in offered)
+
+
 def hidden(base: Any, installed: Any, rows: Rows, fixes: Rows) -> Rows:
     """For each fix above all that is listed: the newest version, whatever keeps it out."""
     listed = {(row["name"], row["arch"]): row["offered"] for row in rows}
@@ -235,7 +250,7 @@ def hidden(base: Any, installed: Any, rows: Rows, fixes: Rows) -> Rows:
             )
             for new in sorted(streams.same(old, every))[-1:]:
                 obstacle = "PRIORITY" if new in visible else "LOCK" if new in unexcluded else "MODULE"
-                found.append(row(new, old, obstacle))
+                found.append(row(new, old, obstacle, still_offered=is_still_offered(base, old)))
     return found
 
 
@@ -263,7 +278,7 @@ def main(job: Fields) -> Fields:
     everything = base.sack.query(flags=hawkey.IGNORE_EXCLUDES)
     if not everything.installed():
         raise dnf.exceptions.Error("it finds no installed package")
-    loaded = {repo.id: bool(repo.get_metadata_path("updateinfo")) for repo in base.repos.iter_enabled()}
+    loaded = {repo.id: repo.get_metadata_path("updateinfo") for repo in base.repos.iter_enabled()}
     offers_base = bool(everything.available().filter(name=job["base"], arch__neq="src"))
     return dict(find(base), skipped=skipped, failed=failed, loaded=loaded, offers_base=offers_base)
 

@@ -43,6 +43,7 @@ class Upgrade:
         newest = queries.listed_updates(self._zypper, "--all")
         self.findings.pending = self._installable()
         self._add_staying(newest.values())
+        self.findings.pending = list(map(self._with_vendor, self.findings.pending))
 
     def unmatched(self, listed: Iterable[Pending]) -> list[queries.Patch]:
         """Needed security patches that no listed update satisfies."""
@@ -55,6 +56,12 @@ class Upgrade:
 
     def locks_on(self, update: Pending) -> list[str]:
         return [lock for lock in self._locks if fnmatchcase(update.name, lock)]
+
+    def _with_vendor(self, update: Pending) -> Pending:
+        """zypper names no vendor, but what it installs unasked keeps the installed one."""
+        builds = self._zypper.installed.get(update.name)
+        keeps = builds and not update.obstacle and update.name not in self.plan.other_vendor
+        return update._replace(vendor=builds[0].vendor) if builds and keeps else update
 
     def _refresh(self) -> None:
         zypper = self._zypper
@@ -143,6 +150,9 @@ class Upgrade:
             else:
                 obstacle = Obstacle.DEPENDENCIES
             blocked = update._replace(obstacle=obstacle)
+            if obstacle is Obstacle.VENDOR:
+                offered = update.name in reached or queries.is_offered(self._zypper, update)
+                blocked = blocked._replace(still_offered=offered)
             if update.name in reached:
                 findings.hidden.append(blocked)
             elif obstacle in (Obstacle.VENDOR, Obstacle.PRIORITY) and not any(

@@ -57,6 +57,12 @@ def repository_titles(zypper: Session, updates: list[Pending]) -> dict[tuple[str
     }
 
 
+def is_offered(zypper: Session, update: Pending) -> bool:
+    """Whether a repository has the installed version."""
+    title = repository_titles(zypper, [update]).get((update.name, update.arch, update.installed))
+    return title not in (None, "(System Packages)")
+
+
 def listed_updates(zypper: Session, *options: str) -> dict[tuple[str, str], Pending]:
     rows = zypper.ask("list-updates", *options).iterfind(".//update[@kind='package']")
     updates = (_pending(row, source.get("alias", "")) for row in rows for source in row.iter("source"))

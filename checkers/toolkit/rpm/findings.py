@@ -1,21 +1,24 @@
 """Pending RPM updates, and how advisories turn them into security updates."""
 
+import os
 import platform
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
 from checkers.base import Result
-from checkers.toolkit.kernel import is_kernel_source
-from checkers.toolkit.rpm.inventory import Installed, packages
+from checkers.toolkit.kernel import in_container
+from checkers.toolkit.rpm.inventory import Build, Installed, Inventory, is_beside_kernel
 from checkers.toolkit.rpm.version import evr_key
-from checkers.toolkit.urgency import PackageSettings
+from checkers.toolkit.sysroot import HOST, RootSettings, read_os_release
 from protocol.text import plural, some_of
 
-_BOOTS = re.compile(r"kernel(?!.*-(abi|devel|doc|headers|libbpf|macros|source|syms|tools)).*")
+# These publish an advisory for every security fix in their two main repositories.
+_WITH_ADVISORIES = {"rhel", "rocky", "almalinux", "ol"}
+_MAIN_REPOSITORY = re.compile("baseos|appstream", re.I)
 
 
 class Obstacle(Enum):
@@ -44,6 +47,11 @@ class Pending(NamedTuple):
     """Every installed package that it obsoletes."""
     part_way: bool = False
     """Despite the obstacle, a full upgrade installs a version between the two."""
+    vendor: str | None = None
+    """Of the offered build, where the tool tells."""
+    source_rpm: str = ""
+    still_offered: bool = False
+    """Whether the installed build's own vendor still has it in a repository. Asked only of a blocked one."""
 
     @property
     def moves(self) -> bool:
@@ -86,12 +94,50 @@ class Findings:
     installed: Installed = field(default_factory=dict)
 
 
-def report(findings: Findings, settings: PackageSettings) -> tuple[Result, dict[str, Pending]]:
+def report(findings: Findings, settings: RootSettings) -> tuple[Result, dict[str, Pending]]:
     """The result, and the package behind the name of each update in it."""
     result = Result(errors=findings.errors)
+    system_id = read_os_release(settings.root).get("ID", "")
+    booted = os.uname().release if settings.root == HOST and not in_container(HOST) else None
+    inventory = Inventory(findings.installed, system_id, booted)
     fixes = defaultdict(list)
     for fix in findings.fixes:
         fixes[fix.name].append(fix)
+    _leave_to_their_publishers(findings, inventory, result)
+    listed = _by_label(_counted(findings, fixes))
+    unknown = []
+    for label, update in listed.items():
+        brought = [fix for fix in fixes[update.name] if fix.comes_with(update)]
+        severities = {fix.severity.lower() for fix in brought}
+        urgent = "critical" if "critical" in severities else settings.security_priority([update.name])
+        build = _build_of(update, findings.installed)
+        new_source = build and inventory.new_source_version(build, update.offered, update.source_rpm)
+        own = update.vendor is not None and inventory.is_own(update.vendor)
+        result.add(
+            label,
+            update.installed,
+            update.offered,
+            type="security" if severities else "regular",
+            priority=urgent if severities else "normal",
+            source=update.repository,
+            phasing=update.phasing,
+            ecosystem="rpm"
+            if build and new_source and own and inventory.is_in_feed(update.name, build)
+            else None,
+            source_package=build.source_package if build else None,
+            current_source_version=inventory.source_version(build) if build else None,
+            new_source_version=new_source or None,
+            advisories=_advisories(update, build, brought),
+        )
+        if not severities and update.repository not in findings.with_advisories:
+            unknown.append(update.repository)
+    _say_unknown(unknown, findings, system_id, result)
+    result.add_inventory("rpm", inventory.packages())
+    return result, listed
+
+
+def _counted(findings: Findings, fixes: Mapping[str, list[Fix]]) -> Iterable[Pending]:
+    """The pending updates, and the hidden ones that bring a fix."""
     pending = {(update.name, update.arch): update for update in findings.pending}
     for update in findings.hidden:
         known = pending.get((update.name, update.arch))
@@ -101,38 +147,46 @@ def report(findings: Findings, settings: PackageSettings) -> tuple[Result, dict[
             pending[update.name, update.arch] = (
                 update._replace(part_way=known.moves, removes=known.removes) if known else update
             )
-    listed = _by_label(pending.values())
-    unknown = []
-    for label, update in listed.items():
-        brought = [fix for fix in fixes[update.name] if fix.comes_with(update)]
-        severities = {fix.severity.lower() for fix in brought}
-        source = next((build.source_package for build in findings.installed.get(update.name, ())), "")
-        urgent = "critical" if "critical" in severities else settings.security_priority([update.name])
-        result.add(
-            label,
-            update.installed,
-            update.offered,
-            type="security" if severities else "regular",
-            priority=urgent if severities else "normal",
-            source=update.repository,
-            phasing=update.phasing,
-            source_package=source,
-            advisories=_advisories(update, source, brought),
-        )
-        if not severities and update.repository not in findings.with_advisories:
-            unknown.append(update.repository)
-    if unknown:
-        sources = some_of(sorted(set(unknown)))
-        result.notes.append(f"security unknown for {plural(len(unknown), 'update')} from {sources}")
+    return pending.values()
+
+
+def _leave_to_their_publishers(findings: Findings, inventory: Inventory, result: Result) -> None:
+    """The distribution's version is no update of a build that another publisher still offers."""
+
+    def swaps(update: Pending) -> bool:
+        build = _build_of(update, findings.installed)
+        theirs = build and update.still_offered and not inventory.is_own(build.vendor)
+        return bool(build and theirs and update.obstacle and update.vendor != build.vendor)
+
+    if names := {update.name for update in (*findings.pending, *findings.hidden) if swaps(update)}:
+        result.notes.append(f"newer only from another publisher: {some_of(sorted(names))}")
+    findings.pending = [update for update in findings.pending if not swaps(update)]
+    findings.hidden = [update for update in findings.hidden if not swaps(update)]
+
+
+def _build_of(update: Pending, installed: Installed) -> Build | None:
+    builds = [] if update.replaces else installed.get(update.name, ())
+    same = [build for build in builds if evr_key(build.version) == evr_key(update.installed)]
+    return min(same, key=lambda build: build.arch != update.arch, default=None)
+
+
+def _say_unknown(repositories: list[str], findings: Findings, system_id: str, result: Result) -> None:
+    """`repositories` has an entry for each update that comes from one without advisories."""
+    if repositories:
+        sources = some_of(sorted(set(repositories)))
+        result.notes.append(f"security unknown for {plural(len(repositories), 'update')} from {sources}")
     elif not findings.with_advisories:
         result.notes.append("security unknown (no repository has advisories)")
-    result.add_inventory("rpm", packages(findings.installed))
-    return result, listed
+    if system_id in _WITH_ADVISORIES and (lost := sorted({*filter(_MAIN_REPOSITORY.search, repositories)})):
+        result.errors.append(
+            f"The advisories (updateinfo) of {some_of(lost)} are missing, so any update from there may be a "
+            "security fix. Install them all, or use a mirror that has the advisories."
+        )
 
 
-def _advisories(update: Pending, source: str, fixes: Iterable[Fix]) -> set[str]:
+def _advisories(update: Pending, build: Build | None, fixes: Iterable[Fix]) -> set[str]:
     """A kernel's advisory also names its headers and tools, which have none of its flaws."""
-    beside_kernel = is_kernel_source(source, update.offered) and not _BOOTS.fullmatch(update.name)
+    beside_kernel = build and is_beside_kernel(update.name, build)
     return {id for fix in fixes for id in fix.advisories if not (beside_kernel and id.startswith("CVE-"))}
 
 

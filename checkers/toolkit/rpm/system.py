@@ -3,18 +3,22 @@
 Even to list updates, dnf and zypper write under their root: locks, logs, keys, state.
 """
 
+import hashlib
 import os
+import re
 import shutil
 from pathlib import Path
 
 from checkers.base import Applies, CheckError, Context
 from checkers.toolkit.hints import command
 from checkers.toolkit.process import run
-from checkers.toolkit.rpm.inventory import QUERY_FORMAT, Installed, read_builds
+from checkers.toolkit.rpm.inventory import MODULAR_QUERY_FORMAT, QUERY_FORMAT, Installed, read_builds
+from checkers.toolkit.stamp import stamp
 from checkers.toolkit.sysroot import HOST, family, inside, read_os_release, root_option
 
 _PLACES = ("usr/lib/sysimage/rpm", "var/lib/rpm")
 _MAIN_FILES = ("rpmdb.sqlite", "Packages.db", "Packages")
+_SMALLEST_ADVISORY = 200  # bytes of XML
 _SUSE = {"suse", "opensuse", "sles"}
 _RED_HAT = {"fedora", "rhel", "centos"}
 _NOT_RPM = {"debian", "ubuntu", "arch", "alpine", "gentoo"}
@@ -56,7 +60,9 @@ def private_root(root: Path, context: Context) -> tuple[Path, Installed]:
             link.parent.mkdir(parents=True, exist_ok=True)
             link.symlink_to(os.path.relpath(copy, link.parent))
     # zypper takes a damaged database for an empty one, and so finds nothing to update.
-    query = ["--query", "--all", "--nodigest", "--nosignature", "--queryformat", QUERY_FORMAT]
+    query = ["--query", "--all", "--nodigest", "--nosignature", "--queryformat"]
+    modular = "MODULARITYLABEL" in run(["rpm", "--querytags"], context.deadline).stdout.split()
+    query.append(MODULAR_QUERY_FORMAT if modular else QUERY_FORMAT)
     done = run(["rpm", "--dbpath", copy, *query], context.deadline)
     if done.code != 0 or not done.stdout or "error:" in done.stderr:
         cause = done.complaint if done.stderr else "it lists no package"
@@ -68,10 +74,15 @@ def private_root(root: Path, context: Context) -> tuple[Path, Installed]:
 
 
 def has_advisories(repomd: Path) -> bool:
+    """Whether a repository's index names a list of advisories that is not empty."""
     try:
-        return b'type="updateinfo"' in repomd.read_bytes()
+        entry = re.search(rb'(?s)<data type="updateinfo"(.*?)(?:</data>|$)', repomd.read_bytes())
     except FileNotFoundError:
         return False
+    sizes = (
+        re.findall(rb"<open-size>(\d+)", entry[1]) + re.findall(rb"<size>(\d+)", entry[1]) if entry else []
+    )
+    return bool(entry) and (not sizes or int(sizes[0]) >= _SMALLEST_ADVISORY)
 
 
 def _has_database(folder: Path) -> bool:
@@ -81,27 +92,38 @@ def _has_database(folder: Path) -> bool:
 
 
 def _mirror(source: Path, copy: Path) -> None:
+    """An unchanged copy is left alone, so that the tool can keep its index of it."""
     for _ in range(3):
-        before = _state(source)
-        if copy.is_dir() and _state(copy) == before:
+        if copy.is_dir() and _content(copy) == _content(source):
             return
         shutil.rmtree(copy, ignore_errors=True)
         copy.mkdir(parents=True)
-        for name, (_, changed) in before.items():
-            shutil.copyfile(source / name, copy / name)
-            os.utime(copy / name, ns=(changed, changed))
-        if _state(source) == before:
+        before = stamp(files := _data_files(source))
+        for file in files:
+            shutil.copyfile(file, copy / file.name)
+        if stamp(_data_files(source)) == before:
             return
     raise CheckError(f"{source} keeps changing: packages are being installed. Run again when that is done.")
 
 
-def _state(database: Path) -> dict[str, tuple[int, int]]:
-    """The size and time of each file that holds data, as against locks and shared memory."""
-    return {
-        file.name: (info.st_size, info.st_mtime_ns)
-        for file in database.iterdir()
+def _content(database: Path) -> dict[str, bytes]:
+    digests = {}
+    for file in _data_files(database):
+        digest = hashlib.sha256()
+        with file.open("rb") as data:
+            while block := data.read(1 << 20):
+                digest.update(block)
+        digests[file.name] = digest.digest()
+    return digests
+
+
+def _data_files(database: Path) -> list[Path]:
+    """As against locks and shared memory."""
+    return [
+        file
+        for file in sorted(database.iterdir())
         if not file.name.startswith((".", "__db"))
         and not file.name.endswith("-shm")
         and file.is_file()
-        and (info := file.stat()).st_size
-    }
+        and file.stat().st_size
+    ]

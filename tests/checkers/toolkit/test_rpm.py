@@ -1,5 +1,7 @@
 """What dnf and zypper must do alike, each against the real tool."""
 
+import os
+import re
 import shutil
 import sqlite3
 import threading
@@ -462,3 +464,85 @@ def test_versions_are_ordered_as_rpm_orders_them(pairs):
     script = "".join(f"print(rpm.vercmp('{a}', '{b}') .. ' ')" for a, b in pairs)
     ours = [(evr_key(a) > evr_key(b)) - (evr_key(a) < evr_key(b)) for a, b in pairs]
     assert ours == [int(word) for word in sh(need("rpm"), "--eval", f"%{{lua:{script}}}").split()]
+
+
+def test_a_database_that_changes_with_its_size_and_time_kept_is_read_again(check, root, world):
+    [database] = root.path.rglob("rpmdb.sqlite")
+    unpatched = database.read_bytes()
+    root.rpm("--upgrade", "--justdb", world.files["webserver-1.10-1.x86_64"])
+    assert "webserver" not in rows(check())
+    before = database.stat()
+    database.write_bytes(unpatched.ljust(before.st_size, b"\0"))
+    os.utime(database, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert database.stat().st_size == before.st_size
+    assert rows(check())["webserver"][2] == "security"
+
+
+@pytest.mark.parametrize(
+    "updateinfo", [None, '<?xml version="1.0" encoding="UTF-8"?>\n<updates>\n</updates>']
+)
+def test_lost_advisories_do_not_read_as_no_security_updates(updateinfo, checker, root, world, tmp_path):
+    root.write("etc/os-release", "ID=rocky\nVERSION_ID=9.5\n")
+    root.remove_repository("updates")
+    repo = root.offer(
+        [world.files[p] for p in ("glibc-2.34-1.x86_64", "webserver-1.10-1.x86_64")], name="baseos"
+    )
+    if updateinfo:
+        sh("modifyrepo_c", write(tmp_path, "updateinfo.xml", updateinfo), repo / "repodata")
+    root.offer([world.files["current-7-1.noarch"]], [rpms.fix("current-7-1.noarch")], name="epel")
+    result = checker.check()
+    assert result.notes == ["security unknown for 2 updates from baseos, vendor"]
+    [error] = result.errors
+    assert "The advisories (updateinfo) of baseos are missing" in error
+    paste(checker.hint(result.updates), tmp_path)
+    assert not checker.check().errors
+
+
+@pytest.mark.parametrize("priority", [10, 99])
+def test_a_build_that_its_publisher_still_offers_is_not_swapped_for_a_fix(priority, check, root, tmp_path):
+    (tmp_path / "build").mkdir()
+    theirs, fixed = "mariadb-10.6.20-1.x86_64", "mariadb-10.11.9-1.x86_64"
+    files = rpms.build(tmp_path / "build", {theirs: "Vendor: MariaDB Foundation", fixed: ""})
+    root.install([files[theirs]])
+    root.offer([files[theirs]], extra=f"priority={priority}", name="mariadb")
+    root.offer([files[fixed]], [rpms.fix(fixed)])
+    root.write("etc/dnf/dnf.conf", "[main]\nallow_vendor_change=False\n")
+    result = check()
+    assert not [name for name in rows(result) if name == "mariadb" or name.startswith("patch:")]
+    assert [note for note in result.notes if re.fullmatch("newer only from another .*: mariadb", note)]
+    root.remove_repository("mariadb")
+    assert rows(check())["mariadb"][1:3] == ("10.11.9-1", "security")
+
+
+def test_what_a_feed_needs_of_each_build_and_update(check, root, tmp_path):
+    (tmp_path / "build").mkdir()
+    part = "%package -n mod_ssl\nSummary: s\nEpoch: 1\n%description -n mod_ssl\n%files -n mod_ssl"
+    specs = {f"httpd-2.4-{n}.x86_64": part for n in (1, 2)}
+    specs |= {f"htop-3-{n}.x86_64": "Vendor: Fedora Project" for n in (1, 2)}
+    specs["nodejs-1:20.1-1.x86_64"] = "ModularityLabel: nodejs:20:9040:abc"
+    rpms.build(tmp_path / "build", specs)
+    old, new = (sorted((tmp_path / "build/RPMS/x86_64").glob(f"*-{n}.x86_64.rpm")) for n in (1, 2))
+    root.install(old)
+    root.offer(new)
+    result = check()
+    assert {
+        "mod_ssl\t1:2.4-1\thttpd\t2.4-1",
+        "nodejs\t1:20.1-1\t\t\tstream:20",
+        "htop\t3-1\t\t\tforeign",
+    } < set(result.inventory[0].packages.split("\n"))
+    found = {
+        u.name: (u.ecosystem, u.source_package, u.current_source_version, u.new_source_version)
+        for u in result.updates
+    }
+    assert found["mod_ssl"] == ("rpm", "httpd", "2.4-1", "2.4-2")
+    assert found["httpd"] == found["epoch"] == ("rpm", None, None, None)
+    assert found["htop"] == found["successor"] == (None, None, None, None)
+
+
+def test_an_update_to_a_vendors_build_has_no_ecosystem_and_the_installed_one_is_not_foreign(
+    check, root, world
+):
+    root.offer([world.files["current-3-1.noarch"]], [rpms.fix("current-3-1.noarch")])
+    result = check()
+    assert [update.ecosystem for update in result.updates if update.name == "current"] == [None]
+    assert "current\t1-1" in result.inventory[0].packages.split("\n")

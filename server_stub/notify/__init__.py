@@ -47,8 +47,8 @@ def faults_of(urls: Sequence[str], *, with_file: bool = False) -> list[str | Non
 def send(url: str, title: str, body: str, file: Path | None = None, skip: Sequence[str] = ()) -> Outcome:
     """To all recipients but those in `skip`. The body is plain text, with commands in `markup.FENCE`."""
     outcome = Outcome(cause="the receiver cannot run Apprise")
-    for state in _call("send", url, title, body, str(file) if file else None, skip):
-        outcome = Outcome(set(state["took"]), set(state["in_doubt"]), state["cause"], state["detail"])
+    for took, in_doubt, cause, detail in _call("send", url, title, body, str(file) if file else None, skip):
+        outcome = Outcome(set(took), set(in_doubt), cause, detail)
     return outcome
 
 

@@ -6,11 +6,13 @@ import signal
 import sys
 import threading
 from collections.abc import Sequence
-from typing import Any
 
+from server_stub.notify import WHOLE_URL
 from server_stub.notify.markup import fit
 
 _DEADLINE_SECONDS = 300
+_CUT_OFF = "the sending was cut off, so the message may have arrived"
+_UNNAMED = "the service did not take the message; check the URL against Apprise's page for that service"
 # Apprise sends them text as it is, and they read it as Markdown.
 _READ_MARKDOWN = {"mmost", "discord", "guilded"}
 
@@ -30,12 +32,15 @@ def _check(urls: list[str], with_file: bool) -> list[str | None]:
 
 
 def _send(url: str, title: str, body: str, file: str | None, skip: Sequence[str] = ()) -> None:
-    from apprise import Apprise, NotifyFormat
+    from apprise import Apprise, AppriseResultStatus, NotifyFormat
 
-    from server_stub.notify.witness import Witness
+    from server_stub.notify import causes, plugin
 
-    services = Apprise(url)
-    service: Any = services[0]
+    def answer_in_case_of_a_kill() -> None:
+        _answer([[*service.took], [*log.in_doubt, WHOLE_URL], _CUT_OFF, ""])
+
+    service = plugin.load(url, skip, on_taken=answer_in_case_of_a_kill)
+    log = causes.FailureLog(service)
     takes_markdown = service.resolve_format("text") == NotifyFormat.MARKDOWN
     title, body = fit(
         title,
@@ -45,9 +50,13 @@ def _send(url: str, title: str, body: str, file: str | None, skip: Sequence[str]
         chat="mailto" not in service.schemas(),
         markdown=takes_markdown or not _READ_MARKDOWN.isdisjoint(service.schemas()),
     )
-    witness = Witness(service, skip, _answer)
-    sent = services.notify(body, title, body_format="markdown" if takes_markdown else "text", attach=file)
-    witness.finish(bool(sent))
+    answer_in_case_of_a_kill()
+    body_format = "markdown" if takes_markdown else "text"
+    sent = Apprise(service).notify(body, title, body_format=body_format, attach=file)
+    if sent.status == AppriseResultStatus.TIMEOUT:
+        log.note_unanswered()
+    took, cause = ({WHOLE_URL}, "") if sent else (set(), log.cause or _UNNAMED)
+    _answer([[*service.took, *took], [*log.in_doubt], cause, log.detail])
 
 
 def _answer(value: object) -> None:

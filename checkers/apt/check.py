@@ -1,6 +1,7 @@
 """One check: bring the lists up to date, ask apt, and turn its answer into updates."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from checkers import CheckError, Context, Result
@@ -17,6 +18,8 @@ from checkers.apt.sources import host_lists, lists
 from checkers.apt.sources.archives import Archive
 from checkers.apt.sources.release_files import ReleaseFiles
 from checkers.apt.sources.system import System
+from checkers.toolkit.exposure import add_exposure
+from checkers.toolkit.exposure.packages import dpkg_files
 from checkers.toolkit.hints import Checked, command
 from checkers.toolkit.stamp import stamp
 from checkers.toolkit.sysroot import read_os_release, system_of
@@ -32,6 +35,8 @@ def check(settings: AptSettings, context: Context, host: Host) -> Checked:
         one.fill()
     except CheckError as error:
         one.result.errors.append(str(error))
+    files = partial(dpkg_files, one.result.updates, host.status, host.architecture)
+    add_exposure(one.result, files, host.root, context.deadline)
     return one.result, lambda updates: hint(updates, one.situation) if one.situation else None
 
 

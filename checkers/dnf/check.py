@@ -10,6 +10,8 @@ from checkers.dnf import dnf4, dnf5
 from checkers.dnf.hint import hint
 from checkers.dnf.job import Job
 from checkers.toolkit.base_packages import base_packages
+from checkers.toolkit.exposure import add_exposure
+from checkers.toolkit.exposure.packages import rpm_files
 from checkers.toolkit.files import decode_anyhow
 from checkers.toolkit.hints import Checked
 from checkers.toolkit.rpm.findings import report
@@ -33,6 +35,9 @@ def check(settings: RootSettings, context: Context) -> Checked:
     result, listed = report(findings, settings)
     if system.get("ID") == "amzn":
         result.not_checked.append("newer Amazon Linux snapshots (see dnf check-release-update)")
+    add_exposure(
+        result, lambda: rpm_files(listed, private, context.deadline), settings.root, context.deadline
+    )
     return result, lambda updates: hint(updates, listed, job)
 
 

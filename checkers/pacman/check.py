@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from functools import partial
 
 from checkers import CheckError, Context, Result
 from checkers.pacman.config import read_config
@@ -10,6 +11,8 @@ from checkers.pacman.findings import add_updates
 from checkers.pacman.hint import hint
 from checkers.pacman.inventory import inventory
 from checkers.pacman.plan import Plan
+from checkers.toolkit.exposure import add_exposure
+from checkers.toolkit.exposure.packages import pacman_files
 from checkers.toolkit.hints import Checked
 from checkers.toolkit.sysroot import RootSettings, read_os_release, unusable
 
@@ -35,4 +38,7 @@ def check(settings: RootSettings, context: Context) -> Checked:
     if len(plan.dead) < len(config.repositories):
         add_updates(result, plan, database.path, settings, context.deadline)
     result.add_inventory("pacman", inventory(plan))
+    old = {update.name: (update.name, *update.removes) for update in plan.pending}
+    files = partial(pacman_files, old, plan.installed, config.database)
+    add_exposure(result, files, settings.root, context.deadline)
     return result, lambda updates: hint(updates, plan, settings.root)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from checkers import Deadline, run
 from checkers.restart.changelog import RPM_FORMAT, Entry, debian_entries, rpm_entries
+from checkers.toolkit.procfs import spellings
 from checkers.toolkit.rpm.inventory import QUERY_FORMAT, read_builds
 from checkers.toolkit.sysroot import family, read_os_release
 from protocol import inventory
@@ -71,15 +72,9 @@ def debian_packages(names: Collection[str], root: Path, deadline: Deadline) -> d
     }
 
 
-def _spellings(path: str) -> list[str]:
-    """A package may know a file by its name before the /usr merge, and a library by its soname."""
-    soname = re.sub(r"(\.so\.\d+)(\.\d+)+$", r"\1", path)
-    return [*dict.fromkeys(name for full in (path, soname) for name in (full, full.removeprefix("/usr")))]
-
-
 def _dpkg_owners(paths: Collection[str], root: Path) -> dict[str, str]:
     """From dpkg's file lists. `dpkg-query --search` takes several times as long."""
-    wanted = {os.fsencode(spelling): path for path in paths for spelling in _spellings(path)}
+    wanted = {os.fsencode(spelling): path for path in paths for spelling in spellings(path)}
     names: dict[str, str] = {}
     listings = (root / "var/lib/dpkg/info").glob("*.list")
     # Most replaced files are libraries, so the search usually ends among the first, short lists.
@@ -109,7 +104,7 @@ def _debian_changelogs(package: str, root: Path) -> list[list[Entry]]:
 
 
 def _rpm_owner(path: str, root: Path, deadline: Deadline) -> Package | None:
-    for spelling in _spellings(path):
+    for spelling in spellings(path):
         if os.path.lexists(root / spelling.lstrip("/")):
             query = ["--query", "--queryformat", f"{QUERY_FORMAT}{RPM_FORMAT}\x1d", "--file", spelling]
             done = run(["rpm", "--root", root, *query], deadline)

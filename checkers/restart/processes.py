@@ -8,10 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from checkers.toolkit.files import names_in
+from checkers.toolkit import procfs
 
 _DELETED_CODE = re.compile(rb"^(\w+)-(\w+) ..x. \S+ \S+ \d+ +(/.*) \(deleted\)$", re.M)
-_WHILE_UNPACKING = re.compile(r"(?:\.dpkg-(?:new|tmp)|;[0-9a-f]{8})$")
 _PACKAGED = ("/usr/", "/lib/", "/lib32/", "/lib64/", "/bin/", "/sbin/", "/opt/")
 _CAP_SYS_PTRACE = 19
 
@@ -37,7 +36,7 @@ class Process(NamedTuple):
 
     @property
     def service(self) -> str | None:
-        return self.unit if self.unit.endswith(".service") and not self.unit.startswith("user@") else None
+        return procfs.service_in(self.unit)
 
 
 @dataclass
@@ -51,12 +50,12 @@ class Scan:
 
 def scan(proc: Path) -> Scan:
     """Raises OSError when `proc` cannot be listed."""
-    found = Scan(blind=not (proc / "1").exists())
-    for folder in _folders(proc):
+    found = Scan(blind=procfs.hides_processes(proc))
+    for folder in procfs.process_folders(proc):
         try:
             if not (replaced := _replaced(folder)):
                 continue
-            if _in_another_system(folder):
+            if procfs.in_another_system(folder):
                 found.elsewhere = True
             else:
                 found.outdated.append(_process(folder, replaced))
@@ -70,19 +69,11 @@ def scan(proc: Path) -> Scan:
 def by_unit(proc: Path) -> dict[str, list[Process]]:
     """All processes, outdated or not."""
     units = defaultdict(list)
-    for folder in _folders(proc):
+    for folder in procfs.process_folders(proc):
         with suppress(OSError):
             process = _process(folder, {})
             units[process.unit].append(process)
     return units
-
-
-def open_files(proc: Path, process: Process) -> set[str]:
-    folder, paths = proc / str(process.pid) / "fd", set()
-    for name in names_in(folder):
-        with suppress(OSError):  # it was closed meanwhile
-            paths.add(os.readlink(folder / name))
-    return paths
 
 
 def system_start(proc: Path) -> float | None:
@@ -96,17 +87,13 @@ def may_trace() -> bool:
     return bool(effective and int(effective[1], 16) >> _CAP_SYS_PTRACE & 1)
 
 
-def _folders(proc: Path) -> list[Path]:
-    return [proc / name for name in sorted(filter(str.isdigit, os.listdir(proc)), key=int)]
-
-
 def _replaced(folder: Path) -> dict[str, str]:
     """Each path, with the name of its link in map_files."""
     maps = (folder / "maps").read_bytes()
     if b" (deleted)" not in maps:
         return {}
     links = {
-        _WHILE_UNPACKING.sub("", os.fsdecode(path)): f"{int(start, 16):x}-{int(end, 16):x}"
+        procfs.installed_name(path): f"{int(start, 16):x}-{int(end, 16):x}"
         for start, end, path in _DELETED_CODE.findall(maps)
     }
     return {
@@ -117,26 +104,17 @@ def _replaced(folder: Path) -> dict[str, str]:
 
 
 def _process(folder: Path, links: dict[str, str]) -> Process:
-    command = (folder / "comm").read_text(errors="replace").strip() or f"process {folder.name}"
+    command = procfs.command_of(folder)
     started, has_terminal = _stat(folder)
     loaded = _unix_time(folder.parent, started) if links else None
     replaced = {path: _old_file(folder / "map_files" / link, loaded) for path, link in links.items()}
-    return Process(int(folder.name), command, _unit(folder), started, has_terminal, replaced)
-
-
-def _unit(folder: Path) -> str:
-    with suppress(OSError):  # a container without systemd can see the cgroups of the host's
-        if (folder.parent / "1/comm").read_bytes() != b"systemd\n":
-            return ""
-    cgroups = (folder / "cgroup").read_text(errors="replace")
-    parts = "/".join(re.findall(r"^\d+:(?:name=systemd)?:(/.*)$", cgroups, re.M)).split("/")
-    return next((part for part in parts if part.endswith((".service", ".scope"))), "")
+    return Process(int(folder.name), command, procfs.unit_of(folder), started, has_terminal, replaced)
 
 
 def _stat(folder: Path) -> tuple[float | None, bool]:
     """When the process started, and whether it has a terminal."""
     try:
-        fields = (folder / "stat").read_bytes().rpartition(b")")[2].split()
+        fields = procfs.stat_fields(folder)
         return int(fields[19]) / os.sysconf("SC_CLK_TCK"), fields[4] != b"0"
     except (OSError, IndexError):
         return None, False
@@ -161,14 +139,3 @@ def _old_file(link: Path, loaded: float | None) -> OldFile:
 def _has_successor(path: str, folder: Path) -> bool:
     """JIT compilers and Java delete code that they have just mapped; nothing takes its place."""
     return not path.startswith("/dev/") and (os.path.isfile(path) or os.path.isfile(f"{folder}/root{path}"))
-
-
-def _in_another_system(folder: Path) -> bool:
-    """A container has a root and mounts of its own; a chrooted or sandboxed service has only one."""
-    if os.path.samefile(folder / "root", "/"):
-        return False
-    try:
-        ours = os.readlink(folder.parent / "1/ns/mnt")  # the agent's own unit has other mounts
-    except OSError:
-        ours = os.readlink("/proc/self/ns/mnt")
-    return os.readlink(folder / "ns/mnt") != ours

@@ -8,6 +8,7 @@ from pathlib import Path
 from checkers.restart import processes
 from checkers.restart.needrestart import Needrestart
 from checkers.restart.units import ACTIONS, Unit
+from checkers.toolkit.procfs import open_files
 
 _GUESTS, _SESSIONS, _JOB = "could stop guests or containers", "could end logins", "would run a job again"
 _NETWORK, _STORAGE = "could cut this host off from the network", "could take storage away"
@@ -60,7 +61,7 @@ class Risks:
         ended = [process for process in self._members.get(unit.name, []) if not unit.spares(process)]
         if any(_GUEST_PROGRAM.match(process.command) for process in ended):
             return _GUESTS
-        held = {file for process in ended for file in processes.open_files(self._proc, process)}
+        held = {file for process in ended for file in open_files(self._proc / str(process.pid))}
         if risks := [risk for device, risk in _BY_DEVICE.items() if device in held]:
             return risks[0]
         return _SESSIONS if any(process.has_terminal for process in ended) else None

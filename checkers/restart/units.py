@@ -1,12 +1,11 @@
 """What systemd says of the units that a restart would touch."""
 
-import re
-import shlex
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
 
-from checkers import CheckError, Deadline, run
+from checkers import CheckError, Deadline
 from checkers.restart.processes import Process
+from checkers.toolkit.systemctl import Properties, show
 
 ACTIONS = ("SuccessAction", "FailureAction", "StartLimitAction")
 _SPREADS_TO = ("RequiredBy", "RequisiteOf", "BoundBy", "ConsistsOf", "PropagatesStopTo")
@@ -18,25 +17,13 @@ _PROPERTIES = (
 _CLOCK_TICK = 0.01
 
 
-class Unit(NamedTuple):
+@dataclass(frozen=True)
+class Unit(Properties):
     name: str
-    properties: dict[str, str]
-
-    def get(self, name: str) -> str:
-        return self.properties.get(name, "")
-
-    def listed(self, name: str) -> list[str]:
-        """Newer releases of systemd quote a name that has a backslash."""
-        return [shlex.split(word)[0] if word[0] == '"' else word for word in self.get(name).split()]
 
     @property
     def is_running(self) -> bool:
         return self.get("ActiveState") not in ("inactive", "failed")
-
-    @property
-    def program(self) -> str:
-        path = re.match(r"\{ path=(.*?) ; ", self.get("ExecStart"))
-        return path[1] if path else ""
 
     @property
     def dependents(self) -> list[str]:
@@ -58,12 +45,10 @@ def with_dependents(names: Iterable[str], deadline: Deadline) -> dict[str, Unit]
     units: dict[str, Unit] = {}
     wanted = sorted(names)
     while wanted:
-        done = run(["systemctl", "show", f"--property={','.join(_PROPERTIES)}", "--", *wanted], deadline)
-        blocks = done.stdout.strip().split("\n\n")
-        if done.code or len(blocks) != len(wanted):
-            raise CheckError(done.complaint)
-        for name, block in zip(wanted, blocks, strict=True):
-            units[name] = Unit(name, dict(re.findall(r"^(\w+)=(.*)", block, re.M)))
+        shown = show(wanted, _PROPERTIES, deadline)
+        if len(shown) != len(wanted):
+            raise CheckError(f"it described {len(shown)} of {len(wanted)} units")
+        units |= {name: Unit(one.text, name) for name, one in zip(wanted, shown, strict=True)}
         running = (unit for unit in units.values() if unit.is_running)
         wanted = sorted({name for unit in running for name in unit.dependents} - units.keys())
     return units

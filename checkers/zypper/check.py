@@ -1,8 +1,11 @@
 """One check: ask zypper on a private root, and report what it found."""
 
 import shutil
+from functools import partial
 
 from checkers import CheckError, Context
+from checkers.toolkit.exposure import add_exposure
+from checkers.toolkit.exposure.packages import rpm_files
 from checkers.toolkit.hints import Checked
 from checkers.toolkit.rpm.findings import report
 from checkers.toolkit.sysroot import RootSettings, read_os_release, unusable
@@ -19,7 +22,8 @@ def check(settings: RootSettings, context: Context) -> Checked:
             "zypper is not installed. Install it, or leave zypper out of `checkers` in the config."
         )
     try:
-        upgrade = Upgrade(Session(settings.root, context), read_os_release(settings.root))
+        session = Session(settings.root, context)
+        upgrade = Upgrade(session, read_os_release(settings.root))
         upgrade.run()
     except OSError as error:
         raise unusable(error) from error
@@ -31,4 +35,6 @@ def check(settings: RootSettings, context: Context) -> Checked:
     if names := [update.name for update in upgrade.elsewhere]:
         result.notes.append(f"newer only from another vendor or a lesser repository: {some_of(names)}")
     result.not_checked += [f"{alias} (installation medium)" for alias in upgrade.media]
+    files = partial(rpm_files, listed, session.private, context.deadline)
+    add_exposure(result, files, settings.root, context.deadline)
     return result, lambda updates: hint(updates, listed, upgrade, settings.root)

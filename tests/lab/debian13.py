@@ -16,7 +16,7 @@ _PACKAGES = (
 )
 _LIBRARIES = (
     "cryptography docker hypothesis platformdirs pydantic pytest pytest-timeout rich ruamel.yaml tenacity "
-    "trustme"
+    "trustme typer"
 )
 # The project is read in place, so only its metadata and its command are made.
 _INSTALL = """

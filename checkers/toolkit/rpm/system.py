@@ -16,7 +16,9 @@ from checkers.toolkit.rpm.inventory import MODULAR_QUERY_FORMAT, QUERY_FORMAT, I
 from checkers.toolkit.stamp import stamp
 from checkers.toolkit.sysroot import HOST, family, inside, read_os_release, root_option
 
-_PLACES = ("usr/lib/sysimage/rpm", "var/lib/rpm")
+DATABASE = "usr/lib/sysimage/rpm"
+"""Where a private root has it."""
+_PLACES = (DATABASE, "var/lib/rpm")
 _MAIN_FILES = ("rpmdb.sqlite", "Packages.db", "Packages")
 _SMALLEST_ADVISORY = 200  # bytes of XML
 _SUSE = {"suse", "opensuse", "sles"}
@@ -48,7 +50,7 @@ def private_root(root: Path, context: Context) -> tuple[Path, Installed]:
             f"There is no RPM database under {root}. Set root to the top folder of an RPM system."
         )
     cache = context.cache_dir()
-    private, copy = cache / "root", cache / "root" / _PLACES[0]
+    private, copy = cache / "root", cache / "root" / DATABASE
     private.mkdir(mode=0o700, exist_ok=True)
     _mirror(source, copy)
     for place in places:

@@ -68,7 +68,7 @@ def test_as_an_ordinary_user(upgradable):
         for package in "agent", "checkers", "protocol":
             shutil.copytree(PROJECT / package, home / package)
         for path in Path(sysconfig.get_path("purelib")).iterdir():
-            if re.match("annotated|platformdirs|pydantic|typing_|update_agent-", path.name):
+            if re.match("annotated|platformdirs|pydantic|shellingham|typer|typing_|update_agent-", path.name):
                 subprocess.run(["cp", "-r", path, home], check=True)
         subprocess.run(["chown", "-R", f"{NOBODY}:{NOBODY}", home], check=True)
         env = {"HOME": name, "PATH": os.defpath}

@@ -10,7 +10,7 @@ from checkers.apt.findings import Findings
 from checkers.apt.hint import PROXMOX, Situation, hint
 from checkers.apt.inventory.dpkg import Installed, read_database
 from checkers.apt.inventory.provenance import Provenance
-from checkers.apt.native.commands import Commands, private_options
+from checkers.apt.native.commands import Commands, apt_command, private_options
 from checkers.apt.native.host import Host
 from checkers.apt.native.plan import Broken, Simulator, make_plan
 from checkers.apt.native.versions import Versions, narrowed, read_versions
@@ -20,8 +20,7 @@ from checkers.apt.sources.release_files import ReleaseFiles
 from checkers.apt.sources.system import System
 from checkers.toolkit.exposure import add_exposure
 from checkers.toolkit.exposure.packages import dpkg_files
-from checkers.toolkit.hints import Checked, command
-from checkers.toolkit.stamp import stamp
+from checkers.toolkit.hints import Checked
 from checkers.toolkit.sysroot import read_os_release, system_of
 from protocol.text import some_of
 
@@ -66,11 +65,11 @@ class _Check:
         installed, fault = read_database(host, self._deadline.part(0.6))
         if fault:
             result.errors.append(fault)
-        versions = self._read(commands, installed)
+        versions = read_versions(commands, host.status, installed)
         if not versions.archives:
             raise CheckError(
                 "apt has no package lists, so it can see no update. "
-                f"Check that a source is enabled, and run `{command('apt', 'update')}`."
+                f"Check that a source is enabled, and run `{apt_command('update')}`."
             )
         os_release = read_os_release(host.root)
         if os_release and host.root != Path("/"):
@@ -102,7 +101,9 @@ class _Check:
                 situation.broken = isinstance(error, Broken)
                 result.errors.append(str(error))
         provenance = Provenance(installed, versions, system, host.root)
-        offers = list(self._findings.offers((p for p in versions.packages if p.name in installed), system))
+        offers = list(
+            self._findings.offers((p for p in versions.packages if p.name in installed), system, provenance)
+        )
         sources = provenance.of_updates({offer.package.name: offer.version for offer in offers}, commands)
         self._findings.add(offers, installed, situation.plan, sources)
         if self._wants_inventory:
@@ -111,22 +112,11 @@ class _Check:
         self._note_esm(installed, versions)
 
     def _empty_archives(self, commands: Commands) -> Iterator[Archive]:
-        files = lists.list_files(Path(commands.options["Dir::State::lists"]))
+        files = lists.list_files(commands.lists)
         yield from ReleaseFiles(files).empty_archives(self._host.architecture)
 
     def _commands(self, folder: Path, lists_folder: Path) -> Commands:
         return Commands(folder, private_options(self._host, folder, lists_folder), self._deadline)
-
-    def _read(self, commands: Commands, installed: dict[str, Installed]) -> Versions:
-        # apt would keep its binary cache through a change of the same size within the same second.
-        inputs = stamp([self._host.status, *lists.list_files(Path(commands.options["Dir::State::lists"]))])
-        record = commands.folder / "cached-for"
-        if not record.exists() or record.read_bytes() != inputs.encode():
-            for cache in commands.folder.glob("*.bin*"):
-                cache.unlink()
-            record.write_text(inputs)
-        config = self._host.fingerprint()
-        return read_versions(commands, installed, config and config + inputs)
 
     def _note_esm(self, installed: dict[str, Installed], seen: Versions) -> None:
         # An older Pro client leaves its archives among the host's own, pinned out of reach.
@@ -146,7 +136,9 @@ class _Check:
             "Dir::Etc::sourceparts": str(root / "etc/apt/sources.list.d"),
             "APT::Default-Release": "",
         }
-        esm = self._read(commands._replace(options={**commands.options, **sources}), installed)
+        esm = read_versions(
+            commands._replace(options={**commands.options, **sources}), self._host.status, installed
+        )
         known = {(package.name, version) for package in seen.packages for version in package.offers}
         return {
             package.name

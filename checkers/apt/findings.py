@@ -7,7 +7,7 @@ from typing import NamedTuple
 from checkers import Result
 from checkers.apt import AptSettings
 from checkers.apt.inventory.dpkg import Installed
-from checkers.apt.inventory.provenance import SourceStep
+from checkers.apt.inventory.provenance import Provenance, SourceStep
 from checkers.apt.native.plan import Plan
 from checkers.apt.native.versions import Offers, Package, Versions
 from checkers.apt.sources.archives import Archive
@@ -27,13 +27,20 @@ class Findings:
     def __init__(self, settings: AptSettings, result: Result) -> None:
         self._settings, self._result = settings, result
 
-    def offers(self, packages: Iterable[Package], system: System) -> Iterator[Offer]:
+    def offers(self, packages: Iterable[Package], system: System, provenance: Provenance) -> Iterator[Offer]:
+        others = []
         for package in packages:
             fix = self._fix(package) if package.pending else None
-            if not fix and (blocked := _blocked_fix(package, system)):
+            blocked = None if fix else _blocked_fix(package, system)
+            if blocked and not provenance.follows_another_publisher(package):
                 yield Offer(package, *blocked)
-            elif package.pending:
+                continue
+            if blocked:  # the fix is for the distribution's build, and may be of another series
+                others.append(package.name)
+            if package.pending:
                 yield Offer(package, package.candidate, fix)
+        if others:
+            self._result.notes.append(f"newer only from another publisher: {some_of(sorted(others))}")
 
     def add(
         self,

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from checkers.apt.native.commands import apt_command
 from checkers.apt.native.plan import Outcome, Plan, Simulator
 from checkers.toolkit.hints import Script, command
 from protocol import Update
@@ -48,7 +49,7 @@ def hint(updates: Sequence[Update], situation: Situation) -> str | None:
     if situation.broken:
         script.leave(
             "apt upgrades nothing until its broken packages are mended, which may remove some:",
-            command("apt", "--fix-broken", "install"),
+            apt_command("--fix-broken", "install"),
         )
     elif situation.next_release:
         script.leave(
@@ -129,7 +130,7 @@ class _Hint:
             return
         if situation.interrupted:
             script.run(command("dpkg", "--configure", "-a"))
-        script.run(command("apt", "update"))
+        script.run(apt_command("update"))
         for words in steps:
             # A failing source's old list still offers packages, and one failed download stops them all.
             script.run(self._apt([*words, *(["--fix-missing"] if situation.source_failed else [])]))
@@ -182,7 +183,7 @@ class _Hint:
         return ["install", *_BY_NAME, *names, *(s for s in self._stay if s.partition("/")[0] not in named)]
 
     def _apt(self, words: list[str]) -> str:
-        return command("apt", *words, *self._situation.options)
+        return apt_command(*words, *self._situation.options)
 
     def _try(self, words: list[str]) -> Outcome:
         return self._situation.simulator.attempt(*words)

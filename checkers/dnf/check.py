@@ -14,13 +14,14 @@ from checkers.toolkit.exposure import add_exposure
 from checkers.toolkit.exposure.packages import rpm_files
 from checkers.toolkit.files import decode_anyhow
 from checkers.toolkit.hints import Checked
+from checkers.toolkit.programs import unwrapped
 from checkers.toolkit.rpm.findings import report
 from checkers.toolkit.rpm.system import private_root
 from checkers.toolkit.sysroot import RootSettings, inside, read_os_release, unusable
 
 
 def check(settings: RootSettings, context: Context) -> Checked:
-    program = shutil.which("dnf") or shutil.which("dnf5")
+    program = shutil.which(unwrapped("dnf")) or shutil.which(unwrapped("dnf5"))
     if not program:
         raise CheckError("dnf is not installed. Install it, or leave dnf out of `checkers` in the config.")
     system = read_os_release(settings.root)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from checkers import CheckError, Deadline
 from checkers.toolkit.base_packages import no_base_repository
 from checkers.toolkit.hints import command
+from checkers.toolkit.programs import unwrapped
 from checkers.toolkit.sysroot import root_option
 from protocol.text import redact, shorten
 
@@ -35,7 +36,7 @@ class Job(NamedTuple):
 
     def command(self, *words: str) -> str:
         """A line for the admin's shell."""
-        return command(Path(self.program).name, *root_option("--installroot", self.root), *words)
+        return command(unwrapped(Path(self.program).name), *root_option("--installroot", self.root), *words)
 
     def no_repository(self) -> CheckError:
         return CheckError(f"No repository is enabled in {self.root / 'etc/yum.repos.d'}. {_GET_REPOSITORY}")

@@ -36,7 +36,7 @@ def check(settings: RootSettings, context: Context) -> Checked:
     result = Result(errors=plan.errors)
     result.not_checked = [f"{name} (in no repository)" for name in plan.foreign]
     if len(plan.dead) < len(config.repositories):
-        add_updates(result, plan, database.path, settings, context.deadline)
+        add_updates(result, plan, database, settings, context.deadline)
     result.add_inventory("pacman", inventory(plan))
     old = {update.name: (update.name, *update.removes) for update in plan.pending}
     files = partial(pacman_files, old, plan.installed, config.database)

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 from checkers import CheckError, Context, Deadline, Output, run
 from checkers.pacman.config import Config
+from checkers.toolkit.programs import unwrapped
 from protocol.text import redact, shorten
 
 _HELD = re.compile(r"^(\S+) (\S+) -> (\S+) \[ignored\]$", re.M)
+_PACKAGER = re.compile(r"^Packager +: .*@([\w.-]+)", re.M)
 _PLAN = ("--sync", "--sysupgrade", "--print", "--print-format=%r %n %v")
 _ROW = re.compile(r"^(\S+) (\S+) (\S+)(?: \[.*)?$", re.M)
 
@@ -110,6 +112,12 @@ class Database:
         details = re.findall(r"^:: (.*(?:required by|does not have a valid).*)$", done.stdout, re.M)
         return ("; ".join(details) or _complaint(done)) if done.code else None
 
+    def is_of_another_publisher(self, update: Pending) -> bool:
+        """Whether the packagers of the installed and of the offered build have different mail domains."""
+        installed = self._ask("--query", "--info", "--", update.name)
+        offered = self._ask("--sync", "--info", "--", f"{update.repository}/{update.name}")
+        return _PACKAGER.findall(installed) != _PACKAGER.findall(offered)
+
     def _replaced(self, targets: list[str]) -> dict[str, list[str]]:
         replaced = {}
         for entry in self._ask("--sync", "--info", "--", *targets).strip().split("\n\n") if targets else []:
@@ -149,8 +157,8 @@ class Database:
             "--logfile=/dev/null",
             "--noconfirm",
         ]
-        start = command.index("pacman") + 1
-        return run([*command[:start], *options, *command[start:]], deadline)
+        at = command.index("pacman")
+        return run([*command[:at], unwrapped("pacman"), *options, *command[at + 1 :]], deadline)
 
     def _forget_other_servers(self) -> None:
         """pacman keeps a database that is newer than the server's, wherever it came from."""

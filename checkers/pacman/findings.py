@@ -5,23 +5,27 @@ import shutil
 from pathlib import Path
 
 from checkers import CheckError, Deadline, Result, run
+from checkers.pacman.database import Database
 from checkers.pacman.plan import Plan
 from checkers.toolkit.sysroot import RootSettings
-from protocol.text import redact
+from protocol.text import redact, some_of
 
 
 def add_updates(
-    result: Result, plan: Plan, database: Path, settings: RootSettings, deadline: Deadline
+    result: Result, plan: Plan, database: Database, settings: RootSettings, deadline: Deadline
 ) -> None:
     shadowed = plan.shadowed()
-    audits = _audits(database, bool(plan.pending or shadowed), result, deadline)
+    audits = _audits(database.path, bool(plan.pending or shadowed), result, deadline)
     fixes = {
         update.name: update
         for update in reversed(shadowed)
         if update.name in audits
         and run(["vercmp", update.offered, update.installed], deadline).stdout.strip() == "1"
     }
-    plan.pending += fixes.values()
+    # The advisory is about the distribution's build, and an earlier repository still offers another's.
+    if others := sorted(name for name, update in fixes.items() if database.is_of_another_publisher(update)):
+        result.notes.append(f"newer only from another publisher: {some_of(others)}")
+    plan.pending += [update for name, update in fixes.items() if name not in others]
     for update in plan.pending:
         severity, cves = audits.get(update.name, ("", []))
         urgent = "critical" if severity == "critical" else settings.security_priority([update.name])

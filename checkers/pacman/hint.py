@@ -6,13 +6,14 @@ from pathlib import Path
 
 from checkers.pacman.plan import Plan
 from checkers.toolkit.hints import Script, command
+from checkers.toolkit.programs import unwrapped
 from checkers.toolkit.sysroot import HOST, root_option
 from protocol import Update
 
 
 def hint(updates: Sequence[Update], plan: Plan, root: Path) -> str | None:
     def pacman(*words: str) -> str:
-        return command("pacman", *root_option("--sysroot", root), "-Syu", *words)
+        return command(unwrapped("pacman"), *root_option("--sysroot", root), "-Syu", *words)
 
     script, names = Script(), {update.name for update in updates}
     wanted = [update for update in plan.pending if update.name in names]
@@ -31,7 +32,7 @@ def hint(updates: Sequence[Update], plan: Plan, root: Path) -> str | None:
         if update.removes:
             script.leave(f"Removes {', '.join(update.removes)}, which {update.name} replaces.")
     if keyrings := [update.name for update in moving if update.name.endswith("linux-keyring")]:
-        first = command("pacman", *root_option("--sysroot", root), "-Sy", "--needed", *keyrings)
+        first = command(unwrapped("pacman"), *root_option("--sysroot", root), "-Sy", "--needed", *keyrings)
         script.leave("If pacman refuses a signature, run this and at once the upgrade again:", first)
     ignored = [update.name for update in plan.pending if not update.phasing and update.name not in names]
     if ignored:
@@ -54,4 +55,6 @@ def _without(repositories: list[str], arguments: list[str]) -> str:
     """pacman has no option for this, so it is given its own configuration without those sections."""
     others = " && ".join(f'$0 != "[{name}]"' for name in repositories)
     config = shlex.join(["awk", f"/^\\[/ {{ keep = {others} }} keep"])
-    return command("bash", "-c", f"pacman --config <(pacman-conf | {config}) {shlex.join(arguments)}")
+    return command(
+        "bash", "-c", f"{unwrapped('pacman')} --config <(pacman-conf | {config}) {shlex.join(arguments)}"
+    )

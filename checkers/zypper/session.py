@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, ParseError, fromstring
 
 from checkers import CheckError, Context, Deadline, run
 from checkers.toolkit.hints import command
+from checkers.toolkit.programs import unwrapped
 from checkers.toolkit.rpm.system import has_advisories, private_root
 from checkers.toolkit.sysroot import inside, root_option
 from protocol.text import redact, shorten
@@ -35,7 +36,7 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 def zypper_command(root: Path, *words: str) -> str:
     """A line for the admin's shell."""
-    return command("zypper", *root_option("--root", root), *words)
+    return command(unwrapped("zypper"), *root_option("--root", root), *words)
 
 
 class Failed(CheckError):
@@ -65,7 +66,14 @@ class Session:
         self._cache = self.private / "var/cache/zypp"
 
     def ask(self, *arguments: str, deadline: Deadline | None = None) -> Element:
-        start = ["zypper", "--non-interactive", "--xmlout", "--root", str(self.private), "--no-refresh"]
+        start = [
+            unwrapped("zypper"),
+            "--non-interactive",
+            "--xmlout",
+            "--root",
+            str(self.private),
+            "--no-refresh",
+        ]
         done = run([*start, *arguments], deadline or self.deadline, env=self._env)
         try:
             stream = fromstring(_NOT_IN_XML.sub("", done.stdout))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from checkers import Deadline
+from checkers.apt.native.commands import apt_command
 from checkers.apt.native.host import Host
 from checkers.apt.native.records import Source, source_of
 from checkers.toolkit.files import is_locked
@@ -57,7 +58,7 @@ def _interruption(packages: dict[str, Installed], unfinished: list[str]) -> str:
     remedy.run(command("dpkg", "--configure", "-a"))
     # dpkg passes over a package whose files are only partly there.
     if partial := [name for name in unfinished if packages[name].needs_reinstall]:
-        remedy.run(command("apt", "install", "--reinstall", *partial))
+        remedy.run(apt_command("install", "--reinstall", *partial))
     return f"A dpkg run was interrupted{which}{doubt}. Run `{remedy.text()}`."
 
 

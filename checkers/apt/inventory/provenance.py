@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from protocol.inventory import FOREIGN, KERNEL, RUNNING
 
 # Only for a version that no list has any more: how backports, PPAs and some vendors mark theirs.
 _OTHERS_VERSION = re.compile(r"bpo|ppa|pve|pmx|pgdg|local|\+rp[it]")
+_USUAL_WORDS = {"deb", "dfsg", "ubuntu", "build", "nmu", "git"}
 
 
 class SourceStep(NamedTuple):
@@ -33,6 +34,7 @@ class Provenance:
         self, installed: Mapping[str, Installed], versions: Versions, system: System, root: Path
     ) -> None:
         self._installed, self._versions, self._system, self._root = installed, versions, system, root
+        self._packages = {package.name: package for package in versions.packages}
         self._kernels = Kernels(installed)
         self._own = system.distribution_archives(installed)
 
@@ -45,7 +47,7 @@ class Provenance:
             name: SourceStep(
                 self._installed[name].source,
                 known.get(f"{name}={version}") or version,
-                name not in self._foreign,
+                self._in_feed(name, version),
             )
             for name, version in offered.items()
             if name not in kernels.sources
@@ -54,8 +56,13 @@ class Provenance:
         if self._running:
             for name, source in kernels.next(commands, offered).items():
                 installed = source._replace(version=kernels.sources[name].version)
-                found[name] = SourceStep(installed, source.version, name not in self._foreign)
+                found[name] = SourceStep(installed, source.version, self._in_feed(name, offered[name]))
         return found
+
+    def follows_another_publisher(self, package: Package) -> bool:
+        """Whether it is another publisher's build, and an upgrade leaves it one that they offer."""
+        archives = package.offers.get(package.candidate if package.pending else package.installed)
+        return package.name in self._foreign and bool(archives) and self._own.isdisjoint(archives or ())
 
     def inventory(self) -> Iterator[inventory.Package]:
         kernels, foreign = self._kernels.sources, self._foreign
@@ -78,17 +85,27 @@ class Provenance:
         known = (package for package in self._versions.packages if package.name in self._installed)
         return set(self._installed) - {package.name for package in known if self._is_own(package)}
 
+    def _in_feed(self, name: str, version: str) -> bool:
+        return name not in self._foreign and not self._own.isdisjoint(self._packages[name].offers[version])
+
     def _is_own(self, package: Package) -> bool:
-        """Whether both the installed version and its candidate are the distribution's builds."""
-        own, offers = self._own, package.offers
-        if package.pending and own.isdisjoint(offers[package.candidate]):
-            return False
-        if archives := offers.get(package.installed):
-            return not own.isdisjoint(archives)
+        """Whether the installed version is the distribution's build."""
+        if archives := package.offers.get(package.installed):
+            return not self._own.isdisjoint(archives)
         if _OTHERS_VERSION.search(package.installed):
             return False
-        if any(not own.isdisjoint(archives) for archives in offers.values()):
-            return True  # superseded
+        # No list has it any more. It is taken for the build of whoever offers the next version,
+        # unless it has a word that only another publisher uses, as in 10.11.6+maria~deb12.
+        later = {version: not self._own.isdisjoint(held) for version, held in package.offers.items() if held}
+        ours = _words(version for version, own in later.items() if own)
+        if any(later.values()) and _words([package.installed]) & _words(later) - ours - _USUAL_WORDS:
+            return False
+        if later and [*later.values()][-1]:
+            return True
         # Each kernel has a name of its own, so nothing supersedes it.
         by_kernel_team = package.name in self._kernels.sources and self._installed[package.name].kernel_team
         return by_kernel_team or self._system.is_stable_update(package.installed)
+
+
+def _words(versions: Iterable[str]) -> set[str]:
+    return {word for version in versions for word in re.findall("[a-z]{3,}", version)}

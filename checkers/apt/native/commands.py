@@ -2,12 +2,16 @@
 
 import os
 import re
+import shutil
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from checkers import Deadline, Output, run
 from checkers.apt.native.host import Host
+from checkers.toolkit.hints import command
+from checkers.toolkit.programs import unwrapped
 from protocol.text import shorten
 
 # Only a file can empty a list, and one given with -c is read after all of the host's.
@@ -29,6 +33,10 @@ class Commands(NamedTuple):
     options: Mapping[str, str]
     deadline: Deadline
 
+    @property
+    def lists(self) -> Path:
+        return Path(self.options["Dir::State::lists"])
+
     def run(
         self,
         program: str,
@@ -39,13 +47,23 @@ class Commands(NamedTuple):
         no_hooks = self.folder / "no-hooks.conf"
         no_hooks.write_text(_NO_HOOKS)
         settings = [f"-o{key}={value}" for key, value in {**self.options, **(options or {})}.items()]
-        return run([program, "-c", no_hooks, *settings, *arguments], deadline or self.deadline)
+        return run([unwrapped(program), "-c", no_hooks, *settings, *arguments], deadline or self.deadline)
+
+
+def apt_command(*words: str) -> str:
+    """A line for the admin's shell."""
+    return command(unwrapped("apt"), *words)
 
 
 def private_options(host: Host, folder: Path, lists: Path) -> dict[str, str]:
     """What makes apt read `lists` and write only into `folder`."""
+    marks = folder / "extended_states"  # a plan that changes only these is saved without a question
+    marks.unlink(missing_ok=True)
+    with suppress(FileNotFoundError, PermissionError):
+        shutil.copyfile(host.marks, marks)
     options = {
         "Dir::State::lists": str(lists),
+        "Dir::State::extended_states": str(marks),
         "Dir::Cache": str(folder),
         "Dir::Cache::archives": str(folder / "archives"),
         "Dir::Cache::pkgcache": str(folder / "pkgcache.bin"),

@@ -1,9 +1,7 @@
 """Where the host's apt keeps its files, as its own configuration says."""
 
-import hashlib
 import os
 import shlex
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,6 +23,7 @@ _ASKED = {
     "root": "Dir/d",
     "lists": "Dir::State::lists/d",
     "status": "Dir::State::status/f",
+    "marks": "Dir::State::extended_states/f",
     "sourcelist": "Dir::Etc::sourcelist/f",
     "sourceparts": "Dir::Etc::sourceparts/d",
     "preferences": "Dir::Etc::preferences/f",
@@ -43,6 +42,8 @@ class Host(NamedTuple):
     root: Path
     lists: Path
     status: Path
+    marks: Path
+    """Which packages were installed automatically."""
     architecture: str
     sources: list[Path]
     preferences: list[Path]
@@ -58,18 +59,6 @@ class Host(NamedTuple):
         return [
             path for path in self.sources + self.preferences + self.settings if not os.access(path, os.R_OK)
         ]
-
-    def fingerprint(self) -> str | None:
-        """Changes with any of apt's configuration. None where that reaches further than can be seen."""
-        digest = hashlib.sha256()
-        machine_id = self.root / "etc/machine-id"  # decides phasing
-        for path in *self.sources, *self.preferences, *self.settings, *self.other_config, machine_id:
-            with suppress(OSError):
-                content = path.read_bytes()
-                if b"#include" in content:
-                    return None
-                digest.update(b"%b\0%b\0" % (bytes(path), content))
-        return digest.hexdigest()
 
 
 def read_host(deadline: Deadline) -> Host:
@@ -88,6 +77,7 @@ def read_host(deadline: Deadline) -> Host:
         root=Path(values["root"]),
         lists=Path(values["lists"]),
         status=status,
+        marks=Path(values["marks"]),
         architecture=values["architecture"],
         sources=files("sourcelist", "sourceparts", (".list", ".sources")),
         preferences=files("preferences", "preferencesparts", ("", ".pref")),

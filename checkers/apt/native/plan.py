@@ -1,4 +1,4 @@
-"""Which updates `apt upgrade` would leave, and why, from apt's own simulations.
+"""Which updates `apt upgrade` would leave, and why, from apt's own plans.
 
 Whether phasing defers an update depends on a draw that only libapt can repeat, and older
 python-apt has no call for it. So what moves only when phasing is turned off is deferred.
@@ -9,13 +9,23 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from checkers import CheckError
-from checkers.apt.native.commands import Commands, complaint
+from checkers.apt.native.commands import Commands, apt_command, complaint
 from checkers.apt.native.host import HINT_OPTIONS
 from checkers.apt.native.records import records_by_version
-from checkers.toolkit.hints import command
 
-# With these the other way round, apt refuses even to simulate a downgrade or a removal.
-_UNGUARDED = {"APT::Get::Assume-Yes": "false", "APT::Get::Remove": "true"}
+# Each of the first two keeps apt from installing. --simulate would too, but goes on to act out
+# every step of dpkg, which takes three times as long as the plan.
+_PLAN_ONLY = {
+    "APT::Get::Print-URIs": "true",
+    "APT::Get::Assume-No": "true",
+    "APT::Get::Assume-Yes": "false",
+    "APT::Get::Simulate": "false",
+    "APT::Get::Remove": "true",
+    "APT::Get::Show-Upgraded": "true",
+    "APT::Get::Show-Versions": "false",
+    "APT::Output-Version": "0",
+}
+_TOTALS = re.compile(r"^\d+ upgraded, \d+ newly installed", re.M)
 
 
 class Broken(CheckError):
@@ -48,25 +58,28 @@ class Simulator:
 
     def outcome(self, *words: str) -> Outcome:
         if words not in self._known:
-            self._known[words] = self._simulate(words)
+            self._known[words] = self._plan(words)
         return self._known[words]
 
-    def _simulate(self, words: tuple[str, ...]) -> Outcome:
-        output = self.commands.run("apt", "--simulate", *words, options={**HINT_OPTIONS, **_UNGUARDED})
-        if output.code and "--fix-broken" in output.stdout + output.stderr:
+    def _plan(self, words: tuple[str, ...]) -> Outcome:
+        output = self.commands.run("apt", *words, options={**HINT_OPTIONS, **_PLAN_ONLY})
+        if _TOTALS.search(output.stdout):  # its exit status also tells of the "no"
+            moved = _listed(output.stdout, "upgraded") | _listed(output.stdout, "DOWNGRADED")
+            return Outcome(moved, tuple(sorted(_listed(output.stdout, "REMOVED"))))
+        if "--fix-broken" in output.stdout + output.stderr:
             raise Broken(
                 f"Installed packages are broken: {complaint(output)}. "
-                f"Run `{command('apt', '--fix-broken', 'install')}`."
+                f"Run `{apt_command('--fix-broken', 'install')}`."
             )
-        if output.code:
-            raise CheckError(
-                f"apt cannot plan the upgrade: {complaint(output)}. "
-                f"Run `{command('apt', '--simulate', *words)}` to see why."
-            )
-        return Outcome(
-            frozenset(re.findall(r"^Inst (\S+) \[", output.stdout, re.M)),
-            tuple(sorted(set(re.findall(r"^(?:Remv|Purg) (\S+)", output.stdout, re.M)))),
+        raise CheckError(
+            f"apt cannot plan the upgrade: {complaint(output)}. "
+            f"Run `{apt_command('--simulate', *words)}` to see why."
         )
+
+
+def _listed(plan: str, fate: str) -> frozenset[str]:
+    section = re.search(rf"^The following packages will be {fate}:\n((?: .*\n)*)", plan, re.M)
+    return frozenset(section[1].replace("*", "").split() if section else ())  # * marks a purge
 
 
 class Plan(NamedTuple):

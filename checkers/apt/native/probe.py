@@ -50,7 +50,7 @@ def _plain_name(path: str) -> str:
 
 def _identity(path: str) -> list[Any]:
     info = os.stat(path)
-    return [path, info.st_mtime_ns, info.st_size, info.st_ino]
+    return [path, info.st_mtime_ns, info.st_ctime_ns, info.st_size, info.st_ino]
 
 
 def _content(apt_pkg: Any, path: str, wanted: set[bytes]) -> bytes:

@@ -1,21 +1,20 @@
 """Which versions of the installed packages the archives offer, from python-apt or else from `apt-cache`."""
 
+import hashlib
 import json
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
-from checkers import CheckError, Output, run
+from checkers import CheckError, Deadline, Output, run
 from checkers.apt.native import probe
-from checkers.apt.native.commands import Commands, complaint
+from checkers.apt.native.commands import Commands, apt_command, complaint
 from checkers.apt.native.records import records_by_version, source_of
 from checkers.apt.sources.archives import Archive
 from checkers.apt.sources.lists import list_files
-from checkers.toolkit.hints import command
 from checkers.toolkit.stamp import stamp
 from checkers.toolkit.trust import distrust
 
@@ -66,9 +65,19 @@ class Versions(NamedTuple):
     """By `name=version`, for the versions above the installed ones. It may lack those that are the same."""
 
 
-def read_versions(commands: Commands, names: Collection[str], inputs: str | None) -> Versions:
-    """`inputs` changes with any file that apt reads. While it stays, the probe's last answer holds."""
-    return _from_probe(commands, names, inputs) or _from_policy(commands, names)
+def read_versions(commands: Commands, status: Path, names: Collection[str]) -> Versions:
+    _drop_outdated_caches(commands, status)
+    return _from_probe(commands, names) or _from_policy(commands, names)
+
+
+def _drop_outdated_caches(commands: Commands, status: Path) -> None:
+    """apt would keep its binary cache through a change that leaves a file's size and time as they were."""
+    inputs = hashlib.sha256(status.read_bytes()).hexdigest() + stamp(list_files(commands.lists))
+    record = commands.folder / "cached-for"
+    if not record.exists() or record.read_bytes() != inputs.encode():
+        for cache in commands.folder.glob("*.bin*"):
+            cache.unlink()
+        record.write_text(inputs)
 
 
 def narrowed(commands: Commands) -> Commands:
@@ -80,16 +89,21 @@ def narrowed(commands: Commands) -> Commands:
     return commands._replace(options={**commands.options, **places})
 
 
-def _from_probe(commands: Commands, names: Collection[str], inputs: str | None) -> Versions | None:
+def ask_python_apt(script: str, request: Mapping[str, Any], deadline: Deadline) -> Any:
+    """The answer of one of our scripts for the host's own Python. None without python-apt."""
     if not os.access(SYSTEM_PYTHON, os.X_OK) or (os.geteuid() == 0 and distrust(SYSTEM_PYTHON)):
         return None
+    output = run([SYSTEM_PYTHON, "-IB", script], deadline, stdin=json.dumps(request))
+    return None if output.code == probe.NO_PYTHON_APT else json.loads(_checked(output))
+
+
+def _from_probe(commands: Commands, names: Collection[str]) -> Versions | None:
     request = {
-        "lists": [str(file) for file in list_files(Path(commands.options["Dir::State::lists"]))],
+        "lists": [str(file) for file in list_files(commands.lists)],
         "names": sorted({name.partition(":")[0] for name in names}),
         "options": narrowed(commands).options,
-        "inputs": inputs and inputs + stamp([Path(probe.__file__)]),
     }
-    if not (found := _answer(commands, request)):
+    if not (found := ask_python_apt(probe.__file__, request, commands.deadline)):
         return None
     archives = {int(key): Archive(*fields) for key, fields in found["archives"].items()}
     packages = [
@@ -97,23 +111,6 @@ def _from_probe(commands: Commands, names: Collection[str], inputs: str | None) 
         for name, installed, candidate, offers in found["packages"]
     ]
     return Versions(list(archives.values()), packages, found["simple"], found["source_versions"])
-
-
-def _answer(commands: Commands, request: dict[str, Any]) -> Any:
-    """None without python-apt."""
-    # Among the probe's copies, so that it is gone whenever they are, or are made anew.
-    saved = Path(request["options"]["Dir::State::lists"], "answer.json")
-    with suppress(OSError, ValueError, TypeError):
-        asked, found = json.loads(saved.read_bytes())
-        if request["inputs"] and asked == request:
-            return found
-    output = run([SYSTEM_PYTHON, "-IB", probe.__file__], commands.deadline, stdin=json.dumps(request))
-    if output.code == probe.NO_PYTHON_APT:
-        return None
-    found = json.loads(_checked(output))
-    with suppress(OSError):
-        saved.write_text(json.dumps([request, found]))
-    return found
 
 
 def _from_policy(commands: Commands, names: Collection[str]) -> Versions:
@@ -157,6 +154,6 @@ def _checked(output: Output) -> str:
     if output.code:
         raise CheckError(
             f"apt cannot read its sources, preferences or lists: {complaint(output)}. "
-            f"Run `{command('apt', 'update')}` and correct what it names."
+            f"Run `{apt_command('update')}` and correct what it names."
         )
     return output.stdout

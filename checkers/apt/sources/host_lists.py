@@ -8,7 +8,7 @@ from email.utils import mktime_tz, parsedate_tz
 from pathlib import Path
 
 from checkers import Result
-from checkers.apt.native.commands import Commands
+from checkers.apt.native.commands import Commands, apt_command
 from checkers.apt.native.host import Host
 from checkers.apt.sources.lists import list_files
 from checkers.apt.sources.release_files import ReleaseFiles
@@ -30,7 +30,7 @@ def judge(host: Host, commands: Commands, result: Result) -> None:
         f"the host's newest list is {rough_duration(age) if age >= _DAY else 'under a day'} old"
     )
     releases = ReleaseFiles(files)
-    update, otherwise = command("apt", "update"), 'or set [apt] refresh = "auto".'
+    update, otherwise = apt_command("update"), 'or set [apt] refresh = "auto".'
     if missing := _missing(commands, releases, files):
         result.errors.append(
             f"The host has no package list for {some_of(missing, 5)}. Run `{update}`, {otherwise}"

@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from checkers import CheckError, Deadline, Result
-from checkers.apt.native.commands import Commands, complaint, messages
+from checkers.apt.native.commands import Commands, apt_command, complaint, messages
 from checkers.apt.native.host import Host
 from checkers.apt.sources.release_files import ReleaseFiles
-from checkers.toolkit.hints import command
 from checkers.toolkit.stamp import stamp
 
 _FRESH_SECONDS = 3600
@@ -132,6 +131,6 @@ def _remedy(clean_at: float) -> str:
     day = datetime.fromtimestamp(clean_at, timezone.utc).date()
     since = f"The last clean refresh was on {day}" if clean_at else "No refresh has been clean yet"
     return (
-        f"{since}, so updates may be missing. Run `{command('apt', 'update')}`, and repair, accept or remove "
+        f"{since}, so updates may be missing. Run `{apt_command('update')}`, and repair, accept or remove "
         "the source that it names. A source with a login needs the agent to run as root."
     )

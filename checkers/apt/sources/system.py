@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from checkers.apt.inventory.dpkg import Installed
+from checkers.apt.native.commands import apt_command
 from checkers.apt.native.versions import Versions
 from checkers.apt.sources.archives import Archive
-from checkers.toolkit.hints import command
 
 _CODENAMES = ("VERSION_CODENAME", "UBUNTU_CODENAME", "DEBIAN_CODENAME")
 
@@ -27,7 +27,7 @@ class System:
 
     def missing_source(self, installed: Mapping[str, Installed], empty: Iterable[Archive]) -> str | None:
         """The error where no source offers the system, or its security fixes. `empty` is read only then."""
-        then = f"to /etc/apt/sources.list.d, and run `{command('apt', 'update')}`."
+        then = f"to /etc/apt/sources.list.d, and run `{apt_command('update')}`."
         if not self._is_offered(installed):
             return (
                 f"No source offers the packages of {self._name} itself, so its updates cannot be seen. "

@@ -7,6 +7,7 @@ import pytest
 
 from tests.lab.apt import DEBIAN, DEBIAN_12, SECURITY, package
 from tests.lab.hints import comments, runnable, with_sudo
+from tests.lab.systems import snapshot, write
 from tests.lab.web import Reply, WebServer
 
 pytestmark = pytest.mark.debian13
@@ -269,3 +270,33 @@ def test_on_a_generated_system(apt, check_once, seed):
     after = check_once(ignore=ignored)
     assert after.by_name.keys() == result.by_name.keys() - covered
     assert runnable(after.hint) == ""
+
+
+@pytest.mark.system
+def test_a_wrapper_that_refuses_options_as_on_linux_mint_is_passed_by(apt, check, tmp_path, monkeypatch):
+    script = '#!/bin/sh\ncase $1 in -*) echo "usage: apt command"; exit 1;; esac\nexec /usr/bin/apt "$@"\n'
+    write(tmp_path, "local/apt", script).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path / "local"), prepend=":")
+    apt.install(*at("1", "curl", "kernel", "stuck"))
+    apt.publish("main", DEBIAN, package("curl", "2"), package("stuck", "2", Depends="nothing"))
+    apt.publish("security", SECURITY, package("kernel", "2", Depends="linux-2"), package("linux-2", "2"))
+    result = check()
+    assert not result.errors
+    assert changes(apt, result.hint) == dict.fromkeys(["curl", "kernel", "linux-2"], "2")
+    assert "stuck : Depends: nothing" in apt.paste(offered_commands(result.hint)).stdout
+
+
+def test_planning_installs_and_marks_nothing_whatever_the_host_has_set(apt, check_once, tmp_path):
+    ran = tmp_path / "ran"
+    write(tmp_path, "dpkg", f'#!/bin/sh\ncase "$*" in *--status-fd*) touch {ran};; esac\n').chmod(0o755)
+    settings = 'Get::Assume-Yes "1"; Get::Assume-No "0"; Get::Print-URIs "0"; Get::Show-Versions "1";'
+    apt.configure(f'Dir::Bin::dpkg "{tmp_path}/dpkg"; quiet "2"; Binary::apt::APT {{ {settings} }};')
+    apt.install(*at("1", "curl", "stuck"), package("phased", "1"))
+    apt.mark_auto("curl", "phased")
+    apt.publish("main", DEBIAN, package("stuck", "2", Depends="nothing"), package("phased", "2"))
+    apt.publish("security", SECURITY, package("curl", "2"))
+    before = snapshot(apt.root)
+    result = check_once()
+    assert {u.name: u.phasing for u in result.updates} == {"curl": None, "phased": None, "stuck": "kept back"}
+    assert "install --only-upgrade --mark-auto curl" in result.hint
+    assert snapshot(apt.root) == before and not ran.exists()

@@ -87,7 +87,8 @@ def test_a_pinned_fix_has_its_own_source_version(apt, check):
 
 def test_what_is_not_the_distributions_build_is_foreign(apt, check):
     own = {"current": "1", "superseded": "1", "fixed": "1", "both": "1", "dropped": "1+deb12u1"}
-    foreign = {"vendors": "2", "becomes-vendors": "1", "backport": "2~bpo12+1", "old-backport": "1~bpo12+1"}
+    own |= {"becomes-vendors": "1"}
+    foreign = {"vendors": "2", "backport": "2~bpo12+1", "old-backport": "1~bpo12+1"}
     foreign |= {"rebuilt": "1.1", "by-hand": "1", "next-release": "3", "last-release": "1+deb11u1"}
     apt.install(BASE, *(package(*pair) for pair in (own | foreign).items()))
     same = (package(name, "1") for name in ("current", "both", "vendors", "becomes-vendors", "rebuilt"))
@@ -97,6 +98,39 @@ def test_what_is_not_the_distributions_build_is_foreign(apt, check):
     apt.publish("backports", BACKPORTS, package("backport", "2~bpo12+1"))
     apt.publish("trixie", DEBIAN | {"Suite": "testing", "Codename": "trixie"}, package("next-release", "3"))
     assert marked(check(), "foreign").keys() == foreign.keys()
+
+
+@pytest.mark.parametrize(
+    ("installed", "foreign"),
+    [("1.22.1-9+deb12u2", False), ("1.22.1-9", False), ("1.22.1-1~bookworm", True), ("1.26.0-1", True)],
+)
+def test_a_vendors_newer_version_does_not_make_debians_build_foreign(apt, check, installed, foreign):
+    apt.install(BASE, package("nginx", installed))
+    apt.publish("debian", DEBIAN, BASE)
+    apt.publish("security", SECURITY, package("nginx", "1.22.1-9+deb12u2"))
+    apt.publish("vendor", VENDOR, package("nginx", "1.28.0-1~bookworm"))
+    result = check()
+    assert list(marked(result, "foreign")) == ["nginx"] * foreign
+    assert [(u.new_version, u.ecosystem) for u in result.updates] == [("1.28.0-1~bookworm", None)]
+
+
+@pytest.mark.parametrize(
+    ("installed", "pending"), [("20", []), ("19", [("1:10.6.20+maria~deb12", "regular")])]
+)
+def test_a_build_that_its_publisher_still_offers_is_not_swapped_for_debians_fix(
+    apt, check, installed, pending
+):
+    apt.install(BASE, package("mariadb-server", f"1:10.6.{installed}+maria~deb12"))
+    apt.publish("debian", DEBIAN, BASE)
+    apt.publish("security", SECURITY, package("mariadb-server", "1:10.11.9-0+deb12u1"))
+    apt.publish("mariadb", VENDOR, package("mariadb-server", "1:10.6.20+maria~deb12"))
+    apt.pin("*", "release o=Vendor", 1000)
+    result = check()
+    assert [(update.new_version, update.type) for update in result.updates] == pending
+    assert "10.11" not in (result.hint or "") and not result.errors
+    assert "newer only from another publisher: mariadb-server" in result.notes
+    apt.publish("mariadb", VENDOR)
+    assert [update.type for update in check(refresh="always").updates] == ["security"]
 
 
 def test_a_mirror_under_its_own_name_is_the_distribution(apt, check_once):

@@ -1,11 +1,10 @@
-"""The probe's answer is used again only while nothing that apt reads has changed."""
+"""Nothing that the agent keeps between checks hides a change."""
 
 import os
 
 import pytest
 
-from checkers.apt.native import versions
-from tests.lab.apt import DEBIAN, package
+from tests.lab.apt import DEBIAN, SECURITY, package
 
 pytestmark = pytest.mark.parametrize("backend", ["python-apt"], indirect=True)
 
@@ -22,21 +21,34 @@ def offered(result):
     return result.by_name["curl"].new_version
 
 
-def test_an_unchanged_host_starts_no_probe(check, monkeypatch):
-    first = check()
-    monkeypatch.setattr(versions, "run", lambda *_, **__: pytest.fail("the probe ran"))
-    second = check()
-    assert offered(second) == "3"
-    assert (second.updates, second.inventory, second.hint) == (first.updates, first.inventory, first.hint)
+def rewrite(file, old, new):
+    """In place, with its size and time kept."""
+    before = file.stat()
+    file.write_text(file.read_text().replace(old, new))
+    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert file.stat().st_size == before.st_size
+
+
+def test_a_status_that_is_rewritten_shows_at_once_though_its_size_and_time_stay(apt, check):
+    apt.install(package("curl", "1"), package("openssl", "7"))
+    apt.publish("security", SECURITY, package("openssl", "7"))
+    assert "openssl" not in check().by_name
+    rewrite(apt.status, "Version: 7", "Version: 6")
+    assert check().by_name["openssl"].type == "security"
+
+
+def test_so_does_a_list_of_the_hosts(apt, check):
+    apt.run("apt-get", "update")
+    assert offered(check(refresh="never")) == "3"
+    [file] = apt.lists.glob("*other*amd64_Packages")
+    rewrite(file, "Version: 3", "Version: 4")
+    assert offered(check(refresh="never")) == "4"
 
 
 def test_a_pin_that_is_edited_shows_at_once_though_its_size_and_time_stay(apt, check):
     apt.pin("curl", "version 2", 900)
     assert offered(check()) == "2"
-    pin = apt.root / "etc/apt/preferences.d/test"
-    before = pin.stat()
-    pin.write_text(pin.read_text().replace("900", "100"))
-    os.utime(pin, ns=(before.st_atime_ns, before.st_mtime_ns))
+    rewrite(apt.root / "etc/apt/preferences.d/test", "900", "100")
     assert offered(check()) == "3"
 
 

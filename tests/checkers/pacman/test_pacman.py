@@ -331,6 +331,27 @@ def test_a_fix_that_an_earlier_repository_hides_counts(served, checker, root, mo
     assert root.installed()["current"] == "2-1"
 
 
+def test_a_build_that_its_publisher_still_offers_is_not_swapped_for_a_fix(
+    checker, root, servers, monkeypatch, tmp_path
+):
+    theirs, arch = {"packager": "M <build@vendor.example>"}, {"packager": "A <a@arch.example>"}
+    root.pacman("--upgrade", pacman.package(tmp_path, "mariadb", "10.6-1", **theirs))
+    vendor = pacman.repository(tmp_path / "vendor", [("mariadb", "10.6-1", theirs)])
+    extra = pacman.repository(tmp_path / "extra", [("mariadb", "11.4-1", arch)])
+    root.configure({"vendor": vendor.as_uri(), **servers, "extra": extra.as_uri()})
+    stand_in(monkeypatch, tmp_path, "arch-audit", stdout="mariadb High\n")
+    result = checker.check()
+    assert "mariadb" not in rows(result)
+    assert result.notes == ["newer only from another publisher: mariadb"]
+
+
+def test_a_wrapper_around_pacman_is_passed_by(checker, monkeypatch, tmp_path):
+    expected = checker.check()
+    stand_in(monkeypatch, tmp_path, "pacman", code=2, stderr="error: no options here")
+    assert checker.check() == expected
+    assert "/usr/bin/pacman " in hints.runnable(checker.hint(expected.updates))
+
+
 @pytest.mark.debian13
 @pytest.mark.parametrize("seed", range(8))
 def test_agrees_with_pacman_however_the_host_is_set_up(seed, served, checker, root, tmp_path):

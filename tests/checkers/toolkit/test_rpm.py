@@ -30,6 +30,7 @@ from tests.lab.systems import (
     sh,
     snapshot,
     speak,
+    stand_in,
     write,
 )
 from tests.lab.tools import free_port, need
@@ -546,3 +547,10 @@ def test_an_update_to_a_vendors_build_has_no_ecosystem_and_the_installed_one_is_
     result = check()
     assert [update.ecosystem for update in result.updates if update.name == "current"] == [None]
     assert "current\t1-1" in result.inventory[0].packages.split("\n")
+
+
+def test_a_wrapper_around_the_tool_is_passed_by(tool, checker, monkeypatch, tmp_path):
+    stand_in(monkeypatch, tmp_path, tool.name, code=2, stderr="no options here")
+    result = checker.check()
+    assert not result.errors and "webserver" in rows(result)
+    assert f"/usr/bin/{tool.name} " in hints.runnable(checker.hint(result.updates))

@@ -35,7 +35,7 @@ LAYERS = {
         "host errors",
     ],
     "checkers": [
-        "apt distro dnf docker npm pacman restart wordpress zypper",
+        "apt composer distro dnf docker npm pacman python restart wordpress zypper",
         "__init__ discovery executable http",
         "toolkit",
         "base",

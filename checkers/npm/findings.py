@@ -6,13 +6,12 @@ from checkers.npm.fixes import Fix, fix_direct, fix_indirect
 from checkers.npm.hint import Hints
 from checkers.npm.inventory.tree import Edge, Package, above
 from checkers.npm.moves import Move
-from checkers.npm.registry.advisories import HIGH, MODERATE, affecting, public_ids
+from checkers.npm.registry.advisories import affecting, public_ids
 from checkers.npm.registry.catalog import View
 from checkers.npm.registry.packument import Release
 from checkers.npm.whereabouts import Whereabouts
-from protocol import Priority, Update
-
-_PRIORITIES: tuple[Priority, ...] = ("low", "low", "normal", "high", "critical")  # by severity
+from checkers.toolkit.projects.grading import grade
+from protocol import Update
 
 
 class Findings:
@@ -77,7 +76,7 @@ class Findings:
                 package.name,
                 package.text,
                 "none" if entry.packument else "unknown",
-                priority=_PRIORITIES[min(found[0].severity, HIGH)],
+                priority=grade(found[0].severity)[1],
                 source=source,
                 phasing="no fix yet" if entry.packument else "fix not looked up",
                 url=found[0].url,
@@ -93,12 +92,13 @@ class Findings:
         )
         all_cured = [each for each in found if each.identity not in left] or found[:1]
         cured, ids = all_cured[0], public_ids(all_cured)
+        type, priority = grade(found[0].severity, cured.severity)
         update = self._result.add(
             package.name,
             package.text,
             fix.release.text if fix.release else "removed",
-            type="security" if cured.severity >= MODERATE else "regular",
-            priority=_PRIORITIES[max(cured.severity, min(found[0].severity, HIGH))],
+            type=type,
+            priority=priority,
             source=source,
             phasing=next((each.phasing for each in fixes if each.phasing), None),
             url=cured.url,

@@ -5,7 +5,8 @@ import json
 import os
 import re
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -79,22 +80,35 @@ class OwnedFiles(NamedTuple):
 
     def entries(self, folder: str) -> dict[str, bool]:
         """Each visible folder or link in `folder`, with whether it is a link. Raises CheckError."""
+        with self._listing(folder) as found:
+            return {
+                entry.name: entry.is_symlink()
+                for entry in found
+                if not entry.name.startswith(".") and (entry.is_symlink() or entry.is_dir())
+            }
+
+    def names(self, folder: str) -> list[str]:
+        """Of all that is in `folder`. Raises CheckError."""
+        with self._listing(folder) as found:
+            return [entry.name for entry in found]
+
+    @contextmanager
+    def _listing(self, folder: str) -> Iterator[Iterable[os.DirEntry[str]]]:
         try:
             opened = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-            try:
-                self._admit(opened)
-                with os.scandir(opened) as found:
-                    return {
-                        entry.name: entry.is_symlink()
-                        for entry in found
-                        if not entry.name.startswith(".") and (entry.is_symlink() or entry.is_dir())
-                    }
-            finally:
-                os.close(opened)
         except ABSENT:
-            return {}
+            yield ()
+            return
         except OSError as error:
             raise unreadable(folder, error) from None
+        try:
+            self._admit(opened)
+            with os.scandir(opened) as found:
+                yield found
+        except OSError as error:
+            raise unreadable(folder, error) from None
+        finally:
+            os.close(opened)
 
     def _admit(self, descriptor: int) -> os.stat_result:
         info = os.fstat(descriptor)

@@ -1,7 +1,6 @@
 """What Composer has installed of a site, and which versions its composer.json allows."""
 
 import json
-import operator
 import os
 import re
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from checkers import CheckError
+from checkers.toolkit import composer_versions
 from checkers.toolkit.files import decode_anyhow, read_regular
 from checkers.wordpress.inventory.site_files import real_path
 
@@ -16,8 +16,6 @@ _LEVELS = 4  # from the core or the plugins' folder up to the project
 _MAX_BYTES = 16 * 1024 * 1024
 _PACKAGE = re.compile(r"[a-z0-9][a-z0-9_.-]*/[a-z0-9_.-]+")
 _CORE = re.compile(r".*/wordpress(-core|-full|-no-content)?")
-_TERM = re.compile(r"(\^|~|[<>=!]*)\s*v?(\d{1,9}(?:\.\d{1,9}){0,3})(\.[*x])?(?:@\w+)?")
-_TESTS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le, "!=": operator.ne}
 
 
 @dataclass(frozen=True)
@@ -78,7 +76,8 @@ def projects_above(start: Path) -> list[Project]:
 
 
 def in_range(version: str, constraint: str) -> bool:
-    return any(_admits(part.strip(), _numbers(version)) for part in re.split(r"\|\|?", constraint))
+    parsed = composer_versions.parse(version.partition("-")[0]) or composer_versions.Version((0, 0, 0, 0))
+    return composer_versions.accepts(constraint, parsed)
 
 
 def _project_in(folder: Path) -> Project | None:
@@ -122,26 +121,3 @@ def _json(path: Path) -> dict[str, Any]:
 
 def _table(value: object) -> dict[str, Any]:
     return value if isinstance(value, dict) else {}
-
-
-def _numbers(version: str) -> tuple[int, ...]:
-    return (*map(int, re.findall(r"\d{1,9}", version.partition("-")[0])), 0, 0, 0, 0)[:4]
-
-
-def _admits(terms: str, version: tuple[int, ...]) -> bool:
-    """False too for what is no range of releases, such as a branch."""
-    if terms.partition("@")[0] in ("*", ""):
-        return True
-    if _TERM.sub("", terms).strip(" ,"):
-        return False
-    for sign, text, wildcard in _TERM.findall(terms):
-        bound, given = _numbers(text), text.count(".") + 1
-        first_not_zero = next((place for place, number in enumerate(bound[:given], 1) if number), given)
-        fixed = {"^": first_not_zero, "~": max(given - 1, 1)}.get(sign, given if wildcard else 4)
-        if not (
-            _TESTS[sign](version, bound)
-            if sign in _TESTS
-            else bound <= version and bound[:fixed] == version[:fixed]
-        ):
-            return False
-    return True

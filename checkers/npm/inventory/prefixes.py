@@ -12,6 +12,7 @@ from checkers.npm.inventory import npmrc
 from checkers.npm.inventory.locations import Location
 from checkers.toolkit.files import homes, names_in
 from checkers.toolkit.owned_files import OwnedFiles, find
+from checkers.toolkit.projects.logins import own_home
 
 _SYSTEM = (
     "{usr/local,usr}",
@@ -118,10 +119,6 @@ def on_path(program: str) -> Path | None:
     """The real file behind a command. A service's PATH may lack the usual folders."""
     found = shutil.which(program, path=f"{os.environ.get('PATH', '')}:/usr/local/bin:/usr/bin".lstrip(":"))
     return Path(os.path.realpath(found)) if found and os.path.isabs(found) else None
-
-
-def own_home() -> Path:
-    return Path(os.path.expanduser("~")).absolute()
 
 
 def _homes() -> list[Path]:

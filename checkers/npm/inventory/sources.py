@@ -1,7 +1,6 @@
 """The files that hold a tree's settings, in its manager's order. The agent's own are the last resort."""
 
 import os
-import pwd
 import stat
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,8 +10,9 @@ from checkers.npm.inventory import managers, npmrc
 from checkers.npm.inventory.locations import Location
 from checkers.npm.inventory.node import Node
 from checkers.npm.inventory.npmrc import Layer
-from checkers.npm.inventory.prefixes import ROOT, YARN_HOME_OF_ROOT, own_home
+from checkers.npm.inventory.prefixes import ROOT, YARN_HOME_OF_ROOT
 from checkers.toolkit.owned_files import OwnedFiles
+from checkers.toolkit.projects.logins import home_of, is_stranger, own_home
 
 _YARN, _YARN_1, _PNPM, _BUN = ".yarnrc.yml", ".yarnrc", "pnpm-workspace.yaml", "bunfig.toml"
 _BY_MARK = {
@@ -42,8 +42,8 @@ class Sources:
     def __init__(self, place: Location) -> None:
         self._place = place
         self._as_root = os.geteuid() == 0
-        self._is_strangers = self._as_root and place.files.uid != 0
-        self._home = _home_of(place.files.uid) if self._is_strangers else own_home()
+        self._is_strangers = is_stranger(place.files.uid)
+        self._home = home_of(place.files.uid) if self._is_strangers else own_home()
 
     def layers(self, node: Node | None, system: Node | None) -> list[Layer]:
         """The strongest first. Raises CheckError."""
@@ -145,10 +145,3 @@ def _owner(path: Path) -> int:
         return path.lstat().st_uid
     except OSError:
         return -1
-
-
-def _home_of(uid: int) -> Path | None:
-    try:
-        return Path(pwd.getpwuid(uid).pw_dir)
-    except KeyError:
-        return None

@@ -6,20 +6,19 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
-from urllib.parse import unquote, urlsplit
+from urllib.parse import urlsplit
 
 import requests
 
 from checkers import CheckError
 from checkers.npm.inventory.npmrc import Layer, find, get
 from checkers.npm.registry.config import Config, unfilled
-from checkers.toolkit.files import unnamed_file
-from checkers.toolkit.http import host_of, origin_of, trusted_cas
+from checkers.toolkit.http import origin_of, trusted_cas
 from checkers.toolkit.owned_files import OwnedFiles
+from checkers.toolkit.projects.logins import basic, in_memory, is_in_the_clear, split_login
 
 _LOGINS = (("_authToken",), ("_auth",), ("username", "_password"), ("certfile", "keyfile"))
 _ROUTE = ("proxy", "https-proxy", "httpProxy", "noproxy", "ca", "cafile", "strict-ssl")
-_LOOPBACK = re.compile(r"localhost|::1|127(\.\d+){3}")
 
 _Login = dict[str, tuple[Layer, str]]
 """For each field, its layer and its key there."""
@@ -51,8 +50,7 @@ def access_to(config: Config, scope: str | None) -> Access:
 
 def _access(config: Config, scope: str | None) -> Access:
     written, chooser = config.registry(scope)
-    parts = urlsplit(written)
-    url = parts._replace(netloc=host_of(written)).geturl()
+    url, inline = split_login(written)
     is_default = config.is_default(written)
     login = _login(config, url, scope, chooser, is_default)
     # Whoever sets the proxy or the CAs could read the login.
@@ -61,8 +59,8 @@ def _access(config: Config, scope: str | None) -> Access:
     ]
     others = [layer for layer in config.layers if layer not in route]
     authorization, source = _authorization(login), next((layer for layer, _ in login.values()), None)
-    if not authorization and parts.username:
-        authorization, source = _basic(unquote(f"{parts.username}:{parts.password or ''}").encode()), chooser
+    if not authorization and inline:
+        authorization, source = inline, chooser
     return Access(
         url=url,
         authorization=authorization,
@@ -81,8 +79,8 @@ def _may_route(layer: Layer, source: Layer) -> bool:
 
 def _login(config: Config, url: str, scope: str | None, chooser: Layer | None, is_default: bool) -> _Login:
     """The fields under the nearest key that has a whole login."""
-    layers, parts = config.layers, urlsplit(url)
-    if parts.scheme == "http" and not _LOOPBACK.fullmatch(parts.hostname or ""):
+    layers = config.layers
+    if is_in_the_clear(url):
         choosers = [layer for layer in layers if _names_origin(layer, origin_of(url))]
         layers = [layer for layer in layers if any(_may_route(each, layer) for each in choosers)]
     # A login without an address follows only its own user's choice, and never a registry set by another file
@@ -126,18 +124,14 @@ def _authorization(login: _Login) -> str | None:
     if token := values.get("_authToken"):
         return f"Bearer {token}"
     if pair := values.get("_auth"):  # Yarn and Bun keep it unencoded
-        return _basic(pair.encode(errors="replace")) if ":" in pair else f"Basic {pair}"
+        return basic(pair.encode(errors="replace")) if ":" in pair else f"Basic {pair}"
     if "username" not in values or "_password" not in values:
         return None
     try:
         password = base64.urlsafe_b64decode(values["_password"] + "==")
-        return _basic(values["username"].encode() + b":" + password)
+        return basic(values["username"].encode() + b":" + password)
     except ValueError:
         raise CheckError(f"In {login['_password'][0].place}, _password is not base64. Encode it.") from None
-
-
-def _basic(pair: bytes) -> str:
-    return f"Basic {base64.b64encode(pair).decode()}"
 
 
 def _proxy(url: str, route: list[Layer]) -> str | None:
@@ -165,11 +159,11 @@ def _verify(route: list[Layer], config: Config) -> bool | str:
         return False
     for layer in route:
         if get([layer], "cafile") and (text := _pem(layer, "cafile", config, secret=False)):
-            return _in_memory(text)
+            return in_memory(text)
         if inline := layer.values.get("ca"):
             if inline == "null":
                 break
-            return _in_memory(inline)
+            return in_memory(inline)
     return _with_system_cas(extra) if (extra := os.environ.get("NODE_EXTRA_CA_CERTS")) else True
 
 
@@ -178,7 +172,7 @@ def _with_system_cas(extra: str) -> bool | str:
     system = trusted_cas(os.environ.get("REQUESTS_CA_BUNDLE") or True)
     paths = extra, system if isinstance(system, str) else requests.utils.DEFAULT_CA_BUNDLE_PATH
     files = [OwnedFiles("/", 0).read(path) for path in paths if os.path.isfile(path)]
-    return _in_memory("\n".join(file.text for file in files if file)) if os.path.isfile(extra) else True
+    return in_memory("\n".join(file.text for file in files if file)) if os.path.isfile(extra) else True
 
 
 def _cert(login: _Login, route: list[Layer], config: Config) -> tuple[str, str] | None:
@@ -189,7 +183,7 @@ def _cert(login: _Login, route: list[Layer], config: Config) -> tuple[str, str] 
         key = _pem(key_layer, "keyfile", config, secret=True)
     else:
         cert, key = get(route, "cert"), get(route, "key")
-    return (_in_memory(cert), _in_memory(key)) if cert and key else None
+    return (in_memory(cert), in_memory(key)) if cert and key else None
 
 
 def _pem(layer: Layer, key: str, config: Config, *, secret: bool) -> str | None:
@@ -198,10 +192,3 @@ def _pem(layer: Layer, key: str, config: Config, *, secret: bool) -> str | None:
         OwnedFiles(config.place.files.root, layer.uid) if secret and not layer.trusted else OwnedFiles("/", 0)
     )
     return file.text if (file := files.read(config.sources.path(layer, key))) else None
-
-
-@cache
-def _in_memory(text: str) -> str:
-    """A path to a copy, since OpenSSL would wait on a FIFO, and would open any key that root can."""
-    descriptor = unnamed_file(text.replace("\\n", "\n").encode("ascii", "replace"))
-    return f"/proc/self/fd/{descriptor}"

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 from checkers.npm import semver
 from checkers.npm.semver import Version
+from checkers.toolkit.projects.grading import severity
 
-_SEVERITIES = {"info": 0, "low": 1, "moderate": 2, "medium": 2, "high": 3, "critical": 4}
 _PUBLIC_ID = re.compile(r"GHSA(-[0-9a-z]+)+|CVE-\d{4}-\d+")
-MODERATE, HIGH = _SEVERITIES["moderate"], _SEVERITIES["high"]
 
 
 class Advisory(NamedTuple):
@@ -56,7 +55,7 @@ def harm(advisories: set[Advisory], version: Version) -> list[int]:
 def _advisory(entry: dict[str, Any]) -> Advisory:
     affected = str(entry.get("vulnerable_versions") or "*")
     return Advisory(
-        severity=_SEVERITIES.get(str(entry.get("severity")).lower(), HIGH),
+        severity=severity(entry.get("severity")),
         identity=str(entry.get("url") or entry.get("id") or entry.get("title")),
         range=affected if semver.is_range(affected) else "*",
     )

@@ -12,7 +12,7 @@ from checkers.npm.registry.access import Access, access_to
 from checkers.npm.registry.advisories import Advisory
 from checkers.npm.registry.config import Config
 from checkers.npm.registry.packument import Packument
-from protocol.text import some_of
+from checkers.toolkit.projects.failures import Failures
 
 _PARALLEL = 24  # each costs about a third of a megabyte
 
@@ -36,7 +36,7 @@ class Catalog:
     def __init__(self, deadline: Deadline, result: Result) -> None:
         self._deadline, self._result = deadline, result
         self._entries: dict[tuple[Access, str], Entry] = {}
-        self._failures: dict[str, dict[str, None]] = defaultdict(dict)
+        self._failures = Failures()
 
     def entry(self, access: Access, name: str) -> Entry:
         if (access, name) not in self._entries:
@@ -60,7 +60,7 @@ class Catalog:
             if isinstance(answer, client.NoAdvisories) and not access.is_default:
                 self._result.not_checked += [f"{name} (its registry has no advisories)" for name in names]
             elif isinstance(answer, CheckError):
-                self._failures[str(answer)]["advisories"] = None
+                self._failures.add(answer, "advisories")
             else:
                 for name in names.keys() & answer.keys():
                     self.entry(access, name).advisories |= answer[name]
@@ -84,14 +84,10 @@ class Catalog:
             if isinstance(error, client.NotFound) and entry.access in working and not entry.declared:
                 self._result.not_checked.append(f"{entry.name} (not in the registry)")
             elif error:
-                self._failures[str(error)][entry.name] = None
+                self._failures.add(error, entry.name)
 
     def errors(self) -> list[str]:
-        """One for each cause, however many packages it hit."""
-        return [
-            cause if cause.startswith("Advisories") else f"Could not check {some_of(names, 5)}: {cause}"
-            for cause, names in self._failures.items()
-        ]
+        return self._failures.errors()
 
 
 class View:

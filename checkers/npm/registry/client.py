@@ -7,12 +7,12 @@ from typing import Any
 from urllib.parse import quote
 
 from checkers import CheckError, Deadline
-from checkers.npm.inventory.prefixes import own_home
 from checkers.npm.registry import advisories
 from checkers.npm.registry.access import Access
 from checkers.npm.registry.advisories import Advisory
 from checkers.npm.registry.packument import Packument
 from checkers.toolkit.http import Http, Redirected, Response, TlsError, Unreachable, host_of
+from checkers.toolkit.projects.logins import own_home
 
 _SHORT = "application/vnd.npm.install-v1+json; q=1.0, application/json; q=0.8, */*"
 _FULL = "application/json"

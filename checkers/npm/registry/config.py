@@ -10,11 +10,9 @@ from checkers import CheckError
 from checkers.npm.inventory.locations import Location
 from checkers.npm.inventory.node import Nodes
 from checkers.npm.inventory.npmrc import Layer, find, get
-from checkers.npm.inventory.prefixes import own_home
 from checkers.npm.inventory.sources import Sources
 from checkers.npm.registry.packument import Policy
-
-_ADDRESS = re.compile(r"https?://([\w!$%&'()*+,.:;=@^~-]*@)?([\w.-]+|\[[\da-f:.]+\])(:\d{1,5})?(/\S*)?", re.I)
+from checkers.toolkit.projects.logins import is_address, own_home
 
 
 class Config:
@@ -95,6 +93,6 @@ def _checked_url(layer: Layer, key: str) -> str:
     url = layer.values[key]
     if "${" in url:
         raise unfilled(layer, key)
-    if not _ADDRESS.fullmatch(url):
+    if not is_address(url):
         raise CheckError(f"In {layer.place}, {key} is not an http or https address. Correct it.")
     return url.rstrip("/") + "/"

@@ -24,7 +24,7 @@ class DockerSettings(Settings):
     )
     packages: bool = Field(
         default=False,
-        description="Read the dpkg or apk packages inside each container into the inventory.",
+        description="Read the dpkg, apk or rpm packages inside each container into the inventory.",
     )
 
     @field_validator("newer_tags", mode="before")

@@ -9,11 +9,9 @@ from checkers.docker.inventory.packages.root import Unreadable
 from protocol.inventory import Package, as_lines, read_lines
 from protocol.report import System
 
-BOOKWORM = System(id="debian", version_codename="bookworm")
-
 
 def dpkg(text):
-    return parse_database("deb", [text.encode()], BOOKWORM)
+    return parse_database("deb", [text.encode()])
 
 
 def test_dpkg_states_sources_and_long_fields():
@@ -38,6 +36,19 @@ def test_dpkg_states_sources_and_long_fields():
         ("mysql-community", "8.0.40-1debian12", "foreign"),
         ("elogind", "246.10-1debian1", ""),
         ("curl", "8.14.1-2~bpo12+1", "foreign"),
+        ("openssl", "1.1.1f-1ubuntu2.fips.2", "foreign"),
+        ("openssl", "3.0.2-0ubuntu1.12+Fips1", "foreign"),
+        ("openssl", "1.1.1f-1ubuntu2.24+esm1", ""),
+        ("gcc-12", "12.3.0-1ubuntu1~22.04", ""),
+        ("mysql-8.0", "8.0.40-0ubuntu0.22.04.1", ""),
+        ("mysql-community", "8.0.40-1ubuntu22.04", "foreign"),
+        ("php8.3", "8.3.14-1+ubuntu22.04.1+deb.sury.org+1", "foreign"),
+        ("mariadb", "1:10.6.20+maria~deb11", "foreign"),
+        ("nodejs", "20.20.2-1nodesource1", "foreign"),
+        ("openssl", "3.0.15-1~deb12u1+rpt1", "foreign"),
+        ("zfs-linux", "2.2.6-pve1", "foreign"),
+        ("curl", "7.88.1-10+deb12u8+local1", "foreign"),
+        ("zlib", "1:1.2.13.dfsg-1+b1", ""),
     ],
 )
 def test_marks(source, version, mark):
@@ -49,7 +60,7 @@ def test_apk_tells_its_keys_by_case():
     text = (
         b"C:Q1=\nP:musl-utils\nV:1.2.4_git20230717-r4\no:musl\np:cmd:ldd\nF:bin\nR:a\nR:b\n\nP:no-version\n\n"
     )
-    assert parse_database("apk", [text], None) == ([Package("musl-utils", "1.2.4_git20230717-r4", "musl")], 1)
+    assert parse_database("apk", [text]) == ([Package("musl-utils", "1.2.4_git20230717-r4", "musl")], 1)
 
 
 @pytest.mark.parametrize(
@@ -88,7 +99,7 @@ PIECES = [b"Package: ", b"Version: ", b"Source: ", b"P:", b"V:", b"o:", b"\n", b
 )
 def test_any_bytes_make_lines_that_read_back(ecosystem, pieces):
     sound = b"Package: a\nVersion: 1\n" if ecosystem == "deb" else b"P:a\nV:1\n"
-    packages = parse_database(ecosystem, [b"".join(pieces) + b"\n\n" + sound], None).packages
+    packages = parse_database(ecosystem, [b"".join(pieces) + b"\n\n" + sound]).packages
     read = read_lines(as_lines(packages).split("\n"))
     assert packages[-1] == Package("a", "1")
     assert {(p.name, p.version, p.source) for p in read} == {(p.name, p.version, p.source) for p in packages}

@@ -135,7 +135,7 @@ def test_each_layout_and_what_is_wrong_with_the_others(either, start, check):
         f"fifo ({STATUS} is no regular file)",
         f"garbage ({STATUS} is damaged)",
         f"huge ({STATUS} is larger than 16,384 KiB)",
-        "rpm (no dpkg or apk database)",
+        "rpm (/var/lib/rpm/rpmdb.sqlite is damaged)",
     ]
     assert result.not_checked == [f"the packages in {line}" for line in result.not_inventoried]
     assert not result.errors
@@ -306,4 +306,4 @@ def test_the_report_carries_it(engine, start, tmp_path):
     assert entry["inventory"] == [
         {"ecosystem": "deb", "sources": ["web"], "system": system, "packages": "one\t1"}
     ]
-    assert entry["not_inventoried"] == ["bare (no dpkg or apk database)"]
+    assert entry["not_inventoried"] == ["bare (no dpkg, apk or rpm database)"]

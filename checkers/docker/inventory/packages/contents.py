@@ -4,10 +4,12 @@ import hashlib
 import stat
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from checkers.docker.inventory.packages.databases import parse_database, parse_os_release
 from checkers.docker.inventory.packages.root import Root, Unreadable
+from checkers.docker.inventory.packages.rpm import read_rpm
 from protocol.inventory import Ecosystem, as_lines
 from protocol.report import System
 from protocol.text import plural
@@ -21,7 +23,13 @@ _DATABASES: dict[str, Ecosystem] = {
     _DISTROLESS: "deb",
     "/usr/lib/apk/db/installed": "apk",
     "/lib/apk/db/installed": "apk",
+    **{
+        f"{folder}/{name}": "rpm"
+        for folder in ("/usr/lib/sysimage/rpm", "/var/lib/rpm")
+        for name in ("rpmdb.sqlite", "Packages.db", "Packages")
+    },
 }
+_FAMILIES: dict[str, Ecosystem] = {"alpine": "apk", "fedora": "rpm", "rhel": "rpm", "suse": "rpm"}
 
 
 class Contents(NamedTuple):
@@ -39,18 +47,20 @@ class Reading(NamedTuple):
     """Changes with anything that `contents` rests on. Empty where nothing is worth keeping."""
 
 
-def read(root: Root, known: Mapping[str, Contents]) -> Reading:
-    """`known` has earlier readings by their stamps."""
+def read(root: Root, known: Mapping[str, Contents], scratch: Path) -> Reading:
+    """`known` has earlier readings by their stamps. `scratch` is a folder for passing copies."""
     system = _system(root)
-    own = "apk" if system.id == "alpine" else "deb"  # Alpine offers dpkg too
+    # Its own kind comes first, since Alpine and Fedora offer dpkg too.
+    ids = f"{system.id} {system.id_like}".split()
+    own = next((_FAMILIES[each] for each in ids if each in _FAMILIES), "deb")
     for path in sorted(_DATABASES, key=lambda path: _DATABASES[path] != own):
         try:
             if files := _files(root, path):
                 stamp = _stamp(root, files, system)
-                return Reading(known.get(stamp) or _contents(root, path, files, system), stamp)
+                return Reading(known.get(stamp) or _contents(root, path, files, system, scratch), stamp)
         except Unreadable as why:
             return Reading(Contents(lacking=f"{path} {why}"))
-    return Reading(Contents(lacking="no dpkg or apk database"))
+    return Reading(Contents(lacking="no dpkg, apk or rpm database"))
 
 
 def _files(root: Root, path: str) -> list[str]:
@@ -60,7 +70,9 @@ def _files(root: Root, path: str) -> list[str]:
         return []
     if path == _DISTROLESS and stat.S_ISDIR(info.st_mode):
         return [file for file in root.files_in(path) if not file.endswith(".md5sums")]
-    return [path]
+    # What rpm has just written is still in SQLite's log.
+    log = root.stat(f"{path}-wal") if path.endswith(".sqlite") else None
+    return [path, f"{path}-wal"] if log and log.st_size else [path]
 
 
 def _stamp(root: Root, files: list[str], system: System) -> str:
@@ -69,11 +81,14 @@ def _stamp(root: Root, files: list[str], system: System) -> str:
     return hashlib.sha256(repr((__version__, system, files, states)).encode()).hexdigest()
 
 
-def _contents(root: Root, path: str, files: list[str], system: System) -> Contents:
+def _contents(root: Root, path: str, files: list[str], system: System, scratch: Path) -> Contents:
     ecosystem = _DATABASES[path]
-    if sum(info.st_size for info in map(root.stat, files) if info) > MAX_DATABASE:
+    if ecosystem == "rpm":
+        packages, damaged = read_rpm(root, files, system.id, scratch)
+    elif sum(info.st_size for info in map(root.stat, files) if info) > MAX_DATABASE:
         raise Unreadable(f"is larger than {MAX_DATABASE >> 10:,} KiB")
-    packages, damaged = parse_database(ecosystem, (root.read(file, MAX_DATABASE) for file in files), system)
+    else:
+        packages, damaged = parse_database(ecosystem, (root.read(file, MAX_DATABASE) for file in files))
     if not packages:
         raise Unreadable("is damaged" if damaged else "lists no package")
     lacking = f"{path} is damaged in {plural(damaged, 'place')}" if damaged else ""

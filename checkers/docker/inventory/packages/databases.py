@@ -6,18 +6,17 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from checkers.docker.inventory.packages.root import Unreadable
+from checkers.toolkit.deb_builds import is_others_build
 from checkers.toolkit.kernel import is_kernel_source
 from protocol.inventory import FOREIGN, KERNEL, Ecosystem, Package
 from protocol.report import System
 
-_MOST_ENTRIES = 20_000
+MOST_ENTRIES = 20_000
 _OS_FIELD = re.compile(rb"^(ID|VERSION_ID|VERSION_CODENAME|ID_LIKE)=[\"']?([\w. ~-]{1,100})[\"']?\s*$", re.M)
 _FIELD = re.compile(rb"([!-9;-~]+):[ \t]*(.{0,600})")
 _WORD = re.compile(r"[!-~]{1,255}")
 _SOURCE = re.compile(r"(\S*)(?: \((\S+)\))?")
 _WANTED = {"deb": (b"package", b"version", b"source", b"status"), "apk": (b"P", b"V", b"o")}
-# An image keeps no record of where a package came from, but these builders sign their versions.
-_VENDORS = r"~bpo\d|pgdg|ppa\d|\+maria|nodesource|-\d+debian\d\d"
 
 
 class Listing(NamedTuple):
@@ -31,18 +30,16 @@ def parse_os_release(data: bytes) -> System | None:
     return System(**fields) if "id" in fields else None
 
 
-def parse_database(ecosystem: Ecosystem, files: Iterable[bytes], system: System | None) -> Listing:
-    codename = system and system.version_codename
-    vendors = re.compile(f"{_VENDORS}|[~+.]{re.escape(codename)}" if codename else _VENDORS)
+def parse_database(ecosystem: Ecosystem, files: Iterable[bytes]) -> Listing:
     packages, damaged = [], 0
     for count, entry in enumerate(entry for data in files for entry in _entries(ecosystem, data)):
-        if count == _MOST_ENTRIES:
-            raise Unreadable(f"has more than {_MOST_ENTRIES:,} entries")
+        if count == MOST_ENTRIES:
+            raise Unreadable(f"has more than {MOST_ENTRIES:,} entries")
         if entry.get("status", "").endswith((" not-installed", " config-files")):
             continue
         package = _from_dpkg(entry) if ecosystem == "deb" else _from_apk(entry)
         if all(map(_WORD.fullmatch, (package.name, package.version, *package.source))):
-            foreign = ecosystem == "deb" and bool(vendors.search(package.version))
+            foreign = ecosystem == "deb" and is_others_build(package.version)
             marks = [FOREIGN] * foreign + [KERNEL] * is_kernel_source(*package.source)
             packages.append(package._replace(mark=",".join(marks)))
         else:

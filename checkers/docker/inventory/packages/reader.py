@@ -1,5 +1,6 @@
 """The packages of all containers, read while the registries are asked."""
 
+import shutil
 from collections import defaultdict
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
@@ -24,6 +25,8 @@ class PackageReader:
         self._context = context
         self._last = cache.load(context)
         self._known = dict(self._last)
+        self._scratch = context.cache_root / "copies"
+        shutil.rmtree(self._scratch, ignore_errors=True)  # of a run that was killed
         self._pool = ThreadPoolExecutor(_AT_ONCE)
         self._started: dict[Future[Reading], str] = {}
         self._sockets = ExitStack()
@@ -39,7 +42,7 @@ class PackageReader:
             pid = pid_of(inventory.api.container(container.id, deadline))
         try:
             with Root(process_of(container.id, pid)) as root:
-                reading = read(root, self._known)
+                reading = read(root, self._known, self._scratch)
         except OutOfReach as why:
             return Reading(Contents(lacking=str(why)))
         except OSError as error:

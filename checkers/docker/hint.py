@@ -135,6 +135,8 @@ class _Steps:
             return f"that would start {setup.name}, which is {setup.state}"
         if setup.runs_the_hosts_network:
             return _CUTS_OFF
+        if gone := setup.missing_binds:
+            return f"the engine would make a folder in place of {some_of(gone)}, which is gone"
         if setup not in self._wanted and (setup.tag_has_moved or parse(setup.source) in self._pulled):
             return f"{setup.name} would get an image that is ignored or excluded for it"
         return None

@@ -1,6 +1,7 @@
 """How each container of an engine was set up, and which others it holds up. Read only for a hint."""
 
 import contextlib
+import os
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -52,6 +53,12 @@ class Setup:
         }
 
     @property
+    def missing_binds(self) -> list[str]:
+        """The paths of the host that it has mounted, and that are not there now."""
+        mounts = self.facts.get("Mounts") or []
+        return [mount["Source"] for mount in mounts if mount["Type"] == "bind" and _is_gone(mount["Source"])]
+
+    @property
     def has_anonymous_volume(self) -> bool:
         return any(re.fullmatch("[0-9a-f]{64}", source) for source, _ in self.mounts.values())
 
@@ -70,6 +77,16 @@ class Setup:
         names = [mode.removeprefix("container:") for mode in modes if mode.startswith("container:")]
         names += [link.partition(":")[0].lstrip("/") for link in self.host_config.get("Links") or []]
         return other is not self and any(map(other.is_called, names))
+
+
+def _is_gone(path: str) -> bool:
+    try:
+        os.lstat(path)
+    except FileNotFoundError:
+        return not os.path.lexists(f"/proc/1/root{path}")  # the unit's sandbox has its own /tmp and /dev
+    except OSError:
+        pass
+    return False
 
 
 def read_setups(socket: Socket, deadline: Deadline) -> dict[str, Setup]:

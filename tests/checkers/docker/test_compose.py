@@ -308,3 +308,17 @@ def test_a_host_that_has_lost_its_compose(shop, follow, check, monkeypatch):
         patch.setenv("PATH", "/nonexistent")
         hint = check().hint
     assert "no Compose that fits it is installed" in follow(hint=hint)
+
+
+def test_a_paste_leaves_the_projects_checkout_as_it_is(shop, follow, check):
+    (shop.folder / "db.conf").touch()
+    shop.up({"web": {"volumes": ["./:/app"]}, "db": {"volumes": ["./db.conf:/db.conf"]}})
+    (shop.folder / "db.conf").unlink()  # as a later commit does, which has not been deployed yet
+    files = {file: file.stat().st_ctime_ns for file in shop.folder.rglob("*")}
+    shop.rebuild("web", "db")
+
+    hint = follow("web")
+
+    assert "Not recreating" in hint and "db.conf, which is gone" in hint
+    assert {file: file.stat().st_ctime_ns for file in shop.folder.rglob("*")} == files
+    assert list(check().pending.values()) == ["pulled, not recreated"]

@@ -6,6 +6,7 @@ from fnmatch import fnmatchcase
 
 from checkers import CheckError, Context, Result
 from checkers.docker import DockerSettings, NewerTagsSetting, labels
+from checkers.docker.exposure import add_exposure
 from checkers.docker.findings import Finding, TagCheck, without_registry
 from checkers.docker.hint import hint
 from checkers.docker.inventory import sockets
@@ -64,6 +65,7 @@ class _Check:
             findings += found
         self._cache.prune()
         self._report(findings)
+        add_exposure(self.listed, self._context.deadline.part(1 / 2))
         if packages:
             packages.finish(self.result, self._unseen)
         if inventories:

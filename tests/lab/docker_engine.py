@@ -30,6 +30,7 @@ _NESTED = bool(os.environ.get("IN_DEBIAN_13"))
 if _NESTED and os.path.isdir("/sys/fs/cgroup/unified"):
     _PRIVATE_FOLDERS = f"mount --bind /sys/fs/cgroup/unified /sys/fs/cgroup && {_PRIVATE_FOLDERS}"
 _APART = ("unshare", "--mount", "sh", "-c", _PRIVATE_FOLDERS, "sh")
+_OWN_NETWORK = ("unshare", "--net", "sh", "-c", 'busybox ip link set lo up && exec "$@"', "sh")
 
 
 class _Tunnel(socketserver.StreamRequestHandler):
@@ -95,6 +96,9 @@ class Internet(socketserver.ThreadingTCPServer):
 class _Engine:
     """Use in a `with`. `api` is the SDK's client, `url` the value for DOCKER_HOST."""
 
+    own_network = False
+    """Set it first for an engine whose ports and networks nothing else can reach. It reaches no registry."""
+
     def __init__(self, internet):
         need_root()
         self.env = {**os.environ, **internet.env}
@@ -103,10 +107,9 @@ class _Engine:
         self.folder = Path(tempfile.mkdtemp(prefix="engine-"))  # short, for the sake of its sockets' paths
         self.socket = self.folder / "sock"
         self.url = f"unix://{self.socket}"
+        apart = (*_OWN_NETWORK, *_APART) if self.own_network else _APART
         with open(self.folder / "log", "w") as log:
-            self._process = subprocess.Popen(
-                [*_APART, *self._command()], env=self.env, stdout=log, stderr=log
-            )
+            self._process = subprocess.Popen([*apart, *self._command()], env=self.env, stdout=log, stderr=log)
         wait_for(lambda: self._process.poll() is not None or self._connect(), "the engine")
         if self._process.poll() is not None:
             last_words = (self.folder / "log").read_text()[-500:]
@@ -129,9 +132,8 @@ class _Engine:
         return [Path(f"/proc/{pid}/mountinfo").read_text() for pid in (self._process.pid, *pids)]
 
     def _connect(self):
-        with contextlib.suppress(docker.errors.DockerException):
-            self.api = docker.APIClient(self.url)
-            return True
+        self.api = _client(self.url)
+        return self.api
 
     def pull(self, reference, login=None):
         for line in self.api.pull(reference, stream=True, decode=True, auth_config=login or {}):
@@ -148,11 +150,16 @@ class _Engine:
         self.start(name, reference, **labels_and_such)
 
     def clear(self):
-        for container in self.api.containers(all=True):
+        containers = self.api.containers(all=True)
+        for container in containers:
             if container["State"] in ("running", "paused"):
                 with contextlib.suppress(docker.errors.APIError):  # it has ended by itself
                     self.api.kill(container["Id"])
+        for container in sorted(containers, key=self._is_on_anothers_network, reverse=True):
             self.api.remove_container(container["Id"], force=True)
+
+    def _is_on_anothers_network(self, container):
+        return self.api.inspect_container(container)["HostConfig"]["NetworkMode"].startswith("container:")
 
 
 class Dockerd(_Engine):
@@ -214,3 +221,28 @@ class SocketProxy(WebServer):
             connection.request(request.method, request.path)
             answer = connection.getresponse()
             return Reply(answer.status, answer.read())
+
+
+def engine_inside(system, socket_path):
+    """This machine's dockerd in a booted system, with which it ends. Gives the SDK's client."""
+    for program in "dockerd", "containerd", "containerd-shim-runc-v2", "runc":
+        system.copy(os.path.realpath(need(program)), f"/usr/local/bin/{program}")
+    # A booted lab system owns only its part of the unified cgroup tree, and may not filter devices.
+    runtimes = {"nested": {"path": "/usr/local/bin/runc", "runtimeArgs": ["--rootless=true"]}}
+    config = {"runtimes": runtimes, "default-runtime": "nested", "storage-driver": "overlay2"}
+    config |= {"hosts": [f"unix://{socket_path}"], "bridge": "none", "iptables": False, "ip-forward": False}
+    config["exec-opts"] = ["native.cgroupdriver=cgroupfs"]
+    system.write("/etc/docker/daemon.json", json.dumps(config))
+    system.sh(f"""
+        mkdir -p /var/lib/docker {os.path.dirname(socket_path)}; mount -t tmpfs none /var/lib/docker
+        setsid --fork unshare --mount --propagation=slave sh -c '
+            mount --bind /sys/fs/cgroup/unified /sys/fs/cgroup; mount --make-rshared /; exec dockerd
+        ' </dev/null >/dev/null 2>&1
+    """)
+    url = f"unix:///proc/{system._pid}/root{socket_path}"
+    return wait_for(lambda: _client(url), "the engine")
+
+
+def _client(url):
+    with contextlib.suppress(docker.errors.DockerException):
+        return docker.APIClient(url)

@@ -1,0 +1,68 @@
+"""A full run of every checker leaves the host's files and all mount tables as they were."""
+
+import contextlib
+
+import pytest
+from docker.errors import APIError
+
+from tests.lab.docker_engine import engine_inside
+from tests.lab.docker_images import layer_of
+from tests.lab.tools import need
+from tests.systemd.test_sandbox import server, service_report  # noqa: F401
+
+STATUS = "/var/lib/dpkg/status"
+# The kernel's views, the agent's own folders, and systemd's records of the unit.
+LEFT_OUT = "/proc /sys /dev /var/lib/update-agent /var/cache/update-agent /run/systemd /var/log/journal"
+SNAPSHOT = rf"""
+find / \( -path {" -o -path ".join(LEFT_OUT.split())} \) -prune \
+    -o -type d -printf '%p %m %U:%G\n' -o -printf '%p %y %m %U:%G %s %C@\n'
+for process in /proc/[0-9]*; do
+    sed "s|^|$(readlink $process/ns/mnt) |" $process/mountinfo 2>/dev/null || true
+done
+"""
+
+
+@pytest.fixture(scope="module")
+def engine(server):  # noqa: F811
+    """A second engine, on the server itself. The first runs outside it, as on another machine."""
+    api = engine_inside(server, "/run/user/0/docker.sock")
+    with open(need("busybox"), "rb") as busybox:
+        image = layer_of({"/busybox": busybox.read(), STATUS: "Package: one\nVersion: 1\n"})
+    api.import_image_from_data(image, repository="app")
+    server.sh("touch /srv/db.sock")
+    for name, bind in {"app": "/srv/db.sock:/db.sock", "node-exporter": "/:/host:ro,rslave"}.items():
+        host_config = api.create_host_config(network_mode="none", binds=[bind])
+        api.create_container("app", "/busybox sleep 1d", name=name, user="65534", host_config=host_config)
+        api.start(name)
+    server.sh("rm /srv/db.sock; printf '[docker]\\npackages = true\\n' >>/etc/update-agent/config.toml")
+    return api
+
+
+def snapshot(system):
+    return set(system.sh(SNAPSHOT).splitlines())
+
+
+def test_nothing_changes_in_the_service_or_in_a_shell(server, engine):  # noqa: F811
+    before = snapshot(server)
+
+    server.sh("rm -rf /var/cache/update-agent")
+    service_report(server)
+    rows = server.receiver.get("/api/v1/queries/installed/run?name=one")["items"]
+    assert snapshot(server) ^ before == set()
+    assert sorted(row["source"] for row in rows) == ["app", "node-exporter"]
+
+    server.sh("rm -rf /var/cache/update-agent")
+    entries = {entry["name"]: entry for entry in server.check_in_shell()["checkers"]}
+    # One exception: outside the sandbox, the gpg that zypper runs leaves its sockets here.
+    assert {line for line in snapshot(server) ^ before if not line.startswith("/run/user/0/gnupg")} == set()
+    assert {name: entry["error"] for name, entry in entries.items() if entry.get("error")} == {}
+    assert {"apt", "distro", "dnf", "docker", "npm", "pacman", "restart", "wordpress", "zypper"} <= {*entries}
+    assert [entry["sources"] for entry in entries["docker"]["inventory"]] == [["app", "node-exporter"]]
+    [outside] = entries["docker"]["not_inventoried"]
+    assert outside.startswith("web (") and outside.endswith("its processes are not this machine's)")
+
+    for name in "app", "node-exporter":  # what `docker cp` asks, to show that the comparison can fail
+        with contextlib.suppress(APIError):
+            list(engine.get_archive(name, STATUS)[0])
+    changes = snapshot(server) - before
+    assert "/srv/db.sock 755 0:0" in changes and any(line.startswith("mnt:") for line in changes)

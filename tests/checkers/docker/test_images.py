@@ -48,6 +48,8 @@ def test_a_rebuilt_image_is_listed(engine, registry, front, repo, check, types, 
             "current_version": f"1@{short(old)}",
             "new_version": f"1@{short(new)}",
             "type": "image",
+            "exposure": "running",
+            "used_by": ["web"],
             "priority": "normal",
         }
     ]

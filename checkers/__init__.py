@@ -2,7 +2,7 @@
 
 from checkers.base import Applies, Checker, CheckError, Context, Deadline, Result
 from checkers.settings import Duration, Settings
-from checkers.toolkit.hints import Checked, HintFromCheck
+from checkers.toolkit.hints import Checked, HintFromCheck, unasked
 from checkers.toolkit.process import Output, User, run
 from checkers.toolkit.projects.checker import ProjectChecker
 from protocol.inventory import FOREIGN, KERNEL, RUNNING, Package
@@ -29,4 +29,5 @@ __all__ = [
     "System",
     "User",
     "run",
+    "unasked",
 ]

@@ -15,6 +15,7 @@ from protocol.report import (
     MAX_NAME,
     MAX_PHASING,
     MAX_URL,
+    MAX_USED_BY,
     MAX_VERSION,
     AutomaticUpdates,
     Inventory,
@@ -203,6 +204,8 @@ def fitted_update(fields: Mapping[str, object]) -> Update:
         ids = [ids]
     if isinstance(ids, list | tuple | set | frozenset):
         fitted["advisories"] = sorted({fitted_text(str(id), MAX_ADVISORY) for id in ids if id}) or None
+    if isinstance(users := fields.get("used_by"), list | tuple):
+        fitted["used_by"] = [fitted_text(str(user), MAX_NAME) for user in users[:MAX_USED_BY]] or None
     if isinstance(name := fitted.get("name"), str) and name.isspace():
         fitted["name"] = ""  # and so refused here, not with the whole report
     return Update.model_validate(fitted)

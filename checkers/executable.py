@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 from pydantic import ValidationError
 
 from checkers.base import MALFORMED_INVENTORY, Applies, Checker, CheckError, Result, fitted_update
-from checkers.toolkit.hints import Script
+from checkers.toolkit.hints import Script, unasked
 from checkers.toolkit.process import Output, run
 from checkers.toolkit.trust import distrust
 from protocol import CheckerResult, Update
@@ -53,9 +53,13 @@ class _Executable(Checker):
         return result
 
     def hint(self, updates: Sequence[Update]) -> str | None:
-        wanted, script = set(map(id, updates)), Script()
+        others, script = unasked(updates), Script()
+        wanted = {*map(id, updates), *map(id, others)}
         if self._hint and (ignored := [update.name for update in self._found if id(update) not in wanted]):
             script.leave(f"This may also install what is ignored: {some_of(ignored)}.")
+        if self._hint and others:
+            script.leave(f"Not run, as the one command of {self.name} is not only for security fixes:")
+            return "\n".join([str(script.text()), *(f"#   {line}" for line in self._hint.splitlines())])
         return "\n".join(filter(None, (script.text(), self._hint))) or None
 
     def _failure(self, output: Output) -> str:

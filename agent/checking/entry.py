@@ -10,7 +10,7 @@ from agent.checking.inventory import fitted_inventory, fitted_names
 from agent.config.settings import Ignore
 from checkers import Checker, CheckError, ProjectChecker, Result
 from checkers.base import fitted_text, fitted_update
-from checkers.toolkit.hints import MAX_HINT, NOT_AS_WRITTEN
+from checkers.toolkit.hints import MAX_HINT, NOT_AS_WRITTEN, Script, SecurityFixes
 from protocol import CheckerResult, Update
 from protocol.report import MAX_CHECKER_NAME, MAX_REASON, AutomaticUpdates, IgnoredUpdate
 from protocol.text import plural, printable, printable_lines, redact, shorten, some_of
@@ -20,13 +20,21 @@ _MAX_ERRORS = 20
 _MAX_NAMED = 50
 
 
-def failed_entry(name: str, error: str) -> CheckerResult:
-    return CheckerResult(
+class Entry(CheckerResult):
+    """With what only this machine is shown. A report is written with the fields of `CheckerResult` alone."""
+
+    security_hint: str | None = None
+
+
+def failed_entry(name: str, error: str) -> Entry:
+    return Entry(
         name=shorten(printable(name), MAX_CHECKER_NAME), summary="check failed", error=_error_text([error])
     )
 
 
-def checked_entry(checker: Checker, rules: Sequence[Ignore], *, only_found: bool = False) -> CheckerResult:
+def checked_entry(
+    checker: Checker, rules: Sequence[Ignore], *, only_found: bool = False, security_hint: bool = False
+) -> Entry:
     """Runs the check. The result may come from anyone's code, so every part of it is validated again."""
     start = time.monotonic()
     result = Result(headline="not checked for updates") if only_found else checker.check()
@@ -41,12 +49,13 @@ def checked_entry(checker: Checker, rules: Sequence[Ignore], *, only_found: bool
     own = [original for original, update in zip(result.updates, found, strict=True) if id(update) in kept]
     hint = _fit_to_paste(checker.hint(own)) if own else None
     inventory, not_inventoried = fitted_inventory(result) if checker.context.inventory else (None, None)
-    return CheckerResult(
+    return Entry(
         name=checker.name,
         summary=_summary(result, updates, phrases),
         error=_error_text(result.errors) if result.errors else None,
         update_hint=hint,
         update_command=hint,
+        security_hint=_hint_for_fixes(checker, own, hint) if security_hint else None,
         ignored=sorted(ignored, key=_order) or None,
         updates=sorted(updates, key=_order),
         system=result.system,
@@ -61,6 +70,17 @@ def checked_entry(checker: Checker, rules: Sequence[Ignore], *, only_found: bool
 def _fitted_automatic(state: AutomaticUpdates) -> AutomaticUpdates:
     failure = state.failure and fitted_text(state.failure, MAX_REASON)
     return AutomaticUpdates.model_validate({**dict(state), "failure": failure or None})
+
+
+def _hint_for_fixes(checker: Checker, updates: list[Update], for_all: str | None) -> str | None:
+    fixes = SecurityFixes(updates)
+    if not fixes or not fixes.others:
+        return for_all if fixes else None
+    try:
+        return _fit_to_paste(checker.hint(fixes))
+    except CheckError as error:  # the report must be the same as without this hint
+        (script := Script()).leave(f"No command for the security fixes of {checker.name} alone: {error}")
+        return script.text()
 
 
 def _fit_to_paste(hint: str | None) -> str | None:

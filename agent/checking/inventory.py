@@ -8,8 +8,6 @@ from protocol.inventory import as_lines, read_lines
 from protocol.report import MAX_NAME, Inventory, System
 from protocol.text import redact
 
-_MOST_PLACES = 100
-
 
 def fitted_inventory(result: Result) -> tuple[list[Inventory] | None, list[str] | None]:
     """The inventory and the places that it lacks, each in one fixed order."""
@@ -21,10 +19,7 @@ def fitted_inventory(result: Result) -> tuple[list[Inventory] | None, list[str] 
     except (ValueError, TypeError):  # the updates are still good
         result.notes.append(MALFORMED_INVENTORY)
         lacking.append(f"everything ({MALFORMED_INVENTORY})")
-    places = fitted_names(lacking)
-    if (more := len(places) - _MOST_PLACES) > 0:
-        places[_MOST_PLACES:] = [f"{more} more (too many to name)"]
-    return inventory, places or None
+    return inventory, fitted_names(lacking) or None
 
 
 def _fitted(inventory: Inventory) -> Inventory:

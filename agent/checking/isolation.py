@@ -16,6 +16,7 @@ from typing import NamedTuple, NoReturn
 
 from pydantic import BaseModel, TypeAdapter
 
+from agent.checking.entry import Entry
 from agent.host.children import adopt_orphans, children, end_children, signal_when_parent_dies
 from checkers import Applies
 from protocol import CheckerResult
@@ -28,7 +29,7 @@ class OnlyFound(BaseModel):
     entry: CheckerResult
 
 
-Finding = CheckerResult | OnlyFound | Applies
+Finding = Entry | OnlyFound | Applies
 """A checker's entry, or else its answer on whether it applies."""
 
 Show = Callable[[Iterable[str]], None]

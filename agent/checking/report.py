@@ -4,11 +4,11 @@ import os
 from collections.abc import Sequence
 from datetime import datetime, timezone
 
-from agent.checking.entry import failed_entry
+from agent.checking.entry import Entry, failed_entry
 from agent.checking.isolation import OnlyFound
 from agent.checking.runner import Progress, run_checkers
 from agent.checking.running import relate_running_to_installed
-from agent.checking.size import within_limits
+from agent.checking.size import is_the_systems, within_limits
 from agent.checking.vanished import vanished_entries
 from agent.config.loading import Config, Configured
 from agent.config.messages import suggest
@@ -26,15 +26,17 @@ _NOTHING_APPLIES = (
 )
 
 
-def check_host(config: Config, only: Sequence[str], progress: Progress) -> Report:
+def check_host(
+    config: Config, only: Sequence[str], progress: Progress, *, security_hints: bool = False
+) -> Report:
     """Raises UsageError for a name in `only` that no checker has."""
     for name in only:
         if name not in config.known:
             raise UsageError(f'--only: there is no checker "{name}". {suggest(name, config.known)}')
     named = only or config.core.checkers
-    findings = run_checkers(config, named or config.known, progress)
+    findings = run_checkers(config, named or config.known, progress, security_hints=security_hints)
     now = datetime.now(timezone.utc).replace(microsecond=0)
-    entries = []
+    entries: list[CheckerResult] = []
     only_found = {name: one.entry for name, one in findings.items() if isinstance(one, OnlyFound)}
     for name, finding in findings.items():
         if isinstance(finding, CheckerResult):
@@ -53,7 +55,18 @@ def check_host(config: Config, only: Sequence[str], progress: Progress) -> Repor
             entry.error = vanished.error
         entries.append(entry)
     relate_running_to_installed(entries)
+    # A receiver that stores only so many inventories may take them in their order.
+    entries.sort(key=lambda entry: not any(map(is_the_systems, entry.inventory or ())))
     return within_limits(_assemble(config, entries, now))
+
+
+def with_security_hints(report: Report) -> Report:
+    """A copy, only to be shown, of a report that was made with `security_hints`."""
+    entries = [
+        entry.model_copy(update={"update_hint": entry.security_hint}) if isinstance(entry, Entry) else entry
+        for entry in report.checkers
+    ]
+    return report.model_copy(update={"checkers": entries})
 
 
 def _is_supplementary(config: Config, name: str) -> bool:

@@ -31,7 +31,12 @@ _GRACE_SECONDS = 2  # after its deadline, for a checker to hand in what it has
 
 
 def run_checkers(
-    config: Config, names: Iterable[str], progress: Progress, *, check: bool = True
+    config: Config,
+    names: Iterable[str],
+    progress: Progress,
+    *,
+    check: bool = True,
+    security_hints: bool = False,
 ) -> dict[str, Finding]:
     """A finding for each name, in order. Without `check`, only a failure gives an entry."""
     chosen = {name: config.checker(name) for name in names}
@@ -40,7 +45,8 @@ def run_checkers(
         name: one.checker.marker for name, one in ready.items() if issubclass(one.checker, ProjectChecker)
     }
     with _cache_folder() as cache, closing(Search(config.core.search, markers)) as search, progress() as show:
-        outcomes = run_isolated(_tasks(ready, cache, config.core, search, check), show)
+        work = partial(_work, core=config.core, search=search, check=check, security_hint=security_hints)
+        outcomes = run_isolated(_tasks(ready, cache, work), show)
     return {
         name: _finding(name, configured, outcomes[name])
         if isinstance(configured, Configured)
@@ -50,7 +56,7 @@ def run_checkers(
 
 
 def _tasks(
-    ready: dict[str, Configured], cache: Path, core: CoreSettings, search: Search, check: bool
+    ready: dict[str, Configured], cache: Path, work: Callable[[Configured, Path], Finding]
 ) -> Iterator[tuple[str, Task]]:
     """Imports once, before their workers fork, what several would each spend time on.
     The others are at work meanwhile.
@@ -64,7 +70,7 @@ def _tasks(
             with suppress(Exception):  # each of them will report it
                 importlib.import_module(module)
         seconds = one.settings.timeout.total_seconds() + _GRACE_SECONDS
-        yield name, Task(partial(_work, one, cache / name, core, search, check), seconds)
+        yield name, Task(partial(work, one, cache / name), seconds)
 
 
 @contextmanager
@@ -80,7 +86,9 @@ def _cache_folder() -> Iterator[Path]:
         yield Path(temporary)
 
 
-def _work(configured: Configured, cache: Path, core: CoreSettings, search: Search, check: bool) -> Finding:
+def _work(
+    configured: Configured, cache: Path, core: CoreSettings, search: Search, check: bool, security_hint: bool
+) -> Finding:
     """Runs in the checker's own process."""
     name = configured.checker.name
     deadline = Deadline(configured.settings.timeout)
@@ -94,7 +102,7 @@ def _work(configured: Configured, cache: Path, core: CoreSettings, search: Searc
         if not (applies and check):
             return Applies(applies, reason)
         with _alone_in(context):
-            return checked_entry(checker, core.ignore)
+            return checked_entry(checker, core.ignore, security_hint=security_hint)
     except CheckError as error:
         return failed_entry(name, str(error))
     except BaseException as error:

@@ -1,15 +1,19 @@
 """Keeping a report within what every receiver takes. A larger one would be refused whole."""
 
 from collections.abc import Callable
+from functools import partial
 
 from protocol import MAX_BODY_BYTES, CheckerResult, Report, Update
 from protocol.report import MAX_NAME, Inventory
-from protocol.text import shorten, some_of
+from protocol.text import shorten
 
 # The limits of the first receiver, less a little for the run ids that are added on sending.
 _MOST_BYTES = MAX_BODY_BYTES - 100
 _MOST_CONTAINERS = 110_000
 _MOST_VALUES = 700_000 - 2
+
+_SYSTEMS = "deb", "rpm", "pacman", "apk"
+_FEW_PLACES = 100
 
 _TOO_LARGE = "the report would be too large"
 _TOO_MANY = (
@@ -19,7 +23,15 @@ _TOO_MANY = (
 
 def within_limits(report: Report) -> Report:
     """Each step takes away a part of what matters least, and says whether it found any."""
-    for step in _drop_inventories, _drop_advisories, _drop_source_packages, _drop_ignored, _drop_updates:
+    for step in (
+        partial(_drop_inventories, of_the_system=False),
+        _count_places,
+        _drop_advisories,
+        _drop_source_packages,
+        _drop_ignored,
+        partial(_drop_inventories, of_the_system=True),
+        _drop_updates,
+    ):
         while not _fits(report):
             if not step(report.checkers):
                 break
@@ -38,19 +50,41 @@ def _fits(report: Report) -> bool:
     return containers <= _MOST_CONTAINERS and outside_strings.count(b",") <= _MOST_VALUES
 
 
-def _drop_inventories(entries: list[CheckerResult]) -> bool:
-    """The largest tenth of one checker's, so that a huge tree does not cost the system its own."""
-    entry = max(entries, key=lambda entry: sum(map(_bulk, entry.inventory or ())))
-    if not entry.inventory:
+def _drop_inventories(entries: list[CheckerResult], *, of_the_system: bool) -> bool:
+    """The largest tenth of those of the checker that has most."""
+
+    def candidates(entry: CheckerResult) -> list[Inventory]:
+        return [one for one in entry.inventory or () if is_the_systems(one) == of_the_system]
+
+    entry = max(entries, key=lambda entry: sum(map(_bulk, candidates(entry))))
+    if not (ranked := sorted(candidates(entry), key=_bulk, reverse=True)):
         return False
-    ranked = sorted(entry.inventory, key=_bulk, reverse=True)
     dropped = ranked[: len(ranked) // 10 + 1]
     gone = set(map(id, dropped))
-    entry.inventory = [one for one in entry.inventory if id(one) not in gone] or None
-    places = some_of((place for one in dropped for place in one.sources or [one.ecosystem]), 3)
-    line = f"{shorten(places, MAX_NAME - len(_TOO_LARGE) - 3)} ({_TOO_LARGE})"
-    entry.not_inventoried = [*(entry.not_inventoried or ()), line]
+    entry.inventory = [one for one in entry.inventory or () if id(one) not in gone] or None
+    lost = {_as_lost(place, one.ecosystem) for one in dropped for place in one.sources or ["the system"]}
+    entry.not_inventoried = sorted({*(entry.not_inventoried or ()), *lost})
+    left = {place for one in entry.inventory or () for place in one.sources}
+    entry.found = [place for place in entry.found or () if place in left] or None
     _note(entry, "inventory left out in part or whole")
+    return True
+
+
+def is_the_systems(inventory: Inventory) -> bool:
+    return not inventory.sources and inventory.ecosystem in _SYSTEMS
+
+
+def _as_lost(place: str, ecosystem: str) -> str:
+    why = f" ({ecosystem} packages left out: {_TOO_LARGE})"
+    return shorten(place, MAX_NAME - len(why)) + why
+
+
+def _count_places(entries: list[CheckerResult]) -> bool:
+    """Where even the names of the places that are lacking are too many, most become a count."""
+    places = max((entry.not_inventoried or [] for entry in entries), key=len)
+    if (more := len(places) - _FEW_PLACES) <= 1:
+        return False
+    places[_FEW_PLACES:] = [f"{more} more (too many to name)"]
     return True
 
 

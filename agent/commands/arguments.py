@@ -88,13 +88,24 @@ def run(
     everything: Annotated[
         bool, typer.Option("--all", help="In the table, show every package and advisory.")
     ] = False,
+    security: Annotated[
+        bool, typer.Option("--security", help="In the table and its commands, only the security fixes.")
+    ] = False,
 ) -> int:
     """Check this machine, print the updates, and send the report where a server is configured.
 
     Exit status: 0 all checked, 1 a checker has an error, 2 bad usage or config, 3 not delivered.
     """
+    if security and form is not Format.TABLE:
+        raise UsageError(f"--security is for the table, and --format {form.value} is always whole. Drop one.")
     status = run_job(
-        load_config(config), form, output=output, send=not no_send, only=only or (), everything=everything
+        load_config(config),
+        form,
+        output=output,
+        send=not no_send,
+        only=only or (),
+        everything=everything,
+        security=security,
     )
     if form is not Format.NAGIOS:
         tell_systemd(status)

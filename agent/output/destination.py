@@ -7,12 +7,19 @@ import sys
 from pathlib import Path
 
 from agent.host.atomic import write_atomically
+from agent.output.layout import WIDTH, Page
 
 log = logging.getLogger(__name__)
 
+_NARROWEST = 40
 
-def wants_colour() -> bool:
-    return sys.stdout.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+
+def page_of(file: Path | None) -> Page:
+    """A terminal's own width, and 80 plain columns anywhere else."""
+    if file or not sys.stdout.isatty():
+        return Page()
+    columns = os.get_terminal_size(sys.stdout.fileno()).columns or WIDTH
+    return Page(max(columns, _NARROWEST), not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb")
 
 
 def write_output(text: str, file: Path | None = None) -> bool:

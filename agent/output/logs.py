@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 
+from agent.output.automatic import automatic_remarks
 from protocol import Report
 from protocol.text import printable_lines, redact
 
@@ -43,5 +44,7 @@ def log_results(report: Report) -> None:
     """A line for each checker, where nobody reads a table."""
     for entry in report.checkers:
         log.info("%s: %s", entry.name, entry.summary)
+        for text, is_warning in automatic_remarks(entry, report.timestamp):
+            log.log(logging.WARNING if is_warning else logging.INFO, "%s: %s", entry.name, text)
         for line in (entry.error or "").splitlines():
             log.error("%s: %s", entry.name, line)

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from checkers import unasked
 from checkers.apt.native.commands import apt_command
 from checkers.apt.native.plan import Outcome, Plan, Simulator
 from checkers.toolkit.hints import Script, command
@@ -65,7 +66,9 @@ class _Hint:
     def __init__(self, script: Script, updates: Sequence[Update], situation: Situation) -> None:
         self._script, self._situation = script, situation
         self._updates = {update.name: update for update in updates}
-        self._ignored = {u.name for u in situation.found if u.name in situation.candidates} - {*self._updates}
+        self._unasked = {update.name for update in unasked(updates)}
+        pending = {update.name for update in situation.found if update.name in situation.candidates}
+        self._ignored = pending - self._updates.keys() - self._unasked
         # `name/now` asks for the installed version, so that no dependency can drag the package along.
         self._stay = [f"{name}/now" for name in sorted({*self._ignored, *situation.downgrades})]
         self._simple = situation.simple and not self._stay
@@ -77,7 +80,11 @@ class _Hint:
         pinned = {name for name, update in updates.items() if update.phasing == "pinned"}
         wanted = updates.keys() & candidates.keys()
         fixes = {name for name in wanted - pinned if updates[name].is_security}
+        wanted = fixes if self._unasked else wanted
         upgrade, outcome = self._choose_upgrade(wanted)
+        if self._unasked and fixes & outcome.moved:
+            upgrade = self._fixes_alone(fixes & outcome.moved, self._unasked & candidates.keys())
+            outcome = outcome if self._simple else self._try(upgrade)
         moved = wanted & outcome.moved
         steps, settled = self._try_by_name(fixes - moved)
         if moved & fixes and moved - fixes:  # alone, so that no other package's failure stops them

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from checkers.dnf.job import Job
-from checkers.toolkit.hints import Script, command
+from checkers.toolkit.hints import NOT_ALONE, Script, command
 from checkers.toolkit.rpm.findings import Obstacle, Pending
 from checkers.toolkit.rpm.selection import Selection
 from checkers.toolkit.sysroot import HOST
@@ -28,7 +28,8 @@ def hint(updates: Sequence[Update], listed: dict[str, Pending], job: Job) -> str
         upgrade = ["upgrade", "--refresh", *tolerant, *(f"--exclude={label}" for label in chosen.ignored)]
         if chosen.first:
             script.run(job.command(*upgrade, "--security"), security=True)
-        script.run(job.command(*upgrade))
+        names = sorted({update.replaces or update.name for update in chosen.moving if chosen.alone})
+        script.run(job.command(*upgrade, *names))
     return script.text()
 
 
@@ -56,5 +57,7 @@ def _new_image(script: Script, chosen: Selection) -> None:
     script.leave("This host runs an image. An update arrives with the next image that has it, and a reboot.")
     if chosen.ignored:
         script.leave(f"Not run, as it would bring what you ignore: {', '.join(chosen.ignored)}", upgrade)
+    elif chosen.alone:
+        script.leave(NOT_ALONE, upgrade)
     else:
         script.run(upgrade)

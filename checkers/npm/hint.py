@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from checkers import Deadline
+from checkers import Deadline, unasked
 from checkers.npm import peers, semver
 from checkers.npm.commands import Commands
 from checkers.npm.inventory import claims
@@ -44,8 +44,9 @@ class Hints:
 
     def command(self, updates: Sequence[Update]) -> str | None:
         script, wanted = Script(), set(map(identity, updates))
+        allowed = wanted | set(map(identity, unasked(updates)))
         for view, plans in self._plans.items():
-            ignored = {plan.package for plan in plans if identity(plan.update) not in wanted}
+            ignored = {plan.package for plan in plans if identity(plan.update) not in allowed}
             kept = [plan for plan in plans if identity(plan.update) in wanted]
             _Place(view, ignored, script).add(kept, self._deadline)
         return script.text()

@@ -4,8 +4,9 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
+from checkers import unasked
 from checkers.pacman.plan import Plan
-from checkers.toolkit.hints import Script, command
+from checkers.toolkit.hints import NOT_ALONE, Script, command
 from checkers.toolkit.programs import unwrapped
 from checkers.toolkit.sysroot import HOST, root_option
 from protocol import Update
@@ -34,6 +35,7 @@ def hint(updates: Sequence[Update], plan: Plan, root: Path) -> str | None:
     if keyrings := [update.name for update in moving if update.name.endswith("linux-keyring")]:
         first = command(unwrapped("pacman"), *root_option("--sysroot", root), "-Sy", "--needed", *keyrings)
         script.leave("If pacman refuses a signature, run this and at once the upgrade again:", first)
+    names |= {update.name for update in unasked(updates)}
     ignored = [update.name for update in plan.pending if not update.phasing and update.name not in names]
     if ignored:
         script.leave(f"Ignored, so left out as with IgnorePkg, which can break them: {', '.join(ignored)}")
@@ -41,6 +43,8 @@ def hint(updates: Sequence[Update], plan: Plan, root: Path) -> str | None:
     if plan.stopped_by:
         reason = f"Not run, as it could only be a partial upgrade: {plan.stopped_by}. Once that is solved:"
         script.leave(reason, pacman(*options))
+    elif unasked(updates):
+        script.leave(NOT_ALONE, pacman(*options))
     elif plan.dead and root != HOST:
         script.leave(f"pacman stops at {', '.join(plan.dead)}. Repair or disable it, and:", pacman(*options))
     elif plan.dead:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from checkers import CheckError, Deadline
+from checkers import CheckError, Deadline, unasked
 from checkers.restart.findings import MANAGER, REBOOT, Findings
 from checkers.restart.processes import Process
 from checkers.restart.risks import Risks, is_gone, is_passing, is_refused
@@ -26,7 +26,8 @@ def hint(updates: Sequence[Update], findings: Findings, root: Path, deadline: De
     for update, group in findings.processes:
         service = group[0].service
         if update not in updates:
-            ignored.add(service)
+            if update not in unasked(updates):
+                ignored.add(service)
         elif update.name == MANAGER and group[0].pid == 1:
             _renew_manager(script, update, risks)
         elif not service:

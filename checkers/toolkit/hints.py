@@ -18,6 +18,7 @@ Checked = tuple[Result, Hint]
 
 MAX_HINT = 100_000
 NOT_AS_WRITTEN = "Left out, as it holds a control character or what looks like a secret:"
+NOT_ALONE = "Not run, as this system takes its security fixes only with all other updates:"
 _MORE = "# There is more than one hint can hold. Check again afterwards."
 
 # An interactive zsh knows no comments. It runs `#` as a program, which is harmless unless these follow.
@@ -40,6 +41,22 @@ class HintFromCheck(Checker):
 
     def hint(self, updates: Sequence[Update]) -> str | None:
         return self._hint(updates) if self._hint else None
+
+
+class SecurityFixes(list[Update]):
+    """The security fixes among some updates, as a hint is given them under `agent run --security`."""
+
+    def __init__(self, updates: Sequence[Update]) -> None:
+        super().__init__(update for update in updates if update.is_security)
+        self.others = [update for update in updates if not update.is_security]
+
+
+def unasked(updates: Sequence[Update]) -> list[Update]:
+    """Of the updates that `hint` was not given, those that are not ignored but only no security fix.
+
+    The hint must not set out to install them, but need not hold back one that a fix depends on.
+    """
+    return updates.others if isinstance(updates, SecurityFixes) else []
 
 
 def command(

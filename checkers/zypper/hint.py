@@ -2,10 +2,10 @@
 
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from checkers.toolkit.hints import Script, command
+from checkers.toolkit.hints import NOT_ALONE, Script, command
 from checkers.toolkit.rpm.findings import Obstacle, Pending
 from checkers.toolkit.rpm.selection import Selection
 from checkers.toolkit.sysroot import HOST
@@ -45,11 +45,15 @@ def hint(updates: Sequence[Update], listed: dict[str, Pending], upgrade: Upgrade
     # Unless what a locked successor replaces is locked too, dist-upgrade stops to ask.
     ignored = sorted({name for update in chosen.ignored.values() for name in (update.name, *update.removes)})
     lock = [zypper_command(root, "addlock", *ignored)] if ignored else []
-    if snapshots and lock:
-        script.leave("Not run, as the new snapshot would keep their locks:", *lock, changing(verb))
+    unlock = [zypper_command(root, "removelock", *ignored)] if ignored else []
+    last = _by_name(chosen.moving, changing) if chosen.alone else [changing(verb)]
+    if chosen.alone and upgrade.rolling:
+        script.leave(NOT_ALONE, *lock, changing(verb), *unlock)
+    elif snapshots and lock:
+        script.leave("Not run, as the new snapshot would keep their locks:", *lock, *last)
     elif snapshots:
         script.leave("The updates take effect with the next reboot.")
-        script.run(changing(verb))
+        script.run(*last)
     else:
         refresh = zypper_command(root, "refresh")
         if verb == "dist-upgrade":
@@ -58,10 +62,16 @@ def hint(updates: Sequence[Update], listed: dict[str, Pending], upgrade: Upgrade
             script.run(refresh)
             if first := [update.name for update in chosen.first if not update.replaces]:
                 script.run(*lock, changing(verb, *first))
-            script.run(*lock, changing(verb))
-        if lock:
-            script.run(zypper_command(root, "removelock", *ignored))
+            script.run(*lock, *last)
+        script.run(*unlock)
     return script.text()
+
+
+def _by_name(moving: list[Pending], changing: Callable[..., str]) -> list[str]:
+    """`update` takes no package that replaces another, by either's name."""
+    upgraded = sorted({update.name for update in moving if not update.replaces})
+    new = sorted({update.name for update in moving if update.replaces})
+    return [changing(verb, *names) for verb, names in (("update", upgraded), ("install", new)) if names]
 
 
 def _verb(script: Script, upgrade: Upgrade, dist_upgrade: str) -> str:

@@ -3,6 +3,7 @@
 import os
 import shlex
 from collections.abc import Iterator
+from datetime import datetime, timezone
 from pathlib import Path
 
 from agent.checking.runner import run_checkers
@@ -14,6 +15,7 @@ from agent.config.token import token_file
 from agent.delivery.outbox import Outbox
 from agent.errors import UsageError
 from agent.host import folders
+from agent.output.automatic import automatic_remarks
 from agent.output.progress import progress_line
 from protocol import CheckerResult
 from protocol.text import plural
@@ -56,6 +58,8 @@ def checkers(config: Config) -> Iterator[Verdict]:
     for name, finding in findings.items():
         if isinstance(finding, CheckerResult):
             yield Verdict(Grade.FAIL if finding.error else Grade.OK, name, finding.error or finding.summary)
+            for text, is_warning in automatic_remarks(finding, datetime.now(timezone.utc)):
+                yield Verdict(Grade.WARN if is_warning else Grade.OK, name, text)
         elif named:
             remedy = f"Mend that, or take it out of `checkers` in {config.path}."
             yield Verdict(Grade.FAIL, name, f"It does not apply here: {finding.reason}. {remedy}")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from checkers.toolkit.hints import Script
+from checkers.toolkit.hints import Script, unasked
 from checkers.toolkit.rpm.findings import Obstacle, Pending
 from protocol import Update
 
@@ -14,14 +14,18 @@ class Selection:
     security: list[Pending]
     ignored: dict[str, Pending]
     """By label, those that a full upgrade would install although an ignore rule took them out."""
+    alone: bool
+    """There are other updates, which were not asked for."""
 
     @classmethod
     def of(cls, updates: Sequence[Update], listed: dict[str, Pending]) -> "Selection":
         kept = {update.name: update for update in updates if update.name in listed}
+        allowed = {*kept, *(update.name for update in unasked(updates))}
         return cls(
             [listed[label] for label in kept],
             [listed[label] for label, update in kept.items() if update.is_security],
-            {label: update for label, update in listed.items() if label not in kept and update.moves},
+            {label: update for label, update in listed.items() if label not in allowed and update.moves},
+            bool(unasked(updates)),
         )
 
     @property

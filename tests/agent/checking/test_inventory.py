@@ -95,6 +95,44 @@ def test_the_largest_inventory_gives_way_first_and_says_so(inventory):
     assert (len(small.inventory), small.not_inventoried, small.summary) == (1, None, entry["summary"])
 
 
+SYSTEM = [{"ecosystem": "deb", "packages": "".join(f"package-{n}\t1.0-1\n" for n in range(3000))}]
+
+
+@pytest.mark.parametrize("name", ["npm", "our-apps"])
+def test_many_checkouts_never_cost_the_system_its_inventory_and_each_loss_is_named(name):
+    places = [f"/srv/checkout-{number}" for number in range(1300)]
+    inventory = [{"ecosystem": "npm", "sources": [place], "packages": "a\t1.0.0\n" * 800} for place in places]
+    many = checker() | {"name": name, "inventory": inventory, "found": places}
+    projects, system = fitted(many, checker() | {"inventory": SYSTEM})
+    assert [one.packages for one in system.inventory] == [
+        SYSTEM[0]["packages"]
+    ] and not system.not_inventoried
+    kept = [one.sources[0] for one in projects.inventory]
+    why = " (npm packages left out: the report would be too large)"
+    assert len(kept) > 600 and projects.found == kept
+    assert sorted(projects.not_inventoried) == sorted(place + why for place in places if place not in kept)
+
+
+def test_the_systems_checker_comes_first_in_a_report(host):
+    host.finds(name="npm", inventory=INVENTORY)
+    host.finds(name="zypper", inventory=[{"ecosystem": "rpm", "packages": "a\t1"}])
+    assert list(host.report()["entries"]) == ["zypper", "npm"]
+
+
+def test_the_system_is_kept_when_it_is_the_largest_and_when_advisories_must_go():
+    ids = [str(n) for n in range(800)]
+    apt = checker(*(update(f"p{n}") | {"advisories": ids} for n in range(900))) | {"inventory": SYSTEM}
+    system, other = fitted(apt, checker() | {"name": "other", "inventory": INVENTORY})
+    assert len(system.inventory) == 1 and not system.updates[0].advisories
+    assert other.inventory is None and other.not_inventoried[0].startswith("/srv/app (npm packages")
+
+
+def test_lacking_places_become_a_count_only_when_their_names_do_not_fit():
+    lacking = [f"/srv/{number:0200} (why)" for number in range(50_000)]
+    [entry] = fitted(checker() | {"inventory": SYSTEM, "not_inventoried": lacking})
+    assert entry.not_inventoried == [*lacking[:100], "49900 more (too many to name)"] and entry.inventory
+
+
 def test_then_the_advisories_give_way_and_no_update():
     ids = [str(n) for n in range(800)]
     updates = (update(f"p{n}") | {"advisories": ids, "source_package": "s"} for n in range(900))

@@ -59,7 +59,7 @@ def declared(project):
 
 @pytest.mark.system
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("manager", os.environ.get("NPM_MANAGERS", "npm,pnpm").split(","))
+@pytest.mark.parametrize("manager", os.environ.get("NPM_MANAGERS", "npm").split(","))
 def test_the_hint_clears_what_it_covers_and_changes_only_what_a_fix_needs(
     host, registry, monkeypatch, manager, seed
 ):

@@ -19,7 +19,7 @@ from tests.lab.npm import Registry, isolated_env
 from tests.lab.web import Reply, WebServer
 from tests.lab.wordpress import FakeDirectory, add_plugin, make_core
 
-_APPLYING = ["apt", "distro", "docker", "npm", "restart", "wordpress"]
+_APPLYING = ["apt", "distro", "docker", "npm", "restart", "runtimes", "wordpress"]
 
 
 def measure() -> Iterator[Figure]:
@@ -52,11 +52,11 @@ def _together(folder: Path) -> Iterator[Figure]:
         alone = [partial(_run, env, "--only", name) for name in _APPLYING]
         together, *each = median_seconds(partial(_run, env), *alone, rounds=15)
         slowest = _APPLYING[each.index(max(each))]
-        work = f"six checkers together on {os.cpu_count()} cores, against {slowest} alone"
+        work = f"seven checkers together on {os.cpu_count()} cores, against {slowest} alone"
         yield Figure(work, together, "s", max(each), at_most=1.3)
-        yield Figure("peak memory, six checkers", peak_megabytes([AGENT, "run"], env), "MB", at_most=60)
+        yield Figure("peak memory, seven checkers", peak_megabytes([AGENT, "run"], env), "MB", at_most=60)
         whole = max(_peak_pss(env) for _ in range(3))
-        yield Figure("peak memory of the whole process tree (PSS), six checkers", whole, "MB", at_most=150)
+        yield Figure("peak memory of the whole process tree (PSS), seven checkers", whole, "MB", at_most=150)
 
 
 def _peak_pss(env: dict[str, str]) -> float:

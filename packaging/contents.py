@@ -40,5 +40,6 @@ def _add_documents(folder: Path, library: Path) -> None:
     put(
         folder / "copyright",
         f"{(PROJECT / 'LICENSE').read_text('utf-8')}\n"
+        f"The dates in /{LIBRARY}/checkers/runtimes are from endoflife.date; see dates.LICENSE there.\n"
         f"Included, each with its licence in /{LIBRARY}/*.dist-info:\n{''.join(included)}",
     )

@@ -35,7 +35,7 @@ LAYERS = {
         "host errors",
     ],
     "checkers": [
-        "apt composer distro dnf docker npm pacman python restart wordpress zypper",
+        "apt composer distro dnf docker flatpak npm pacman python restart runtimes snap wordpress zypper",
         "__init__ discovery executable http",
         "toolkit",
         "base",

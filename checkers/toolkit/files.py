@@ -21,8 +21,8 @@ _MARKS = (
 )
 
 
-def read_regular(path: str | Path, limit: int) -> bytes:
-    """The first `limit` bytes at most. Follows links. Raises OSError for anything but a regular file."""
+def read_regular(path: str | Path, limit: int, start: int = 0) -> bytes:
+    """At most `limit` bytes from `start`. Follows links. Raises OSError for anything but a regular file."""
     # O_PATH pins the file without opening it: an open waits on a FIFO, and can set a device off.
     pinned = os.open(path, os.O_PATH)
     try:
@@ -34,6 +34,7 @@ def read_regular(path: str | Path, limit: int) -> bytes:
         if not info.st_size:
             return b""
         with open(os.open(f"/proc/self/fd/{pinned}", os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
+            file.seek(start)
             return file.read(min(limit, info.st_size)) or b""
     except OSError as error:
         if error.errno == errno.ENOENT:  # must not pass for a file that is absent

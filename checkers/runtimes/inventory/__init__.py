@@ -1,0 +1,1 @@
+"""Finding the runtimes and their versions. Runs none of them."""

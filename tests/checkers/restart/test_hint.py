@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from checkers.restart import Restart
+from checkers.toolkit.hints import SecurityFixes
 from tests.checkers.restart.daemons import replace
 from tests.lab.checking import make_checker
 from tests.lab.hints import comments, paste, runnable, without_sudo
@@ -236,6 +237,15 @@ def test_a_restart_does_not_reach_an_ignored_service(host):
     replace(DAEMON)
     hint = host.check(ignore="app.service")[1]
     assert not host.paste(hint) and "app.service, which is ignored" in hint
+
+
+def test_the_hint_for_security_fixes_restarts_their_services_and_those_that_go_with_them(host):
+    host.start({"base": RUNS, "app": f"{RUNS}\n[Unit]\nRequires=base.service", "other": RUNS})
+    replace(DAEMON)
+    checker = make_checker(Restart, "/tmp")
+    updates = checker.check().updates
+    next(update for update in updates if update.name == "base.service").type = "security"
+    assert host.paste(checker.hint(SecurityFixes(updates))) == {"base", "app"}
 
 
 def test_guests_logins_jobs_and_reboots_are_known_under_any_name(host):

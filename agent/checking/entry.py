@@ -42,6 +42,8 @@ def checked_entry(
         raise CheckError(f"Its check() returned {type(result).__name__}, not a Result. Tell its author.")
     if isinstance(checker, ProjectChecker) and checker.context.inventory:
         add_found(checker, result)
+    if only_found and result.notes:  # which says as much, and names them
+        result.headline = result.notes.pop()
     found = [fitted_update(dict(update)) for update in result.updates]
     updates, ignored, phrases = _apply(rules, checker.name, found)
     # The hint is asked with the checker's own objects, by which it may know its updates.

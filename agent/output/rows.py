@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from protocol import CheckerResult, Update
 
+PACKAGE_MANAGERS = "apt", "dnf", "zypper", "pacman"
 _CRITICAL = 4
 _EXPOSURE = {"listening": 6, "running": 2, None: 0}
 _EXPOSURE_UNKNOWN = 3
@@ -28,7 +29,7 @@ def rows_of(entries: Iterable[CheckerResult], *, merge: bool) -> list[Row]:
     rows = []
     for entry in entries:
         # A flawed WordPress plugin never has an exposure, and must not sink below every loaded library.
-        tells_exposure = any(update.exposure for update in entry.updates)
+        tells_exposure = entry.name in PACKAGE_MANAGERS or any(update.exposure for update in entry.updates)
         for group in _by_source_package(entry.updates) if merge else ([one] for one in entry.updates):
             update = group[0] if len(group) == 1 else _merged(group)
             weight = _EXPOSURE[update.exposure] if tells_exposure else _EXPOSURE_UNKNOWN * update.is_security

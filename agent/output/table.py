@@ -1,13 +1,13 @@
 """The report for a person: the few updates that matter, the rest in counts, and the commands last."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 
 from agent.output.automatic import automatic_remarks
 from agent.output.details import after_priority, change_of, detail_blocks
 from agent.output.layout import Page, wrap_command
-from agent.output.rows import Row, exposure_in_words, rows_of
+from agent.output.rows import PACKAGE_MANAGERS, Row, exposure_in_words, rows_of
 from protocol import CheckerResult, Report
 from protocol.text import plural, printable, some_of
 
@@ -22,23 +22,32 @@ def render(report: Report, page: Page, *, everything: bool = False, security: bo
     """Without `everything`, a source package has one row, and what would overflow a screen is folded."""
     entries = [_fixes_of(entry) if security else entry for entry in report.checkers]
     rows = rows_of(entries, merge=True)
-    verdict = _verdict(report, page)
+    lead, verdict = _outstanding(rows), _verdict(report, page)
 
-    def summaries(*, brief: bool) -> list[str]:
+    def summaries(entries: list[CheckerResult], *, brief: bool) -> list[str]:
         now = report.timestamp
         return [line for entry in entries for line in _summary(entry, now, page, everything, brief)]
 
-    lead = _outstanding(rows)
-    blocks = [
-        _lead(lead, page) + _not_safe(rows, page) if any(row.update.exposure for row in lead) else [],
-        *detail_blocks(rows_of(entries, merge=False) if everything else rows, page, everything),
-        summaries(brief=False),
-        verdict,
-    ]
-    if not everything and len(rows) > _FEWEST_ROWS and _height(blocks) > _SCREEN:
-        lead, rest = lead or rows[:_FEWEST_ROWS], [summaries(brief=True), verdict]
-        while _height(blocks := [_folded(lead, rows, page), *rest]) > _SCREEN and len(lead) > _FEWEST_ROWS:
-            lead.pop()
+    def layouts() -> Iterator[list[list[str]]]:
+        """Ever shorter ones. No error, warning or found project is ever folded."""
+        yield [
+            _lead(lead, page) + _not_safe(rows, page) if any(row.update.exposure for row in lead) else [],
+            *detail_blocks(rows_of(entries, merge=False) if everything else rows, page, everything),
+            summaries(entries, brief=False),
+            verdict,
+        ]
+        if everything or len(rows) <= _FEWEST_ROWS:
+            return
+        first = lead or rows[:_FEWEST_ROWS]
+        yield [_folded(first, rows, page), summaries(entries, brief=True), verdict]
+        briefest = summaries([entry for entry in entries if not _is_quiet(entry)], brief=True)
+        briefest += _quiet_ones([entry for entry in entries if _is_quiet(entry)], page)
+        for count in range(_MOST_ROWS, _FEWEST_ROWS - 1, -1):
+            yield [_folded(first[:count], rows, page), briefest, verdict]
+
+    for blocks in layouts():
+        if _height(blocks) <= _SCREEN:
+            break
     blocks.append(_commands(entries, page, security))
     return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 
@@ -88,6 +97,18 @@ def _folded(lead: list[Row], rows: list[Row], page: Page) -> list[str]:
 
 def _not_safe(rows: list[Row], page: Page) -> list[str]:
     return page.wrap(_NOT_SAFE, "  ", "  ") if any(row.update.exposure for row in rows) else []
+
+
+def _is_quiet(entry: CheckerResult) -> bool:
+    facts = entry.updates, entry.ignored, entry.error, entry.found, entry.automatic_updates
+    return not any(facts) and entry.name not in PACKAGE_MANAGERS
+
+
+def _quiet_ones(entries: list[CheckerResult], page: Page) -> list[str]:
+    text = f"{', '.join(entry.name for entry in entries)}: no updates found"
+    if count := sum(int(n) for entry in entries for n in re.findall(r"(\d+) not checked: ", entry.summary)):
+        text += f"; {count} not checked"
+    return page.wrap(text, rest="  ") if entries else []
 
 
 def _summary(entry: CheckerResult, now: datetime, page: Page, everything: bool, brief: bool) -> list[str]:

@@ -43,7 +43,8 @@ def _install(environment: Environment, plan: Plan, offers: Sequence[Offer], *, e
             or package.wanted.keys() - {MAJOR}
         )
     }
-    bounds |= {o.package.name: f">={o.package.text},<={o.release.text}" for o in (*plan.fixes, *plan.others)}
+    may_move = *plan.fixes, *plan.others, *plan.unasked
+    bounds |= {o.package.name: f">={o.package.text},<={o.release.text}" for o in may_move}
     bounds |= {offer.package.name: f"=={offer.release.text}" for offer in offers if exactly}
     wanted = [name + bound for name, bound in sorted(bounds.items())]
     python, upgrade = environment.folder / "bin/python", [] if exactly else ["--upgrade"]
@@ -73,7 +74,8 @@ def _upgrade_uv_tool(script: Script, environment: Environment, plan: Plan) -> No
         "uv", "tool", "upgrade", folder.name, user=environment.uid, env={"UV_TOOL_DIR": str(folder.parent)}
     )
     if plan.ignored and (plan.fixes or plan.others):
-        script.leave(f"uv would also update the ignored packages in {folder}:", line)
+        which = "other" if plan.unasked else "ignored"
+        script.leave(f"uv would also update the {which} packages in {folder}:", line)
     elif plan.fixes or plan.others:
         script.run(line, security=bool(plan.fixes))
 

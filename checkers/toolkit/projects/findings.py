@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
 from checkers.base import CheckError, Deadline, Result
-from checkers.toolkit.hints import Script
+from checkers.toolkit.hints import Script, unasked
 from checkers.toolkit.projects.grading import grade
 from checkers.toolkit.projects.logins import is_address
 from checkers.toolkit.projects.model import Advisory, Package, Project
@@ -25,6 +25,8 @@ class Plan(NamedTuple):
     others: list[Offer]
     held: list[Offer]
     ignored: list[Package]
+    unasked: list[Offer]
+    """Among the ignored: those that are only no security fix, and may move if a fix needs them."""
 
 
 class Findings(Generic[Kind]):
@@ -67,16 +69,20 @@ class Findings(Generic[Kind]):
         return result
 
     def hint(self, updates: Sequence[Update]) -> str | None:
-        script, kept = Script(), set(map(id, updates))
+        script, kept, allowed = Script(), set(map(id, updates)), set(map(id, unasked(updates)))
         for project, offered in self._offered.items():
-            wanted = [offer for update, offer in offered if id(update) in kept]
-            ignored = [offer.package for update, offer in offered if id(update) not in kept]
-            urgent = {package for offer in wanted if offer.cured for package in offer.along}
+            urgent = {one for u, offer in offered if id(u) in kept and offer.cured for one in offer.along}
+            taken = kept | {id(u) for u, offer in offered if id(u) in allowed and offer.package in urgent}
+            wanted = [offer for update, offer in offered if id(update) in taken]
+            ignored = [offer.package for update, offer in offered if id(update) not in taken]
             free = [offer for offer in wanted if not offer.held]
             fixes = [offer for offer in free if offer.package in urgent]
             others = [offer for offer in free if offer.package not in urgent]
+            spare = [o for u, o in offered if id(u) in allowed and id(u) not in taken and not o.held]
             if wanted:
-                self._steps(script, project, Plan(fixes, others, [o for o in wanted if o.held], ignored))
+                self._steps(
+                    script, project, Plan(fixes, others, [o for o in wanted if o.held], ignored, spare)
+                )
         return script.text()
 
     def _add(self, project: Kind) -> None:

@@ -73,12 +73,21 @@ def test_a_long_list_starts_with_the_few_that_matter_and_counts_the_rest(width):
 def test_rows_give_way_until_it_fits_a_screen_and_the_counts_still_add_up(width):
     listening = entry(*(fix(f"lib{number}", **LISTENING) for number in range(50)))
     found = "2 projects found but not checked for updates: /srv/a, /srv/b"
-    others = [entry(name=f"c{number}", summary="no updates found") for number in range(6)]
-    text = shown(listening, *others, entry(name="npm", summary=found, error="no advisories"), width=width)
+    others = [entry(name=f"c{number}", summary="fine; 2 not checked: a, b (why)") for number in range(9)]
+    others.append(entry(name="docker", error="no socket"))
+    text = shown(
+        listening, *others, entry(name="npm", summary=found, found=["/srv/a", "/srv/b"]), width=width
+    )
     lines = text.partition("To update:")[0].splitlines()
     assert len(lines) < 24 and max(map(len, lines)) <= width
     assert f"And {50 - text.count('loaded by')} more security updates;" in text
-    assert found in words(text) and "Error: no advisories" in text
+    assert found in words(text) and "Error: no socket" in text
+    assert "c7, c8: no updates found; 18 not checked" in words(text)
+
+
+def test_where_nothing_is_seen_loaded_no_arbitrary_package_is_put_first():
+    text = shown(entry(*(fix(f"lib{number}") for number in range(30)), fix("sudo", priority="critical")))
+    assert text.startswith("Start with these:\n  critical  sudo: 1 -> 2 [apt]\n  And 30 more security")
 
 
 def test_all_has_every_package_with_its_exposure():

@@ -197,7 +197,7 @@ class Podman(_Engine):
         (here / "containers.conf").write_text(
             "[containers]\ndefault_ulimits = []\npids_limit = 0\nkeyring = false\n"
             '[engine]\ncgroup_manager = "cgroupfs"\nevents_logger = "none"\n'
-            f'[network]\nnetwork_config_dir = "{here}/networks"\n'
+            f'[network]\nfirewall_driver = "none"\nnetwork_config_dir = "{here}/networks"\n'
         )
         self.env["CONTAINERS_REGISTRIES_CONF"] = str(here / "registries.conf")
         self.env["CONTAINERS_CONF"] = str(here / "containers.conf")

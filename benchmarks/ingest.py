@@ -18,7 +18,7 @@ from fastapi import FastAPI, Request, Response
 from benchmarks.figure import Figure, median_seconds
 from protocol import REPORT_PATH, Report
 from server_stub.clock import system_clock
-from server_stub.serving.server import listen, serve_until_stopped
+from server_stub.web.server import listen, serve_until_stopped
 from tests.lab.fleet import checker, report, update
 from tests.lab.load import drive, peak_megabytes, request
 from tests.lab.postgres import Postgres

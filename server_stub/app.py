@@ -1,4 +1,4 @@
-"""The web application. A feature joins it with one line: its router, whose lifespan runs its tasks."""
+"""The web application: its routes, and the work that it always does by the clock."""
 
 from typing import Any
 
@@ -6,22 +6,19 @@ from fastapi import FastAPI
 
 from protocol import Report
 from protocol.version import __version__
-from server_stub.api import admin, health, machines, metrics, reports, updates
-from server_stub.badge import page as badge_page
-from server_stub.badge import routes as badge
-from server_stub.exports import page as exports_page
-from server_stub.exports import routes as exports
+from server_stub.exports.schedule import EVERY_SECONDS, run_due
+from server_stub.findings.job import Matching
+from server_stub.ingest.intake import Intake
 from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits
 from server_stub.ingest.ratelimit import PER_MINUTE
 from server_stub.ingest.routes import report_router
-from server_stub.pages.site import add_pages
-from server_stub.queries import page as reports_page
-from server_stub.queries import routes as queries
-from server_stub.vulnerabilities import job as rating
+from server_stub.receiver import Receiver
 from server_stub.web import head
+from server_stub.web.api import admin, badges, exports, health, machines, metrics, queries, reports, updates
+from server_stub.web.background import every
 from server_stub.web.bodylimit import BodyLimit
 from server_stub.web.errors import add_error_handlers
-from server_stub.web.receiver import Receiver
+from server_stub.web.pages.site import add_pages
 
 
 def create_app(
@@ -33,10 +30,14 @@ def create_app(
     app.state.receiver = receiver
     add_error_handlers(app)
     app.add_middleware(BodyLimit)
-    app.include_router(report_router(receiver, rate_limit, limits))  # first: routes are tried in order
-    api = health, machines, reports, updates, admin, metrics, queries, exports, badge
-    for feature in (*api, reports_page, exports_page, badge_page, rating, head):
-        app.include_router(feature.router)
+    matching = Matching(receiver)
+    app.include_router(
+        report_router(Intake(receiver, matching, rate_limit, limits))
+    )  # routes are tried in order
+    for routes in health, machines, reports, updates, admin, metrics, queries, exports, badges, head:
+        app.include_router(routes.router)
+    app.include_router(every(1, matching.tick))
+    app.include_router(every(EVERY_SECONDS, run_due))
     add_pages(app)
     return app
 

@@ -28,6 +28,10 @@ class DatabaseAway(Problem):
     """Its text names the database, so it is for the admin and never for an HTTP caller."""
 
 
+class NoRoom(Problem):
+    """A temporary file cannot be written."""
+
+
 class Invalid(Problem):
     """`errors` maps each field at fault, as in `checkers.0.name`, to what is wrong with it."""
 
@@ -36,6 +40,13 @@ class Invalid(Problem):
         more = f" (and {len(errors) - 1} more)" if len(errors) > 1 else ""
         super().__init__(f"{field}: {reasons[0]}{more}")
         self.errors = errors
+
+
+def public_message(error: Exception) -> str:
+    """What anyone but the admin may be told of it."""
+    if isinstance(error, DatabaseAway):
+        return "The receiver cannot use its database; its log says why. Try again shortly."
+    return str(error) if isinstance(error, Problem) else "The receiver failed; its log says why."
 
 
 def how_to_install(extra: str) -> str:

@@ -8,16 +8,16 @@ from sqlalchemy import Connection, func, select
 
 from protocol.duration import rough_duration
 from protocol.text import plural, shorten
-from server_stub.alerts.fixes import OPEN
-from server_stub.alerts.listening import Moment
 from server_stub.alerts.message import Message, as_of, one_line
 from server_stub.alerts.queue import enqueue
+from server_stub.alerts.uptime import Moment
+from server_stub.fleet.findings import EXPLOITED, PENDING
 from server_stub.fleet.machines import CLONED
-from server_stub.fleet.settings import save_values
-from server_stub.fleet.status import SECURITY, machine_status, tally, trouble_rank
+from server_stub.fleet.status import FLAGS, counted_as, machine_status, tally, trouble_rank
 from server_stub.store.columns import AnyRow
 from server_stub.store.database import Database
-from server_stub.store.tables import machines, pending_updates, settings
+from server_stub.store.settings import load_value, save_values
+from server_stub.store.tables import findings, machines
 
 _HOUR_UTC = 8
 _MOST_LINES = 20
@@ -38,7 +38,7 @@ def queue_digest(database: Database, digest: Digest, base_url: str, now: Moment)
     """Once for each due time. After downtime, one digest stands for all that were missed."""
     due = digest.last_due(now.clock)
     with database.read() as connection:
-        last = connection.execute(select(settings.c.value).where(settings.c.name == _LAST_SENT)).scalar()
+        last = load_value(connection, _LAST_SENT)
         if last and due <= last <= now.clock.date().isoformat():  # a later day is that of a wrong clock
             return
         message = _compose(connection, base_url, now.clock)
@@ -54,11 +54,12 @@ def _compose(connection: Connection, base_url: str, now: datetime) -> Message | 
         *machines.c["hostname", "total_updates", "security_updates", "check_failed"],
         status.label("status"),
         CLONED.label("cloned"),
+        EXPLOITED.label("exploited"),
     )
     fleet = connection.execute(listed.order_by(trouble_rank(status), machines.c.hostname_key)).all()
     if not fleet:
         return None
-    troubled = [_machine_line(row) for row in fleet if row.status != "ok" or row.check_failed or row.cloned]
+    troubled = [_machine_line(row) for row in fleet if counted_as(row.status, row) != "ok"]
     paragraphs = [
         _security_section(connection, now),
         _section("Machines:", troubled, len(troubled)) or "Nothing is pending.",
@@ -72,18 +73,18 @@ def _compose(connection: Connection, base_url: str, now: datetime) -> Message | 
 def _machine_line(row: AnyRow) -> str:
     facts = [plural(row.total_updates, "update")]
     facts += [f"{row.security_updates} security"] * bool(row.security_updates)
-    facts += (
-        ["check failed"] * row.check_failed + ["cloned"] * row.cloned + ["stale"] * (row.status == "stale")
+    facts += [flag.replace("_", " ") for flag in FLAGS if getattr(row, flag)] + ["stale"] * (
+        row.status == "stale"
     )
     return f"{shorten(row.hostname, 80)}: {', '.join(facts)}"
 
 
 def _security_section(connection: Connection, now: datetime) -> str:
-    update, since = pending_updates.c, func.min(pending_updates.c.first_seen_at)
+    update, since = findings.c, func.min(findings.c.first_seen_at)
     packages = (
         select(update.name, update.checker, func.count(update.machine_id.distinct()), since)
         .add_columns(func.count().over().label("total"))
-        .where(OPEN, SECURITY, ~update.ignored)
+        .where(PENDING, update.security)
         .group_by(update.name, update.checker)
         .order_by(since, update.name)
     )

@@ -1,160 +1,175 @@
-"""Keeping a row for each security update that the fleet waits for, on however many machines.
+"""The news of security fixes: one is first seen, has reached further machines, or is installed everywhere."""
 
-The database groups them and they are read as a stream, since one token can have a million.
-"""
-
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from sqlalchemy import (
-    ColumnElement,
-    Connection,
-    Integer,
-    bindparam,
-    case,
-    cast,
-    func,
-    literal,
-    null,
-    select,
-    union_all,
+from sqlalchemy import Connection, Subquery, and_, case, exists, func, or_, select, tuple_
+
+from protocol.text import plural, printable, redact
+from server_stub.alerts.message import Machines, News, one_line
+from server_stub.alerts.tables import told
+from server_stub.alerts.uptime import DAY, Moment
+from server_stub.fleet.findings import OPEN, PATCHED, any_row
+from server_stub.fleet.reports import opened_report
+from server_stub.notify.markup import FENCE
+from server_stub.store.columns import AnyRow, AnySelect
+from server_stub.store.tables import events, findings, machines
+
+_MOST_FIXES = 50
+_MOST_HINTS = 3
+_LONGEST_HINT = 4000
+_REMEMBERED = 7 * DAY  # after its end; until then, a fix that shows again is no first news
+_PAGE = "/?status=security"
+
+_Fix = tuple[str, ...]
+_FIX = findings.c.checker, findings.c.package, events.c.subject
+_WAITS = OPEN & findings.c.security & ~findings.c.ignored & (findings.c.new_version == events.c.subject)
+_TOLD_WAITING = told.c.state == "holds"
+_others = findings.alias()
+# An update that is no longer offered has left its flaws, if the feeds know of any.
+_LACKS = OPEN | (findings.c.ending == "not_offered") & exists().where(
+    _others.c.machine_id == findings.c.machine_id,
+    _others.c.resolved_at.is_(None),
+    _others.c.package == findings.c.package,
 )
 
-from server_stub.alerts.listening import DAY, Moment
-from server_stub.alerts.tables import fixes, replacing
-from server_stub.fleet.status import SECURITY
-from server_stub.store.columns import AnyRow, AnySelect
-from server_stub.store.database import Database
-from server_stub.store.tables import machines, pending_updates
 
-_ROWS_AT_ONCE = 1000
-_REMEMBERED = 7 * DAY  # after its end; until then, a fix that shows again is no first news
-_MOST_REMEMBERED = 20_000
-
-_UPDATE = pending_updates.c
-OPEN = _UPDATE.resolved_at.is_(None)
-# A report may say `has_security` and list no such update. All those count as one fix, without a name.
-UNNAMED = machines.c.has_security & (machines.c.security_updates == 0)
-
-_COLUMNS = fixes.c.keys()
-_KEY = ("checker", "name", "version")
-_DELETE = fixes.delete().where(*(fixes.c[name] == bindparam(f"old_{name}") for name in _KEY))
+def _of_events(*columns: Any) -> AnySelect:
+    rows = select(*columns).join_from(events, findings, findings.c.id == events.c.finding_id).outerjoin(told)
+    return rows.where(events.c.kind == "fix", events.c.heard_at.is_not(None))
 
 
-def as_number(condition: ColumnElement[bool]) -> ColumnElement[int]:
-    """PostgreSQL has no `max` of booleans."""
-    return case((condition, 1), else_=0)
-
-
-def _fleet_and_table() -> AnySelect:
-    """For each package and version: what the fleet lists, as `now_…`, and its row of `fixes`."""
-    listed: dict[str, Any] = {
-        "checker": _UPDATE.checker,
-        "name": _UPDATE.name,
-        "version": _UPDATE.new_version,
-        "now_source": _UPDATE.source_package,
-        "now_security": as_number(SECURITY),
-        "now_critical": as_number(_UPDATE.priority == "critical"),
-        "now_row": _UPDATE.id,
-        "now_machine": _UPDATE.machine_id,
-        "waiting": case((SECURITY & ~_UPDATE.ignored, _UPDATE.machine_id)),
-    }
-    unnamed = dict.fromkeys(_KEY, literal("")) | {"now_security": literal(1), "now_row": literal(0)}
-    unnamed_on = {"now_machine": machines.c.id, "waiting": machines.c.id}
-    stored = {
-        column.name: cast(column, Integer) if column.type.python_type is bool else column
-        for column in fixes.c
-    } | {"machine_exists": machines.c.id}
-    every = listed | stored
-
-    def branch(columns: dict[str, Any]) -> AnySelect:
-        return select(*(columns.get(name, cast(null(), every[name].type)).label(name) for name in every))
-
-    tracked = _UPDATE.name.in_(select(fixes.c.name).where(fixes.c.lacking))
-    rows = union_all(
-        branch(listed).where(OPEN, SECURITY),
-        branch(listed).where(OPEN, ~SECURITY, tracked),
-        branch(unnamed | unnamed_on).where(UNNAMED),
-        branch(stored).outerjoin_from(fixes, machines, machines.c.id == fixes.c.machine_id),
-    ).subquery()
-    return select(
-        *rows.c[_KEY],
-        *(func.max(rows.c[name]).label(name) for name in every if name not in (*_KEY, "waiting")),
-        func.count(rows.c.waiting.distinct()).label("now_machines"),
-        func.min(func.min(rows.c.now_row))
-        .over(partition_by=[*rows.c["checker", "name"]])
-        .label("oldest_row"),
-    ).group_by(*rows.c[_KEY])
-
-
-_FLEET_AND_TABLE = _fleet_and_table()
-
-
-def track_fixes(database: Database, now: Moment) -> None:
-    changed: list[dict[str, Any]] = []
-    dropped: list[dict[str, Any]] = []
-    with database.read() as connection:
-        for row in connection.execute(_FLEET_AND_TABLE, execution_options={"yield_per": _ROWS_AT_ONCE}):
-            was = None if row.source is None else {name: getattr(row, name) for name in _COLUMNS}
-            if (fix := _brought_up_to_date(row, was)) == was:
-                continue
-            if fix:
-                changed.append(fix)
-            else:
-                dropped.append({f"old_{name}": getattr(row, name) for name in _KEY})
-            if len(changed) + len(dropped) >= _ROWS_AT_ONCE:
-                with database.write_in_passing() as writing:
-                    _write(writing, changed, dropped)
-    with database.write() as connection:
-        _write(connection, changed, dropped)
-        _forget_old(connection, now)
-
-
-def _brought_up_to_date(row: AnyRow, was: dict[str, Any] | None) -> dict[str, Any] | None:
-    if not row.now_security and row.told_at is None:
-        return None
-    fix = was or {
-        **{name: getattr(row, name) for name in _KEY},
-        "source": row.name,
-        "machines": 0,
-        "last_row": 0,
-        "told_at": None,
-        **dict.fromkeys(("spread", "told_pending", "has_ended"), False),
-    }
-    if row.now_row is None:
-        # A row that was open when this fix was listed, and now asks for another version, still lacks it.
-        lacking = bool(fix["lacking"]) and row.oldest_row is not None and row.oldest_row <= fix["last_row"]
-        # If the last machine that lacked it was deleted, nothing was installed, and no end is told.
-        told_pending = bool(fix["told_pending"] and (lacking or row.machine_exists))
-        return fix | {"machines": 0, "lacking": lacking, "told_pending": told_pending}
-    further = row.now_machines > fix["machines"] or row.now_row > fix["last_row"]
-    return fix | {
-        "source": row.now_source or fix["source"],
-        "critical": bool(row.now_critical),
-        "machines": row.now_machines,
-        "machine_id": row.now_machine,
-        "last_row": max(row.now_row, fix["last_row"]),
-        "lacking": True,
-        "spread": bool(fix["spread"] or further),
-    }
-
-
-def _write(connection: Connection, changed: list[dict[str, Any]], dropped: list[dict[str, Any]]) -> None:
-    """Empties the lists."""
-    if changed:
-        connection.execute(replacing(connection, fixes), changed)
-    if dropped:
-        connection.execute(_DELETE, dropped)
-    changed.clear()
-    dropped.clear()
-
-
-def _forget_old(connection: Connection, now: Moment) -> None:
-    """A host that names ever new versions must not fill the table."""
-    ended = ~fixes.c.lacking & ~fixes.c.told_pending
-    connection.execute(fixes.delete().where(ended, fixes.c.told_at <= now.listened - _REMEMBERED))
-    idle = ended | (fixes.c.lacking & (fixes.c.machines == 0))
-    newest_first = (
-        select(fixes.c.told_at).where(idle, fixes.c.told_at.is_not(None)).order_by(fixes.c.told_at.desc())
+def _with_news(now: Moment) -> Subquery:
+    """Each fix with its `news`, and whether that is `urgent`."""
+    waiting, pending, lacking, told_at = (
+        any_row(_WAITS),
+        any_row(_TOLD_WAITING),
+        any_row(_LACKS),
+        func.max(told.c.told_at),
     )
-    if (too_old := connection.scalar(newest_first.offset(_MOST_REMEMBERED).limit(1))) is not None:
-        connection.execute(fixes.delete().where(idle, fixes.c.told_at <= too_old))
+    spread = any_row(_WAITS & told.c.state.is_distinct_from("holds"))
+    news = case(
+        (waiting & told_at.is_(None), "first"),
+        (waiting & (~pending | and_(spread, told_at <= now.uptime - now.follow_up_pause)), "further"),
+        (pending & ~lacking & any_row(PATCHED), "ended"),
+    )
+    urgent = told_at.is_(None) | (~lacking & ~any_row(told.c.state == "ended"))
+    critical = any_row(findings.c.priority == "critical")
+    return (
+        _of_events(*_FIX, news.label("news"), urgent.label("urgent"), critical.label("critical"))
+        .group_by(*_FIX)
+        .subquery()
+    )
+
+
+def fix_news(connection: Connection, now: Moment, base_url: str) -> Iterator[News]:
+    every = _with_news(now)
+    key = every.c["checker", "package", "subject"]
+    totals = select(every.c.news, func.count(), any_row(every.c.urgent)).group_by(every.c.news)
+    found = {news: (count, bool(urgent)) for news, count, urgent in connection.execute(totals)}
+    for news in filter(found.__contains__, ("first", "further", "ended")):
+        count, urgent = found[news]
+        these = select(*key).where(every.c.news == news)
+        named = [
+            tuple(row)
+            for row in connection.execute(these.order_by(every.c.critical.desc(), *key).limit(_MOST_FIXES))
+        ]
+        if news == "ended":
+            headline, paragraphs = _ended(named, count)
+        else:
+            heading = "New security updates on" if news == "first" else "Security updates also wait on"
+            headline, paragraphs = _waiting(connection, heading, named, base_url)
+        if count > len(named):
+            paragraphs.append(
+                f"And {plural(count - len(named), 'more security update')}.\n{base_url}/updates"
+            )
+        meant = _of_events(events.c.id).where(
+            tuple_(*_FIX).in_(these), _TOLD_WAITING if news == "ended" else _WAITS
+        )
+        yield News(
+            headline,
+            paragraphs,
+            urgent,
+            connection.scalars(meant).all(),
+            "ended" if news == "ended" else "holds",
+        )
+
+
+def forget_fixes(connection: Connection, now: Moment) -> None:
+    long_ago = now.uptime - _REMEMBERED
+    is_open = exists().where(findings.c.id == events.c.finding_id, OPEN)
+    remembered = exists().where(told.c.event_id == events.c.id, or_(_TOLD_WAITING, told.c.told_at > long_ago))
+    connection.execute(
+        events.delete().where(events.c.kind == "fix", events.c.heard_at <= long_ago, ~is_open, ~remembered)
+    )
+
+
+def _ended(named: Sequence[_Fix], count: int) -> tuple[str, list[str]]:
+    what = _name(named[0]) if count == 1 else plural(count, "security update")
+    lines = [
+        _listing([fix for fix in named if fix[0] == checker]) for checker in sorted({fix[0] for fix in named})
+    ]
+    return f"Resolved: {what}", ["\n".join(["Resolved: no machine waits any longer for", *lines])]
+
+
+def _waiting(
+    connection: Connection, heading: str, named: Sequence[_Fix], base_url: str
+) -> tuple[str, list[str]]:
+    """A checker's fixes that wait on the same machines share a paragraph."""
+    everyone = Machines()
+    machines_of = {fix: Machines() for fix in named}
+    for fix, machine in _who_waits(connection, named):
+        for group in everyone, machines_of[fix]:
+            group.add(machine.id, machine.hostname)
+    alike = defaultdict(list)
+    for fix, group in machines_of.items():
+        alike[fix[0], group.count, tuple(group.first)].append(fix)
+    paragraphs: list[str] = []
+    for same in alike.values():
+        group = machines_of[same[0]]
+        hint = _hint(connection, group, same[0][0]) if len(paragraphs) < _MOST_HINTS else []
+        lines = [
+            f"{heading} {group.names() or 'no machine now'}",
+            _listing(same),
+            *hint,
+            group.link(base_url, _PAGE),
+        ]
+        paragraphs.append("\n".join(lines))
+    return f"{heading} {everyone.in_short()}", paragraphs
+
+
+def _who_waits(connection: Connection, named: Sequence[_Fix]) -> Iterator[tuple[_Fix, AnyRow]]:
+    """In the order of the machines' names."""
+    waiting = _of_events(*_FIX, *machines.c["id", "hostname", "hostname_key"]).join(
+        machines, machines.c.id == findings.c.machine_id
+    )
+    waiting = waiting.where(_WAITS, tuple_(*_FIX).in_(named)).order_by(machines.c.hostname_key)
+    for row in connection.execute(waiting, execution_options={"yield_per": 1000}):
+        yield tuple(row[:3]), row
+
+
+def _name(fix: _Fix) -> str:
+    checker, source, version = fix
+    return one_line(f"{source} {version}", 120) if checker else "security updates that no report names"
+
+
+def _listing(of_one_checker: Sequence[_Fix]) -> str:
+    checker = one_line(of_one_checker[0][0], 100) or "Unknown checker"
+    return f"{checker}: {', '.join(map(_name, of_one_checker))}"
+
+
+def _hint(connection: Connection, group: Machines, checker: str) -> list[str]:
+    """That of the first machine, whole with its comments, or not at all. It may not suit the others."""
+    id, hostname = next(iter(group.first.items()), (0, ""))
+    if not (report_id := connection.scalar(select(machines.c.report_id).where(machines.c.id == id))):
+        return []
+    with opened_report(connection, report_id) as report:
+        hints = {one.get("update_hint") or "" for one in report["checkers"] if one["name"] == checker}
+    hint = hints.pop().strip() if len(hints) == 1 else ""
+    if not hint or len(hint) > _LONGEST_HINT or FENCE in hint:
+        return ["To update, see its page."]
+    lines = hint.replace("\r\n", "\n").split("\n")
+    if any(printable(redact(line)) != line for line in lines):
+        return ["To update, see its page."]
+    return [f"To update {hostname}:", FENCE, *lines, FENCE]

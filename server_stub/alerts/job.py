@@ -3,14 +3,11 @@
 from collections.abc import Sequence
 from datetime import timedelta
 
-from fastapi import APIRouter
-
 from server_stub.alerts.digest import Digest, queue_digest
 from server_stub.alerts.queue import Courier
 from server_stub.alerts.watch import Watch
+from server_stub.receiver import Receiver
 from server_stub.store.locks import alone
-from server_stub.web.background import every
-from server_stub.web.receiver import Receiver
 
 
 class Alerting:
@@ -20,10 +17,7 @@ class Alerting:
         self._digest = digest
         self._digest_due = ""
         self._base_url = base_url
-        self._pause = min(max(window.total_seconds() / 4, 0.25), 5)
-
-    def router(self) -> APIRouter:
-        return APIRouter(lifespan=every(self._pause, self.tick))
+        self.pause = min(max(window.total_seconds() / 4, 0.25), 5)
 
     def tick(self, receiver: Receiver) -> None:
         with alone(receiver.database, "alerts") as mine:

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
-from sqlalchemy import Executable
-
 from protocol.text import plural, printable, redact, shorten
 
 MOST_NAMED = 10
@@ -22,7 +20,9 @@ class News(NamedTuple):
     paragraphs: Sequence[str]
     urgent: bool
     """Otherwise it waits for the follow-up, or for other news that is urgent."""
-    mark_told: Executable
+    events: Sequence[int]
+    state: str
+    """In which these have then been told."""
 
 
 @dataclass
@@ -48,7 +48,8 @@ class Machines:
         return self.names() if self.count == 1 else plural(self.count, "machine")
 
     def link(self, base_url: str, list_path: str) -> str:
-        return base_url + (f"/machines/{next(iter(self.first))}" if self.count == 1 else list_path)
+        only = next(iter(self.first)) if self.count == 1 else 0
+        return base_url + (f"/machines/{only}" if only > 0 else list_path)
 
 
 def one_line(text: str, limit: int) -> str:
@@ -57,10 +58,11 @@ def one_line(text: str, limit: int) -> str:
     return shorten(printable(redact(words)), limit)
 
 
-def compose(news: Sequence[News], now: datetime) -> Message:
+def compose(news: Sequence[News], now: datetime, *, behind: bool) -> Message:
     """The urgent comes first, since a service may cut the message short."""
     news = sorted(news, key=lambda piece: not piece.urgent)
     paragraphs = [paragraph for piece in news for paragraph in piece.paragraphs]
+    paragraphs += ["Matching with the feeds is under way, so more may follow."] * behind
     return Message("; ".join(piece.headline for piece in news), "\n\n".join([*paragraphs, as_of(now)]))
 
 

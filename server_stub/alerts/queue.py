@@ -8,9 +8,9 @@ from functools import partial
 from sqlalchemy import Connection, select
 
 from server_stub import notify
-from server_stub.alerts.listening import DAY, Moment
 from server_stub.alerts.message import Message
 from server_stub.alerts.tables import alerts
+from server_stub.alerts.uptime import DAY, Moment
 from server_stub.notify.ledger import UNCONFIRMED, Kept, Ledger
 from server_stub.store.database import Database
 
@@ -35,7 +35,7 @@ class _Destination:
 
 
 def enqueue(connection: Connection, message: Message, now: Moment) -> None:
-    times = {"created_at": now.clock, "queued_at": now.listened}
+    times = {"created_at": now.clock, "queued_at": now.uptime}
     connection.execute(alerts.insert(), {"sent_to": {}, **times, **message._asdict()})
 
 
@@ -49,9 +49,9 @@ class Courier:
             rows = connection.execute(select(*alerts.c["id", "queued_at", "sent_to"]).order_by("id")).all()
         ledgers = {row.id: Ledger(self._urls, row.sent_to, partial(_save, database, row.id)) for row in rows}
         for destination in self._destinations:
-            _send_waiting(database, destination, ledgers, now.listened)
+            _send_waiting(database, destination, ledgers, now.uptime)
         done = {alert for alert, ledger in ledgers.items() if not ledger.waiting()}
-        expired = {row.id for row in rows if now.listened - row.queued_at > _GIVE_UP_AFTER} - done
+        expired = {row.id for row in rows if now.uptime - row.queued_at > _GIVE_UP_AFTER} - done
         if done or expired:
             with database.write() as connection:
                 connection.execute(alerts.delete().where(alerts.c.id.in_(done | expired)))

@@ -2,26 +2,37 @@
 
 from datetime import datetime, timedelta
 
-from server_stub.alerts.exploited import exploited_news, size_of_ratings
-from server_stub.alerts.fix_news import fix_news
-from server_stub.alerts.fixes import track_fixes
-from server_stub.alerts.hearing import Hearing, forget_deleted
-from server_stub.alerts.listening import Moment, Timers, read_timers, save_timers
-from server_stub.alerts.message import compose
+from sqlalchemy import Connection, exists, literal, select
+
+from server_stub.alerts.exploited import exploited_news
+from server_stub.alerts.fixes import fix_news, forget_fixes
+from server_stub.alerts.message import News, compose
 from server_stub.alerts.queue import enqueue
-from server_stub.alerts.troubles import track_troubles, trouble_news
-from server_stub.store.database import Database
+from server_stub.alerts.tables import told
+from server_stub.alerts.troubles import (
+    forget_troubles,
+    has_gone_silent,
+    note_feeds,
+    note_silence,
+    trouble_news,
+)
+from server_stub.alerts.uptime import Moment, Timers, read_timers, save_timers
+from server_stub.findings.needs import is_behind
+from server_stub.portions import portions
+from server_stub.store.database import Database, upsert
+from server_stub.store.tables import events, machines
 
 _QUIET = 5
 _MOST_WINDOWS = 5
 _LOOKS_IN_A_PAUSE = 24  # between follow-ups, for the news that only time makes
 _SAVE_EVERY = 60
-
+_LONGEST_WAIT = 600
 _TOPICS = exploited_news, fix_news, trouble_news
+_UNHEARD = [select(exists().where(table.c.heard_at.is_(None))) for table in (machines, events)]
 
 
 class Watch:
-    """A change opens a window. At its end, one alert tells what then holds."""
+    """A report or an event opens a window. At its end, one alert tells what then holds."""
 
     def __init__(self, window: timedelta, base_url: str) -> None:
         self._window = window.total_seconds()
@@ -32,49 +43,63 @@ class Watch:
         self._running_since = min(self._running_since or clock, clock)
         with database.read() as connection:
             timers, now = read_timers(connection, clock, self._running_since)
-            hearing = Hearing(connection, now)
-            ratings = size_of_ratings(connection)
-        rated, timers.size_of_ratings = ratings != timers.size_of_ratings, ratings
-        if hearing.changed:
-            timers.last_change = now.listened
-        if opens := timers.window_opened is None and (hearing.needs_a_look or rated):
-            timers.window_opened = now.listened
+            reported, happened = map(connection.scalar, _UNHEARD)
+            stirred = reported or happened or has_gone_silent(connection, now)
+        if happened:
+            timers.last_change = now.uptime
+        if stirred and timers.window_opened is None:
+            timers.window_opened = now.uptime
         due = self._is_due(timers, now)
-        unsaved = not 0 <= (clock - timers.clock).total_seconds() < _SAVE_EVERY
-        if opens or due or unsaved or rated or hearing.reported or hearing.went_silent:
+        if stirred or due or not 0 <= (clock - timers.clock).total_seconds() < _SAVE_EVERY:
             with database.write() as connection:
-                hearing.record(connection)
-                save_timers(connection, timers, now)
                 if due:
-                    forget_deleted(connection)
+                    note_feeds(connection, now)
+                if stirred or due:
+                    note_silence(connection, now)
+                    connection.execute(
+                        events.update().where(events.c.heard_at.is_(None)).values(heard_at=now.uptime)
+                    )
+                save_timers(connection, timers, now)
             self._running_since = clock
         if due:
             self._tell(database, timers, now)
         return now
 
     def _is_due(self, timers: Timers, now: Moment) -> bool:
-        """A window stays open a little longer while changes still come in, as from a backlog."""
+        """A window stays open a little longer while events still come in, as from a backlog."""
         if timers.window_opened is None:
-            return now.listened - timers.last_look >= now.follow_up_pause / _LOOKS_IN_A_PAUSE
-        open_for = now.listened - timers.window_opened
-        busy = now.listened - timers.last_change < min(self._window, _QUIET)
+            return now.uptime - timers.last_look >= now.follow_up_pause / _LOOKS_IN_A_PAUSE
+        open_for = now.uptime - timers.window_opened
+        busy = now.uptime - timers.last_change < min(self._window, _QUIET)
         return open_for >= self._window * (_MOST_WINDOWS if busy else 1)
 
     def _tell(self, database: Database, timers: Timers, now: Moment) -> None:
-        track_fixes(database, now)
-        track_troubles(database, now)
         with database.read() as connection:
-            news = [piece for topic in _TOPICS for piece in topic(connection, now, self._base_url)]
+            behind = is_behind(connection)
+            # An exploited flaw is told once, so it waits a while until all of its machines are known.
+            waits = behind and now.uptime - (timers.behind_since or now.uptime) < _LONGEST_WAIT
+            news = [piece for topic in _TOPICS[waits:] for piece in topic(connection, now, self._base_url)]
         if news and not any(piece.urgent for piece in news):
-            if now.listened - timers.last_follow_up >= now.follow_up_pause:
-                timers.last_follow_up = now.listened
+            if now.uptime - timers.last_follow_up >= now.follow_up_pause:
+                timers.last_follow_up = now.uptime
             else:
                 news = []
-        timers.window_opened, timers.last_look = None, now.listened
+        timers.window_opened, timers.last_look = now.uptime if behind else None, now.uptime
+        timers.behind_since = (timers.behind_since or now.uptime) if behind else None
         # Together, so that a piece of news is in exactly one alert wherever the receiver is stopped.
         with database.write() as connection:
             save_timers(connection, timers, now)
             for piece in news:
-                connection.execute(piece.mark_told, now.parameters)
+                _mark_told(connection, piece, now)
             if news:
-                enqueue(connection, compose(news, now.clock), now)
+                enqueue(connection, compose(news, now.clock, behind=behind), now)
+            forget_fixes(connection, now)
+            forget_troubles(connection, now)
+
+
+def _mark_told(connection: Connection, news: News, now: Moment) -> None:
+    for some in portions(news.events, 5000):
+        rows = select(events.c.id, literal(news.state), literal(now.uptime)).where(events.c.id.in_(some))
+        insert = upsert(connection, told).from_select(told.c.keys(), rows)
+        changes = {"state": news.state, "told_at": now.uptime}
+        connection.execute(insert.on_conflict_do_update(index_elements=list(told.primary_key), set_=changes))

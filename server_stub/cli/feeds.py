@@ -9,19 +9,19 @@ import typer
 
 from server_stub.cli.options import Db, reading
 from server_stub.cli.output import exact_time, note, print_table
+from server_stub.cli.staggered import Staggered
 from server_stub.clock import system_clock
 from server_stub.feeds import state
 from server_stub.feeds.schedule import needed_feeds
 from server_stub.feeds.sources import source_of
+from server_stub.findings.job import catch_up
+from server_stub.findings.needs import needs_of
 from server_stub.problems import Problem
-from server_stub.store.locks import in_turn
 from server_stub.store.schema import open_database
-from server_stub.vulnerabilities.needs import needed
-from server_stub.vulnerabilities.rating import rate
 
 commands = typer.Typer(help="Keep the public feeds that say which flaws are known.", no_args_is_help=True)
 
-Force = Annotated[bool, typer.Option("--force", help="Accept a feed that is much smaller than the last.")]
+Force = Annotated[bool, typer.Option("--force", help="Accept a feed that knows less than the last.")]
 
 
 def _time(time: datetime | None) -> str:
@@ -32,9 +32,9 @@ def _time(time: datetime | None) -> str:
 def list_feeds(db: Db = None) -> None:
     """List the feeds that are kept or needed. It contacts nobody."""
     with reading(db) as connection:
-        wanted = needed_feeds(connection, *needed(connection))
+        wanted = needed_feeds(connection, needs_of(connection))
         kept = state.kept(connection, wanted)
-        warnings = state.warnings(connection, wanted, system_clock())
+        warnings = state.warnings(connection, wanted, system_clock()) + state.skips(connection)
     print_table(
         ["NAME", "NEEDED", "RECORDS", "CHECKED", "PUBLISHED", "ERROR"],
         (
@@ -60,24 +60,31 @@ def update(
     db: Db = None,
 ) -> None:
     """Fetch these feeds now, or all that the fleet needs."""
+    from server_stub.feeds.importing import describe
     from server_stub.feeds.updating import update_feed
 
-    chosen = [name.lower() for name in names or ()]
+    def fetch(name: str) -> None:
+        try:
+            done = update_feed(database, name, needs.records_of(name), system_clock(), force=force)
+            print(describe(database, name, done), flush=True)
+            updated.append(name)
+        except Problem as problem:
+            note(f"update-receiver: {problem}")
+        catch_up(database, system_clock)
+
+    chosen, fetches = [name.lower() for name in names or ()], Staggered(fetch)
+    updated: list[str] = []
     for name in chosen:
         source_of(name)
-    failed = False
-    with closing(open_database(db, create=True)) as database, in_turn(database, "feeds"):
+    with closing(open_database(db, create=True)) as database:
         with database.read() as connection:
-            releases, advisories = needed(connection)
-            chosen = chosen or needed_feeds(connection, releases, advisories)
+            needs = needs_of(connection)
+            chosen = chosen or needed_feeds(connection, needs)
         for name in chosen:
-            try:
-                print(update_feed(database, name, advisories, system_clock(), force=force).describe(name))
-            except Problem as problem:
-                note(f"update-receiver: {problem}")
-                failed = True
-        rate(database)
-    raise typer.Exit(int(failed))
+            if not fetches.start(name):
+                note(f"The {name} feed takes its time, and holds up no other.")
+        fetches.finish()
+    raise typer.Exit(int(len(updated) < len(chosen)))
 
 
 @commands.command("import")
@@ -88,9 +95,9 @@ def import_file(
     db: Db = None,
 ) -> None:
     """Take a feed from a file, as it was downloaded. A running receiver uses it at once."""
-    from server_stub.feeds.importing import import_feed
+    from server_stub.feeds.importing import describe, import_feed
 
     source_of(name := name.lower())
     with closing(open_database(db, create=True)) as database:
-        print(import_feed(database, name, file, system_clock(), force=force).describe(name))
-        rate(database)
+        print(describe(database, name, import_feed(database, name, file, system_clock(), force=force)))
+        catch_up(database, system_clock)

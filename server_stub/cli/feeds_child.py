@@ -23,18 +23,21 @@ def _end_with_the_receiver() -> None:
 def _main() -> int:
     for stop in signal.SIGINT, signal.SIGTERM:  # the receiver gets them too, and then ends this process
         signal.signal(stop, signal.SIG_IGN)
-    db, name, advisories = json.loads(sys.stdin.readline())
+    db, name, records = json.loads(sys.stdin.readline())
     threading.Thread(target=_end_with_the_receiver, daemon=True).start()
 
+    from server_stub.feeds.importing import describe
     from server_stub.feeds.updating import update_feed
-    from server_stub.vulnerabilities.rating import rate
+    from server_stub.findings.job import catch_up
 
     try:
         with closing(open_database(db)) as database:
             try:
-                print(update_feed(database, name, advisories, system_clock()).describe(name))
+                print(describe(database, name, update_feed(database, name, records, system_clock())))
             finally:
-                rate(database)  # also after a failure, before which some of npm's records may have come
+                catch_up(
+                    database, system_clock
+                )  # also after a failure, before which some records may have come
     except Problem as problem:
         print(problem)
         return EXPLAINED

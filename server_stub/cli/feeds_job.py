@@ -4,78 +4,74 @@ import json
 import logging
 import subprocess
 import sys
-import threading
 import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
 
-from fastapi import APIRouter, FastAPI
-
 from protocol.text import printable
 from server_stub.cli import feeds_child
+from server_stub.cli.staggered import Staggered
 from server_stub.feeds import state
-from server_stub.feeds.schedule import Schedule, needed_feeds, npm_ids, put_off
+from server_stub.feeds.schedule import Needs, Schedule, needed_feeds, put_off
 from server_stub.feeds.sources import address_of
+from server_stub.findings.needs import needs_of
 from server_stub.problems import Problem
+from server_stub.receiver import Receiver
 from server_stub.store.locks import alone
-from server_stub.vulnerabilities.needs import needed
-from server_stub.web.background import every
-from server_stub.web.receiver import Receiver
 
 log = logging.getLogger(__name__)
 
-_PAUSE_SECONDS = 2
+PAUSE_SECONDS = 2
 _DEADLINE_SECONDS = 2 * 3600
 _AFTER_A_CRASH = timedelta(hours=1)
 
 
 class FeedsJob:
-    def __init__(self, db: str | None) -> None:
-        self._db = db
-        self._schedule = Schedule()
-        self._stopping = threading.Event()
+    def __init__(self, receiver: Receiver, db: str | None) -> None:
+        self._receiver, self._db = receiver, db
+        self._schedule, self._fetches = Schedule(), Staggered(self._update)
+        self._needs = Needs()
         self._next_look = 0.0
 
-    def router(self) -> APIRouter:
-        @asynccontextmanager
-        async def while_serving(app: FastAPI) -> AsyncIterator[None]:
-            async with every(_PAUSE_SECONDS, self.tick)(app):
-                try:
-                    yield
-                finally:
-                    self._stopping.set()
-
-        return APIRouter(lifespan=while_serving)
-
     def tick(self, receiver: Receiver) -> None:
-        if time.monotonic() < self._next_look:
-            return
+        """It goes on looking for as long as a slow feed keeps the lock with this receiver."""
         with alone(receiver.database, "feeds") as mine:
-            if not mine:
-                return
-            started = time.thread_time()
-            with receiver.database.read() as connection:
-                releases, advisories = needed(connection)
-                feeds = state.kept(connection, wanted := needed_feeds(connection, releases, advisories))
-                now = receiver.clock()
-                due = [name for name in wanted if self._schedule.is_due(connection, name, advisories, now)]
-            # A large fleet is asked less often, so that this takes a hundredth of a core.
-            self._next_look = time.monotonic() + 100 * (time.thread_time() - started)
-            errors = {feed.name: feed.error for feed in feeds}
-            for name in due:
-                if not self._stopping.is_set() and _is_set_up(receiver, name, errors[name]):
-                    self._update(receiver, name, npm_ids(advisories))
+            try:
+                while mine and not receiver.stopping.is_set():
+                    for name in self._due():
+                        if not receiver.stopping.is_set():
+                            self._fetches.start(name)
+                    if not self._fetches.running:
+                        break
+                    receiver.stopping.wait(PAUSE_SECONDS)
+            finally:
+                self._fetches.finish()
 
-    def _update(self, receiver: Receiver, name: str, advisories: list[str]) -> None:
-        database = receiver.database
-        status, output = self._run_child(
-            [str(database.path.resolve()) if database.path else self._db, name, advisories]
-        )
+    def _due(self) -> list[str]:
+        if time.monotonic() < self._next_look:
+            return []
+        started, now, running = time.thread_time(), self._receiver.clock(), self._fetches.running
+        with self._receiver.database.read() as connection:
+            self._needs = needs = needs_of(connection)
+            wanted = [name for name in needed_feeds(connection, needs) if name not in running]
+            errors = {feed.name: feed.error for feed in state.kept(connection, wanted)}
+            due = [
+                name
+                for name in wanted
+                if self._schedule.is_due(connection, name, needs.records_of(name), now)
+            ]
+        # A large fleet is asked less often, so that this takes a hundredth of a core.
+        self._next_look = time.monotonic() + 100 * (time.thread_time() - started)
+        return [name for name in due if _is_set_up(self._receiver, name, errors[name])]
+
+    def _update(self, name: str) -> None:
+        receiver, database = self._receiver, self._receiver.database
+        db = str(database.path.resolve()) if database.path else self._db
+        status, output = self._run_child([db, name, self._needs.records_of(name)])
         for line in output.splitlines():
             log.log(logging.WARNING if status else logging.INFO, "%s", printable(line))
-        if status not in (0, feeds_child.EXPLAINED) and not self._stopping.is_set():
+        if status not in (0, feeds_child.EXPLAINED) and not receiver.stopping.is_set():
             cause = (
                 f"the process that updates the {name} feed ended with status {status}; see the receiver's log"
             )
@@ -92,7 +88,7 @@ class FeedsJob:
                 child.stdin.write(json.dumps(task).encode() + b"\n")
                 child.stdin.flush()
             while child.poll() is None:
-                if self._stopping.wait(0.1) or time.monotonic() > end:
+                if self._receiver.stopping.wait(0.1) or time.monotonic() > end:
                     child.kill()
                     child.wait()
             return child.returncode, child.stdout.read().decode(errors="replace")

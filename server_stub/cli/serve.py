@@ -15,10 +15,10 @@ from server_stub.cli.notify import notify_urls
 from server_stub.cli.options import Db, duration
 from server_stub.clock import system_clock
 from server_stub.feeds.state import note_fetching
-from server_stub.fleet.settings import Settings, save_settings
 from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits
 from server_stub.ingest.ratelimit import BURST, PER_MINUTE
 from server_stub.store.schema import open_for_serving
+from server_stub.store.settings import Settings, save_settings
 
 log = logging.getLogger(__name__)
 
@@ -65,11 +65,12 @@ def serve(
     """Take reports, serve the dashboard and the API, and send alerts to UPDATE_RECEIVER_NOTIFY."""
     from server_stub.alerts.job import Alerting
     from server_stub.app import create_app
-    from server_stub.cli.feeds_job import FeedsJob
-    from server_stub.serving.server import listen, serve_until_stopped, start_log, url_of
-    from server_stub.upkeep import job
-    from server_stub.upkeep.clock_errors import check_clock
-    from server_stub.web.receiver import Receiver
+    from server_stub.cli.feeds_job import PAUSE_SECONDS, FeedsJob
+    from server_stub.fleet.dates import check_clock
+    from server_stub.receiver import Receiver
+    from server_stub.upkeep.job import Upkeep, pause_for
+    from server_stub.web.background import every
+    from server_stub.web.server import listen, serve_until_stopped, start_log, url_of
 
     settings = Settings(duration("--stale-after", stale_after), duration("--keep", keep))
     if forget_after is not None:
@@ -90,14 +91,15 @@ def serve(
             note_fetching(connection, feeds)
         check_clock(database, system_clock())  # before the first report is stamped
         limits = TokenLimits(token_machines, token_megabytes)
-        app = create_app(Receiver(database), rate_limit=rate_limit, limits=limits)
-        app.include_router(job.router(settings))
+        app = create_app(receiver := Receiver(database), rate_limit=rate_limit, limits=limits)
+        app.include_router(every(pause_for(settings), Upkeep().tick))
         if feeds:
-            app.include_router(FeedsJob(db).router())
+            app.include_router(every(PAUSE_SECONDS, FeedsJob(receiver, db).tick))
         if urls:
             own = re.sub(r"(?<=//)(0\.0\.0\.0|\[::\])", socket.gethostname(), url_of(listener))
             base_url = (public_url or own).rstrip("/")
-            app.include_router(Alerting(urls, window, digest, base_url).router())
+            alerting = Alerting(urls, window, digest, base_url)
+            app.include_router(every(alerting.pause, alerting.tick))
         # SIGTERM then ends like Ctrl-C, with the database closed and exit status 0.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         with suppress(KeyboardInterrupt):

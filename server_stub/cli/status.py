@@ -11,8 +11,9 @@ from pydantic_core import to_jsonable_python
 from protocol.duration import rough_duration
 from protocol.text import plural
 from server_stub.cli.options import Db, reading
-from server_stub.cli.output import print_table
+from server_stub.cli.output import note, print_table
 from server_stub.clock import system_clock
+from server_stub.findings.needs import feed_notes
 from server_stub.fleet.machines import CLONE_REMEDY, machine_rows
 from server_stub.fleet.reports import LONG_BEFORE, made_long_before
 from server_stub.fleet.status import FLAGS, machine_status, tally, trouble_rank
@@ -30,6 +31,7 @@ def status(
         column = machine_status(connection, now)
         rows = machine_rows(column).order_by(trouble_rank(column), machines.c.hostname_key)
         found = connection.execute(rows).all()
+        warnings = feed_notes(connection, now)
     if as_json:
         page = {"number": 0, "size": len(found), "total": len(found)}
         items = to_jsonable_python([row._asdict() for row in found])
@@ -38,6 +40,8 @@ def status(
         _print_fleet(found, now)
     else:
         print("No machine has reported yet. Make a token for an agent: update-receiver token create NAME")
+    for warning in *warnings.warnings, *warnings.lag:
+        note(warning)
 
 
 def status_text(machine: AnyRow) -> str:

@@ -9,10 +9,10 @@ import typer
 from server_stub.cli.options import DB_VARIABLE, Db
 from server_stub.cli.output import note
 from server_stub.clock import system_clock
+from server_stub.fleet.dates import check_clock, describe_doubt
 from server_stub.store.schema import open_database
 from server_stub.upkeep import prune as pruning
 from server_stub.upkeep.backup import back_up
-from server_stub.upkeep.clock_errors import check_clock, describe_doubt
 from server_stub.upkeep.copy import copy_database
 
 

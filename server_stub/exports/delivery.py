@@ -9,18 +9,17 @@ from tempfile import TemporaryDirectory
 from typing import Any
 from zipfile import ZIP_DEFLATED, ZipFile
 
-from fastapi import HTTPException
-
 from server_stub import notify
 from server_stub.exports.history import load_output
 from server_stub.exports.saved import find_export
 from server_stub.exports.tables import instances
-from server_stub.fleet.believed_time import JUMP
+from server_stub.fleet.dates import JUMP
 from server_stub.notify.ledger import UNCONFIRMED, Ledger
+from server_stub.problems import NoRoom
 from server_stub.queries.cells import cell_text
 from server_stub.queries.output import Output
+from server_stub.receiver import Receiver
 from server_stub.store.columns import AnyRow
-from server_stub.web.receiver import Receiver
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +39,7 @@ def deliver(receiver: Receiver, instance: AnyRow) -> None:
     # What was wrong before any sending: why there is no file.
     faults = [] if instance.size is not None else [instance.error.partition(_NOT_SENT)[0].strip()]
     causes = dict.fromkeys(ledger.waiting(), "the receiver cannot write a temporary file")
-    with suppress(OSError, HTTPException), _attachment(receiver, instance) as file:
+    with suppress(OSError, NoRoom), _attachment(receiver, instance) as file:
         if instance.size is not None and file is None:
             faults.append("The file is too large to send; download it, or narrow the query.")
         title, body = _message(export, instance, faults)

@@ -6,18 +6,16 @@ from contextlib import contextmanager
 from datetime import datetime
 from typing import Any, Literal
 
-from fastapi import HTTPException
 from pydantic import BaseModel
 from sqlalchemy import Connection, case, select
 
 from server_stub.exports.saved import find_export, planned
 from server_stub.exports.tables import instances, pieces
-from server_stub.problems import NotFound, Problem
+from server_stub.problems import NotFound, Problem, public_message
 from server_stub.queries.output import Output, file_name, render, scratch_file
+from server_stub.receiver import Receiver
 from server_stub.store.columns import AnyRow
-from server_stub.web.errors import refusal_for
-from server_stub.web.receiver import Receiver
-from server_stub.web.rows import Rows
+from server_stub.store.rows import Rows
 
 log = logging.getLogger(__name__)
 
@@ -52,9 +50,9 @@ def attempt(receiver: Receiver, export: AnyRow) -> Iterator[Output | str]:
     try:
         output = render(receiver, planned(export.query, export.parameters), export.format, export.name)
     except Exception as error:
-        expected = isinstance(error, Problem | HTTPException)
+        expected = isinstance(error, Problem)
         log.error("The export %r failed: %s", export.name, error, exc_info=not expected)
-        yield f"No file could be made. {refusal_for(error).message}"
+        yield f"No file could be made. {public_message(error)}"
     else:
         with output.packed:
             yield output
@@ -65,14 +63,13 @@ def generate(receiver: Receiver, export_id: int) -> dict[str, Any]:
     with receiver.database.read() as connection:
         export = find_export(connection, export_id)
     with attempt(receiver, export) as made, receiver.database.write() as connection:
-        find_export(connection, export_id, lock=True)
+        find_export(connection, export_id)
         instance_id = keep(connection, export, made, created_at=receiver.clock())
         listed = history_of(export_id).statement.where(instances.c.id == instance_id)
         return connection.execute(listed).one()._asdict()
 
 
 def keep(connection: Connection, export: AnyRow, made: Output | str, **columns: Any) -> int:
-    """The export's row must be locked."""
     if isinstance(made, Output):
         columns |= {"size": made.size, "digest": made.digest, "warnings": made.warnings}
     else:

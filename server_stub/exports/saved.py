@@ -15,8 +15,8 @@ from server_stub.problems import Conflict, Invalid, NotFound
 from server_stub.queries.catalogue import catalogue, query_named
 from server_stub.queries.formats import FormatName
 from server_stub.queries.run import Run, plan
+from server_stub.receiver import Receiver
 from server_stub.store.columns import AnyRow
-from server_stub.web.receiver import Receiver
 
 _READ_ONLY = ("id", "next_run_at")
 _UNKNOWN = "is the stand-in for a URL that this export does not have; send the URL itself"
@@ -98,9 +98,9 @@ def checked(receiver: Receiver, definition: Definition, stored_urls: Sequence[st
     }
 
 
-def find_export(connection: Connection, export_id: int, *, lock: bool = False) -> AnyRow:
+def find_export(connection: Connection, export_id: int) -> AnyRow:
     found = select(exports).where(exports.c.id == export_id)
-    row = connection.execute(found.with_for_update() if lock else found).first()
+    row = connection.execute(found).first()
     if row is None:
         raise NotFound(f"There is no export {export_id}.")
     return row
@@ -112,7 +112,6 @@ def create_export(connection: Connection, columns: Mapping[str, Any]) -> AnyRow:
 
 
 def replace_export(connection: Connection, old: AnyRow, columns: Mapping[str, Any]) -> AnyRow:
-    """`old` must be locked."""
     changed = {**columns, "version": old.version + 1}
     if columns["schedule"] == old.schedule:
         del changed["next_run_at"]  # a run that is due and not yet made stays due
@@ -123,7 +122,7 @@ def replace_export(connection: Connection, old: AnyRow, columns: Mapping[str, An
 
 def delete_export(connection: Connection, export_id: int) -> None:
     """Its history goes with it."""
-    find_export(connection, export_id, lock=True)
+    find_export(connection, export_id)
     connection.execute(exports.delete().where(exports.c.id == export_id))
 
 

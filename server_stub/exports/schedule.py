@@ -11,11 +11,11 @@ from server_stub.exports.delivery import LATEST_RETRY, deliver
 from server_stub.exports.history import attempt, keep
 from server_stub.exports.saved import find_export
 from server_stub.exports.tables import exports, instances
-from server_stub.fleet.believed_time import JUMP
+from server_stub.fleet.dates import JUMP
 from server_stub.problems import DatabaseAway, NotFound
+from server_stub.receiver import Receiver
 from server_stub.store.columns import AnyRow
 from server_stub.store.locks import alone
-from server_stub.web.receiver import Receiver
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +80,7 @@ def _each(receiver: Receiver, rows: list[AnyRow], work: Callable[[Receiver, AnyR
 def _run(receiver: Receiver, export: AnyRow) -> None:
     """The file and the next due time are one commit: a run that is cut off leaves the export due."""
     with attempt(receiver, export) as made, receiver.database.write() as connection:
-        current = find_export(connection, export.id, lock=True)
+        current = find_export(connection, export.id)
         if (current.version, current.next_run_at) != (export.version, export.next_run_at):
             return
         now = receiver.clock()

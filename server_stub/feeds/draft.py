@@ -9,10 +9,10 @@ from datetime import datetime
 from itertools import groupby, islice
 
 from protocol.text import printable
+from server_stub.ecosystems.base import MB
 from server_stub.feeds.blocks import ALIASES, RANGES, RECORDS, SCORES, block_of
-from server_stub.feeds.entries import Entry, Range, Record, Score
+from server_stub.feeds.entries import UNREADABLE, Entry, Range, Record, Score, Skipped
 from server_stub.feeds.formats.files import Refused
-from server_stub.feeds.sources import MB
 
 _LONGEST_FIELD = 4000
 _LINES_AT_ONCE = 4000
@@ -23,8 +23,10 @@ _Line = tuple[tuple[str, str], str]  # its kind and block, and its text
 
 class Draft:
     def __init__(self) -> None:
-        self.records = 0
-        self.ranges: Counter[tuple[str, str]] = Counter()  # by release, and the CVE's year
+        self.records = self.skipped = 0
+        self.first_fault = ""
+        self.ranges: Counter[tuple[str, str]] = Counter()  # by release, and the record's year
+        self.readable: Counter[str] = Counter()  # ranges, by release
         self.published_at: datetime | None = None
         self._file = sqlite3.connect("")  # SQLite deletes it, also when the process is killed
         self._file.execute("CREATE TABLE pieces (kind, block, lines)")
@@ -47,8 +49,11 @@ class Draft:
     def _lines(self, entries: Iterable[Entry]) -> Iterator[_Line]:
         for entry in entries:
             if isinstance(entry, Range):
-                self.ranges[entry.release, entry.record[4:8]] += 1
                 yield _line(RANGES, entry)
+                if entry.release == UNREADABLE:
+                    continue
+                self.ranges[entry.release, entry.record.partition("-")[2][:4]] += 1
+                self.readable[entry.release] += entry.end != UNREADABLE
                 yield _line(entry.release, (entry.package, entry.record, *entry[3:]))
             elif isinstance(entry, Record):
                 self.records += 1
@@ -57,6 +62,9 @@ class Draft:
             elif isinstance(entry, Score):
                 self.records += 1
                 yield _line(SCORES, entry)
+            elif isinstance(entry, Skipped):
+                self.skipped, self.first_fault = self.skipped + 1, self.first_fault or entry.cause
+                yield from (_line(RANGES, Range(id, UNREADABLE, "")) for id in entry.ids)
             else:
                 self.published_at = max(entry, self.published_at or entry)
 

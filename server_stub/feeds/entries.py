@@ -2,13 +2,24 @@
 
 import re
 from datetime import datetime
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-Severity = Literal["critical", "high", "medium", "low"]
-SEVERITIES: tuple[Severity, ...] = ("critical", "high", "medium", "low")
+from server_stub.ecosystems import ecosystem_of, version_key
+
+SEVERITIES = ("low", "medium", "high", "critical")
+"""A severity is stored as its place here."""
 
 CVE = re.compile(r"CVE-[0-9]{4}-[0-9]{4,19}")
-GHSA = re.compile(r"GHSA(-[0-9a-z]{4}){3}")
+GHSA = re.compile(r"GHSA(?:-[0-9a-z]{4}){3}")
+FLAW_ID = re.compile(
+    rf"{CVE.pattern}|{GHSA.pattern}|(?!CVE|GHSA)[A-Z][A-Z-]{{1,19}}-[0-9]{{3,}}[-:][0-9-]{{1,20}}"
+)
+"""Also an advisory's, such as DSA-5523-1, RLSA-2025:1266 or MAL-2025-123."""
+
+UNREADABLE = "?"
+"""As an end of a range, it cannot be ordered. As a release, nothing of the record could be read."""
+
+START_EXCLUDED, END_INCLUDED, NEEDS_PRO, UNIMPORTANT, NEVER, BACKPORT = "(", "]", "P", "U", "N", "B"
 
 
 class Record(NamedTuple):
@@ -20,6 +31,7 @@ class Record(NamedTuple):
     title: str = ""
     url: str = ""
     notice: str = ""
+    exploited_since: str = ""  # a day
 
 
 class Range(NamedTuple):
@@ -32,9 +44,30 @@ class Range(NamedTuple):
     end: str = ""
     fixed: str = ""
     marks: str = ""
+    severity: str = ""  # where it is not the record's
 
+    def applies(self, version: str, stream: str = "") -> bool:
+        """False for a fix in another module stream or branch."""
+        ecosystem = ecosystem_of(self.release)
+        if BACKPORT in self.marks and ecosystem.branch(version) != (ecosystem.branch(self.end) or ""):
+            return False
+        return not self.end or ecosystem.comparable(version, stream, self.end) is not None
 
-START_EXCLUDED, END_INCLUDED, NEEDS_PRO, UNIMPORTANT = "(", "]", "P", "U"
+    def holds(self, version: str, stream: str = "") -> bool | None:
+        """Whether that version has the flaw. None if it cannot be compared with an end."""
+        if NEVER in self.marks:
+            return False
+        to_end, to_start = (self._compare(version, stream, end) for end in (self.end, self.start))
+        if to_end is None or to_start is None:
+            return None
+        below_end = not self.end or to_end < (END_INCLUDED in self.marks)
+        return below_end and (not self.start or to_start >= (START_EXCLUDED in self.marks))
+
+    def _compare(self, version: str, stream: str, end: str) -> int | None:
+        if not (pair := ecosystem_of(self.release).comparable(version, stream, end or version)):
+            return None
+        one, other = version_key(self.release, pair[0]), version_key(self.release, pair[1])
+        return None if one is None or other is None else int(one > other) - int(one < other)
 
 
 class Score(NamedTuple):
@@ -42,13 +75,20 @@ class Score(NamedTuple):
     epss: str
 
 
-Entry = Record | Range | Score | datetime
+class Skipped(NamedTuple):
+    """A record that could not be read, with the ids of the flaws that it may be about."""
+
+    cause: str
+    ids: frozenset[str] = frozenset()
+
+
+Entry = Record | Range | Score | Skipped | datetime
 """The latest time among a feed's entries is when it was published."""
 
 
 def canonical(id: str) -> str:
-    """An id in the letter case that its issuer uses."""
-    id = id.strip().lower()
-    if id.startswith("cve-"):
-        return id.upper()
-    return f"GHSA{id[4:]}" if id.startswith("ghsa-") else id
+    """An id in the letter case that its issuer uses. Wordfence's are UUIDs."""
+    id = id.strip().upper()
+    if id.startswith("GHSA-"):
+        return f"GHSA{id[4:].lower()}"
+    return id if FLAW_ID.fullmatch(id) or id.startswith("CVE-") else id.lower()

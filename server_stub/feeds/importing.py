@@ -1,15 +1,15 @@
 """Taking in a feed: all of it or none, and without keeping reports waiting."""
 
 import csv
+import importlib
 import lzma
 import sqlite3
-import struct
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
-from datetime import datetime
-from itertools import chain, islice
+from datetime import datetime, timedelta
+from itertools import chain, dropwhile, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,22 +17,21 @@ import ijson
 from sqlalchemy import select, tuple_
 
 from protocol.text import plural, printable, shorten
+from server_stub.ecosystems.base import Applications
 from server_stub.feeds import blocks, state
 from server_stub.feeds.draft import Draft
-from server_stub.feeds.entries import Range, Record
-from server_stub.feeds.formats import epss, kev, osv, ubuntu, wordfence
+from server_stub.feeds.entries import Entry, Range, Record
 from server_stub.feeds.formats.files import FeedFile, Refused
-from server_stub.feeds.releases import WORDPRESS
-from server_stub.feeds.sources import source_of
+from server_stub.feeds.sources import described_by, source_of
 from server_stub.feeds.tables import feed_blocks, feeds
 from server_stub.problems import Problem
 from server_stub.store.columns import AnyRow
 from server_stub.store.database import Database, upsert
 from server_stub.store.locks import in_turn
 
-_READERS = {"kev": kev.read, "epss": epss.read, "ubuntu": ubuntu.read, "wordfence": wordfence.read}
 _BLOCKS_AT_ONCE = 100
 _ENOUGH_TO_JUDGE = 200  # ranges from the last two years, in the release that has most
+_ENOUGH_TO_MISS = 5  # ranges of one release
 
 
 class FeedRefused(Problem):
@@ -43,13 +42,17 @@ class Imported(NamedTuple):
     records: int
     changed: bool
 
-    def describe(self, name: str) -> str:
-        verb = "now has" if self.changed else "is unchanged, with"
-        return f"The {name} feed {verb} {plural(self.records, 'record')}."
+
+def describe(database: Database, name: str, imported: Imported) -> str:
+    with database.read() as connection:
+        skipped = connection.scalar(select(feeds.c.skipped).where(feeds.c.name == name))
+    verb = "now has" if imported.changed else "is unchanged, with"
+    remark = f" Skipped as unreadable: {plural(skipped, 'record')}." if skipped else ""
+    return f"The {name} feed {verb} {plural(imported.records, 'record')}.{remark}"
 
 
 def import_feed(database: Database, name: str, path: Path, now: datetime, *, force: bool = False) -> Imported:
-    """Replaces the feed; a single npm record is added to it. `force` accepts one that has shrunk."""
+    """Replaces the feed; a single record is added to it. `force` accepts one that has shrunk."""
     limit = source_of(name).limit
     try:
         with refusing(name):
@@ -61,29 +64,36 @@ def import_feed(database: Database, name: str, path: Path, now: datetime, *, for
 
 
 def _import(database: Database, name: str, file: FeedFile, now: datetime, force: bool) -> Imported:
-    entries = _READERS.get(name.partition("-")[0], osv.read)(file, name)
-    if name == "npm" and not file.is_zip:
+    layout, ecosystem = source_of(name).layout, described_by(name)
+    entries: Iterable[Entry] = importlib.import_module(f"server_stub.feeds.formats.{layout}").read(file, name)
+    if layout == "osv" and not file.is_zip:
         if not (single := [entry for entry in entries if isinstance(entry, Record | Range)]):
-            raise Refused("it is no current GHSA record of an npm package")
-        return add_npm_records(database, {single[0][0]: single}, now)
+            raise Refused(f"it is no current record of the {name} feed")
+        return add_records(database, name, {single[0][0]: single}, now)
     with _turn(database, name) as old, closing(Draft()) as draft:
         draft.add(entries)
-        if not draft.records or not (draft.ranges or name in ("kev", "epss")):
-            raise Refused(f"it has no record of the {name} feed")
-        if not force:
-            _check_size(old, draft)
-        return _keep(database, old, draft, _covers(name, draft), now, validators=None)
+        if not draft.records or (ecosystem and not draft.ranges):
+            raise Refused(draft.first_fault or f"it has no record of the {name} feed")
+        if not force and (loss := next(_losses(old, draft, now), None)):
+            raise Refused(
+                f"{loss}; if that is right, add --force to `update-receiver feeds update` or `feeds import`"
+            )
+        if isinstance(ecosystem, Applications):
+            covers = [ecosystem.release_of(kind, None) for kind in ecosystem.kinds]
+        else:
+            covers = _supported(draft)
+        return _keep(database, old, draft, covers, now, validators=None, skipped=draft.skipped)
 
 
-def add_npm_records(
-    database: Database, records: Mapping[str, list[Record | Range]], now: datetime
+def add_records(
+    database: Database, name: str, records: Mapping[str, list[Record | Range]], now: datetime
 ) -> Imported:
     """A record without entries has been withdrawn."""
-    with _turn(database, "npm") as old, closing(Draft()) as draft:
+    with _turn(database, name) as old, closing(Draft()) as draft:
         with database.read() as connection:
-            for kind, make in (blocks.RECORDS, Record._make), (blocks.RANGES, Range._make):
-                lines = blocks.read(connection, "npm", kind, None)
-                draft.add(make(line) for line in lines if line[0] not in records)
+            for kind, make in (blocks.RECORDS, Record), (blocks.RANGES, Range):
+                lines = blocks.read(connection, name, kind, None)
+                draft.add(make(*line) for line in lines if line[0] not in records)
         draft.add(chain.from_iterable(records.values()))
         draft.published_at = old.published_at
         # A few new records make a whole import no younger.
@@ -98,7 +108,7 @@ def refusing(name: str) -> Iterator[None]:
         return
     except Refused as error:
         cause = str(error)
-    except (EOFError, struct.error, zlib.error, lzma.LZMAError):
+    except (EOFError, zlib.error, lzma.LZMAError):
         cause = "it is damaged or cut short"
     except OSError as error:
         cause = f"it cannot be read: {error.strerror or error}"
@@ -129,38 +139,41 @@ def _turn(database: Database, name: str) -> Iterator[AnyRow]:
         yield old
 
 
-def _check_size(old: AnyRow, draft: Draft) -> None:
-    for what, before, after in (
-        ("records", old.records, draft.records),
-        ("version ranges", old.ranges, draft.ranges.total()),
-    ):
+def _losses(old: AnyRow, draft: Draft, now: datetime) -> Iterator[str]:
+    """The ways in which the new feed knows less than the kept one."""
+    sizes = [("records", old.records, draft.records), ("version ranges", old.ranges, draft.readable.total())]
+    for release, before in (old.ranges_by_release or {}).items():
+        if release in old.covers and before >= _ENOUGH_TO_MISS:
+            sizes.append((f"version ranges for {release}", before, draft.readable[release]))
+    for what, before, after in sizes:
         if after < before / 2:
-            raise Refused(
-                f"it is much smaller, with {after:,} {what} after {before:,}; if that is right, add --force "
-                "to `update-receiver feeds update` or `feeds import`"
-            )
+            yield f"it is much smaller, with {after:,} {what} after {before:,}"
+    if (
+        draft.published_at
+        and old.published_at
+        and draft.published_at + timedelta(days=1) < old.published_at <= now
+    ):
+        yield f"it is of {draft.published_at:%F}, and older than the one of {old.published_at:%F}"
 
 
-def _covers(name: str, draft: Draft) -> list[str]:
+def _supported(draft: Draft) -> list[str | None]:
     """A release whose support has ended keeps a few records, and gets no new ones."""
-    if name == "wordfence":
-        return list(WORDPRESS)
 
     def count(years: Iterable[str]) -> Counter[str]:
         return Counter({release: sum(draft.ranges[release, year] for year in years) for release in releases})
 
     releases = sorted({release for release, _ in draft.ranges}, key=lambda release: (len(release), release))
     if len(releases) < 2:
-        return releases
+        return [*releases]
     years = sorted({year for _, year in draft.ranges})
     recent = count(years[-2:])
     counts = recent if max(recent.values()) >= _ENOUGH_TO_JUDGE else count(years)
     least = max(counts.values()) / 5
-    return releases[next(at for at, release in enumerate(releases) if counts[release] >= least) :]
+    return [*dropwhile(lambda release: counts[release] < least, releases)]
 
 
 def _keep(
-    database: Database, old: AnyRow, draft: Draft, covers: list[str], now: datetime, **more: None
+    database: Database, old: AnyRow, draft: Draft, covers: list[str | None], now: datetime, **more: int | None
 ) -> Imported:
     digest = draft.pack()
     changed = (digest, covers) != (old.digest, old.covers)
@@ -180,7 +193,8 @@ def _keep(
             edition=edition,
             digest=digest,
             records=draft.records,
-            ranges=draft.ranges.total(),
+            ranges=draft.readable.total(),
+            ranges_by_release=draft.readable,
             covers=covers,
             published_at=draft.published_at,
             current_at=now,

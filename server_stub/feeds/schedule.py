@@ -3,14 +3,15 @@
 import time
 from collections.abc import Collection
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, select
 
+from server_stub.ecosystems import feed_of
+from server_stub.ecosystems.base import Applications
 from server_stub.feeds import state
 from server_stub.feeds.entries import GHSA, canonical
-from server_stub.feeds.releases import feed_of
-from server_stub.feeds.sources import source_of
+from server_stub.feeds.sources import SCORES, SOURCES, described_by, source_of
 from server_stub.feeds.tables import feeds
 from server_stub.store.columns import AnyRow
 from server_stub.store.database import Database
@@ -23,16 +24,29 @@ _MOST_NEW_SERIES = 10
 _MOST_ADVISORIES = 5000
 
 
-def needed_feeds(connection: Connection, releases: Collection[str], advisories: Collection[str]) -> list[str]:
+class Needs(NamedTuple):
+    """What a fleet has, as far as that decides what is fetched."""
+
+    releases: Collection[str] = ()
+    advisories: Collection[str] = ()
+    """The GHSA ids that its hosts name."""
+    found_in: Collection[str] = ()
+    """The releases of its found projects, whose advisories no host names."""
+
+    def records_of(self, feed: str) -> list[str] | None:
+        """The ids to ask for, or None for the whole feed."""
+        ecosystem = described_by(feed)
+        if not (isinstance(ecosystem, Applications) and ecosystem.singly) or ecosystem.name in self.found_in:
+            return None
+        return sorted(set(filter(GHSA.fullmatch, map(canonical, self.advisories))))[:_MOST_ADVISORIES]
+
+
+def needed_feeds(connection: Connection, needs: Needs) -> list[str]:
     """KEV and EPSS also rate the CVEs that agents name, so every fleet needs them."""
-    names = {*map(feed_of, releases), *(["npm"] if advisories else [])}
+    names = {*map(feed_of, needs.releases), *(name for name in SOURCES if needs.records_of(name))}
     imported = {feed.name for feed in state.kept(connection) if feed.current_at}
-    new_series = sorted(name for name in names - imported if name.startswith("ubuntu-"))
-    return ["kev", "epss", *sorted(names.difference(new_series[_MOST_NEW_SERIES:]))]
-
-
-def npm_ids(advisories: Collection[str]) -> list[str]:
-    return sorted(set(filter(GHSA.fullmatch, map(canonical, advisories))))[:_MOST_ADVISORIES]
+    new_series = sorted(names - imported - SOURCES.keys())
+    return [*SCORES, *sorted(names.difference(new_series[_MOST_NEW_SERIES:]))]
 
 
 def has_passed(wait: timedelta, since: datetime, now: datetime) -> bool:
@@ -55,12 +69,14 @@ class Schedule:
     def __init__(self) -> None:
         self._distrusted_at: dict[str, float] = {}
 
-    def is_due(self, connection: Connection, name: str, advisories: Collection[str], now: datetime) -> bool:
+    def is_due(
+        self, connection: Connection, name: str, records: Collection[str] | None, now: datetime
+    ) -> bool:
         row = connection.execute(select(feeds).where(feeds.c.name == name)).first()
         if not row or not row.tried_at:
             return True
         if not has_passed(timedelta(seconds=row.wait_seconds), row.tried_at, now):
-            return name == "npm" and not row.failures and _lacks_some(row, advisories)
+            return not row.failures and _lacks_some(row, records)
         if row.tried_at < now:
             return True
         # Two receivers whose clocks differ would each find the other's time wrong, and fetch without end.
@@ -71,6 +87,6 @@ class Schedule:
         return True
 
 
-def _lacks_some(row: AnyRow, advisories: Collection[str]) -> bool:
+def _lacks_some(row: AnyRow, records: Collection[str] | None) -> bool:
     asked = (row.validators or {}).get("records")  # absent after a whole import
-    return asked is not None and not asked.keys() >= set(npm_ids(advisories))
+    return asked is not None and (records is None or not asked.keys() >= set(records))

@@ -4,16 +4,17 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, select
 
-from server_stub.feeds.sources import CREDITS as CREDITS
-from server_stub.feeds.sources import Credit as Credit
+from protocol.text import plural
+from server_stub.ecosystems.base import Credit
 from server_stub.feeds.sources import source_of
 from server_stub.feeds.tables import feeds
 from server_stub.store.database import upsert
-from server_stub.store.tables import settings
+from server_stub.store.settings import load_value, save_values
 
 _FETCHING = "feeds"  # in `settings`
+_MANY_FAILURES = 6
 _OLD_AFTER = timedelta(days=3)  # beyond the time between two fetches
 _STALE_CONTENT = timedelta(days=30)  # a mirror that has stopped still answers, and an old file still imports
 
@@ -29,12 +30,7 @@ class Kept(NamedTuple):
 
     @property
     def credit(self) -> Credit:
-        return CREDITS[self.name.partition("-")[0]]
-
-
-def generation(connection: Connection) -> int:
-    """Rises with every import that changes anything."""
-    return int(connection.scalar(select(func.sum(feeds.c.edition))) or 0)
+        return source_of(self.name).credit
 
 
 def covered(connection: Connection) -> set[str]:
@@ -52,12 +48,11 @@ def kept(connection: Connection, also: Iterable[str] = ()) -> list[Kept]:
 
 def fetching(connection: Connection) -> bool:
     """Whether the last `serve` had --feeds."""
-    return bool(connection.scalar(select(settings.c.value).where(settings.c.name == _FETCHING)))
+    return bool(load_value(connection, _FETCHING))
 
 
 def note_fetching(connection: Connection, on: bool) -> None:
-    insert = upsert(connection, settings).values(name=_FETCHING, value="on" * on)
-    connection.execute(insert.on_conflict_do_update(index_elements=["name"], set_={"value": "on" * on}))
+    save_values(connection, {_FETCHING: "on" * on})
 
 
 def warnings(connection: Connection, feeds: Iterable[str], now: datetime) -> list[str]:
@@ -66,11 +61,27 @@ def warnings(connection: Connection, feeds: Iterable[str], now: datetime) -> lis
     return [
         f"The {feed.name} feed {fault}; {_remedy(feed, automatic)}."
         for feed in kept(connection, wanted)
-        if feed.name in wanted and (fault := _fault(feed, now))
+        if feed.name in wanted and (fault := fault_of(feed, now))
     ]
 
 
-def _fault(feed: Kept, now: datetime) -> str | None:
+def keeps_failing(connection: Connection, name: str) -> bool:
+    """For hours, as the wait between two tries doubles."""
+    failed = select(feeds.c.name).where(
+        feeds.c.name == name, feeds.c.failures >= _MANY_FAILURES, feeds.c.error.is_not(None)
+    )
+    return bool(connection.scalar(failed))
+
+
+def skips(connection: Connection) -> list[str]:
+    skipping = select(*feeds.c["name", "skipped"]).where(feeds.c.skipped > 0).order_by(feeds.c.name)
+    return [
+        f"The {name} feed has {plural(count, 'unreadable record')}, whose flaws count as unknown."
+        for name, count in connection.execute(skipping)
+    ]
+
+
+def fault_of(feed: Kept, now: datetime) -> str | None:
     if not feed.current_at:
         return "is missing"
     if feed.published_at and now - feed.published_at > _STALE_CONTENT:
@@ -85,7 +96,7 @@ def _fault(feed: Kept, now: datetime) -> str | None:
 def _remedy(feed: Kept, automatic: bool) -> str:
     if feed.error:
         return "`update-receiver feeds list` says why"
-    if feed.name == "npm" and feed.published_at:  # of a whole import, which single records do not renew
+    if feed.published_at and source_of(feed.name).address.endswith("/"):  # single records do not renew it
         return "import its zip again"
     if automatic:
         return "`update-receiver feeds update` fetches it now"

@@ -10,9 +10,12 @@ feeds = Table(
     metadata,
     Column("name", AnyText, primary_key=True),
     Column("edition", BigInteger, nullable=False, server_default="0"),  # 0 before the first import
+    Column("matched_edition", BigInteger, nullable=False, server_default="0"),  # that matching has taken up
     Column("digest", LargeBinary),
     Column("records", Integer, nullable=False, server_default="0"),
+    Column("skipped", Integer, nullable=False, server_default="0"),  # records that could not be read
     Column("ranges", Integer, nullable=False, server_default="0"),
+    Column("ranges_by_release", JSON),
     Column("covers", JSON),
     Column("published_at", Time),  # by its own account
     Column("current_at", Time),  # when it was last imported, or its server called it unchanged

@@ -14,14 +14,14 @@ from urllib.parse import urlsplit
 import requests
 from sqlalchemy import select
 
-from server_stub.feeds import state
+from server_stub.feeds import blocks, state
 from server_stub.feeds.download import NotFetched, download
 from server_stub.feeds.entries import Range, Record, canonical
 from server_stub.feeds.formats import osv
 from server_stub.feeds.formats.files import LARGEST_RECORD, Refused
-from server_stub.feeds.importing import FeedRefused, Imported, add_npm_records, import_feed, refusing
-from server_stub.feeds.schedule import has_passed, npm_ids, put_off
-from server_stub.feeds.sources import KEY_VARIABLE, address_of, source_of, variable_of, wordfence_key
+from server_stub.feeds.importing import FeedRefused, Imported, add_records, import_feed, refusing
+from server_stub.feeds.schedule import has_passed, put_off
+from server_stub.feeds.sources import address_of, described_by, key_of, source_of, variable_of
 from server_stub.feeds.tables import feeds
 from server_stub.problems import Problem
 from server_stub.store.database import Database
@@ -30,10 +30,14 @@ _AFTER_429 = timedelta(hours=1)
 
 
 def update_feed(
-    database: Database, name: str, advisories: Collection[str], now: datetime, *, force: bool = False
+    database: Database, name: str, records: Collection[str] | None, now: datetime, *, force: bool = False
 ) -> Imported:
-    """`advisories` are the npm records to ask for. `force` fetches anew, and takes a shrunken feed."""
-    url, key = address_of(name), wordfence_key() if name == "wordfence" else ""
+    """`records` are the ids to ask for singly. `force` fetches anew, and takes a shrunken feed."""
+    url, key = address_of(name), key_of(name)
+    if source_of(name).address.endswith("/") and not urlsplit(url).path.endswith(".zip"):  # a folder
+        url = url if records is not None else _within(url, "all.zip")
+    else:
+        records = None
     with database.read() as connection:
         old = connection.execute(select(feeds).where(feeds.c.name == name)).first()
     failures = old.failures + 1 if old else 1
@@ -43,8 +47,8 @@ def update_feed(
     known = known if known.get("origin") == origin and not force else {"origin": origin}
     try:
         with requests.Session() as session, refusing(name):
-            if name == "npm" and not urlsplit(url).path.endswith(".zip"):
-                done = _fetch_records(database, session, url, known, npm_ids(advisories), now)
+            if records is not None:
+                done = _fetch_records(database, session, name, known, records, now)
             else:
                 with tempfile.TemporaryFile(dir=_folder_on_disk()) as file:
                     limit = source_of(name).limit
@@ -82,35 +86,36 @@ def _explain(name: str, error: NotFetched) -> tuple[str, timedelta]:
     remedy, asked = f"check the network, or name a mirror in {variable_of(name)}", error.wait
     if error.status == 429:
         remedy, asked = "it wants fewer requests, so try later", max(asked, _AFTER_429)
-    elif error.status in (401, 403) and name == "wordfence":
-        remedy = f"check {KEY_VARIABLE}"
+    elif error.status in (401, 403) and source_of(name).key_variable:
+        remedy = f"check {source_of(name).key_variable}"
     return f"cannot fetch the {name} feed: {error}; {remedy}", asked
 
 
 def _fetch_records(
     database: Database,
     session: requests.Session,
-    folder: str,
+    name: str,
     known: dict[str, Any],
-    ids: list[str],
+    ids: Collection[str],
     now: datetime,
 ) -> Imported:
     """Notes in `known` when each was asked for. What came before a failure is kept."""
     before = known.get("records", {})
     asked = known["records"] = {id: before[id] for id in ids if id in before}
     # Half, so that all are due in the daily round, whenever each was first named.
-    wait, address = source_of("npm").every / 2, urlsplit(folder)
+    wait, absent, present = source_of(name).every / 2, set(), False
     answered: dict[str, list[Record | Range]] = {}
     failure: Exception | None = None
     for id in ids:
         when, conditions = asked.get(id, (None, {}))
         if when and not has_passed(wait, datetime.fromisoformat(when), now):
             continue
-        url, file = address._replace(path=f"{address.path.rstrip('/')}/{id}.json").geturl(), io.BytesIO()
+        url, file = _within(address_of(name), f"{id}.json"), io.BytesIO()
         try:
-            with refusing("npm"):
+            with refusing(name):
                 if (new := download(session, url, file, LARGEST_RECORD, conditions)) is not None:
-                    answered[id], conditions = _entries(id, file.getvalue()), new
+                    answered[id], conditions = _entries(name, id, file.getvalue()), new
+            present = True
         except FeedRefused as error:
             failure = error  # one bad record must not keep the others out
             continue
@@ -118,18 +123,36 @@ def _fetch_records(
             if error.status != 404:  # OSV has a new advisory some hours after npm
                 failure = error
                 break
+            absent.add(id)
         asked[id] = now.isoformat(), conditions
+    if absent and not (present or failure) and not _are_new(database, name, absent):
+        failure = NotFetched("its server has none of the records that were asked for (404)")
+        known["records"] = {id: facts for id, facts in asked.items() if id not in absent}
     if answered or not failure:
-        done = add_npm_records(database, answered, now)
+        done = add_records(database, name, answered, now)
     if failure:
         with database.write() as connection:
-            state.save(connection, "npm", validators=known)
+            state.save(connection, name, validators=known)
         raise failure
     return done
 
 
-def _entries(id: str, content: bytes) -> list[Record | Range]:
+def _within(folder: str, file: str) -> str:
+    address = urlsplit(folder)
+    return address._replace(path=f"{address.path.rstrip('/')}/{file}").geturl()
+
+
+def _are_new(database: Database, name: str, absent: set[str]) -> bool:
+    """Whether the server has given other records before, and never these."""
+    with database.read() as connection:
+        has_others = connection.scalar(select(feeds.c.records).where(feeds.c.name == name))
+        return bool(has_others) and not any(blocks.read(connection, name, blocks.RECORDS, absent))
+
+
+def _entries(name: str, id: str, content: bytes) -> list[Record | Range]:
     record = json.loads(content)
     if canonical(record["id"]) != id:
         raise Refused(f"the answer for {id} is another record")
-    return list(osv.entries(record, "npm"))
+    ecosystem = described_by(name)
+    assert ecosystem
+    return list(osv.entries(record, ecosystem))

@@ -4,6 +4,7 @@ from datetime import datetime
 
 from sqlalchemy import ColumnElement, Connection, Executable, select
 
+from server_stub.fleet.findings import EXPLOITED
 from server_stub.problems import NotFound
 from server_stub.store.columns import AnySelect, storable
 from server_stub.store.database import Database
@@ -34,7 +35,7 @@ def machine_rows(status: ColumnElement[str]) -> AnySelect:
         machines.c.last_report_at,
         machines.c.checked_at,
         CLONED.label("cloned"),
-        machines.c.exploited,
+        EXPLOITED.label("exploited"),
     )
 
 

@@ -4,14 +4,15 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 from sqlalchemy import Connection, func, select
 
+from protocol import Update
+from server_stub.fleet.findings import IS_UPDATE, Ending
 from server_stub.fleet.reports import is_short, load_report
-from server_stub.fleet.totals.packages import urgency
 from server_stub.store.columns import AnyRow, AnySelect
-from server_stub.store.tables import reports
+from server_stub.store.tables import findings, reports
 
 _LOOK_BACK = 50  # reports to pass over in search of one in which every check worked
 _MOST_KNOWN = 10_000
@@ -20,9 +21,7 @@ Listed = dict[str, Any]  # a checker or an update, as `load_report` gives it
 
 
 class Event(NamedTuple):
-    kind: Literal[
-        "failed", "recovered", "added", "dropped", "new", "changed", "resolved", "ignored", "unignored"
-    ]
+    kind: Literal["failed", "recovered", "added", "dropped", "new", "changed", "ignored", "unignored", Ending]
     checker: str
     update: Listed | None = None
     error: str = ""
@@ -46,7 +45,7 @@ def changes(connection: Connection, machine_id: int, part: slice, most_events: i
     size = part.stop - part.start
     shown, earlier = list(changing[:size]), list(changing[size:])
     sound = next((place for place, report in enumerate(earlier) if not report.check_failed), len(earlier))
-    known, found, comparable, shared = _Known(), [], True, False
+    known, found, comparable = _Known(), [], True
     for report in reversed(shown and shown + earlier[: sound + 1]):
         first, short = report.before is None, is_short(connection, report.id)
         if not short or known.size > _MOST_KNOWN:
@@ -54,11 +53,22 @@ def changes(connection: Connection, machine_id: int, part: slice, most_events: i
         events = known.take(load_report(connection, report.id)["checkers"]) if short else []
         if first or not comparable:
             events = [one for one in events if one.kind == "failed"]
-        elif shared or report.cloned:  # it may be another machine that lacks the update
-            events = [one for one in events if one.kind != "resolved"]
+        else:
+            events = sorted([*events, *_endings(connection, machine_id, report)], key=_weight)
         found.append(Change(report, first, events[:most_events], len(events) if comparable else None))
-        comparable, shared = short, report.cloned
+        comparable = short
     return found[::-1][: len(shown)]
+
+
+def _endings(connection: Connection, machine_id: int, report: AnyRow) -> Iterator[Event]:
+    """Only the findings know how an update has ended."""
+    own = findings.c.machine_id == machine_id, findings.c.resolved_at == report.dated_at, IS_UPDATE
+    for row in connection.execute(
+        select(findings).where(*own, findings.c.ended_by == report.id).limit(_MOST_KNOWN)
+    ):
+        yield Event(
+            row.ending, row.checker, {**row._asdict(), "new_version": row.to_version or row.new_version}
+        )
 
 
 def _changing(machine_id: int) -> AnySelect:
@@ -70,7 +80,7 @@ def _changing(machine_id: int) -> AnySelect:
 
 
 class _Known:
-    """What is pending and what fails, after the reports taken so far. A failed check resolves nothing."""
+    """What is pending and what fails, by the reports so far. A failed check keeps what it does not list."""
 
     def __init__(self) -> None:
         self._pending: dict[str, dict[tuple[str, str], list[Listed]]] = {}
@@ -94,7 +104,7 @@ class _Known:
                 del self._pending[name]
                 events.append(Event("dropped", name))
         self._errors = errors
-        return sorted(events, key=_weight)
+        return events
 
     def _of_checkers(self, names: Iterable[str], errors: dict[str, str]) -> Iterator[Event]:
         for name in names:
@@ -122,8 +132,6 @@ class _Known:
                     events.append(Event(_kind(was, now), checker, now))
                 elif partial:
                     after[place].append(was)
-                else:
-                    events.append(Event("resolved", checker, was))
         self._pending[checker] = {place: listed for place, listed in after.items() if listed}
         return events
 
@@ -156,4 +164,4 @@ def _gist(update: Listed) -> tuple[object, ...]:
 def _weight(event: Event) -> tuple[object, ...]:
     if not (update := event.update):
         return 0, event.kind != "failed"
-    return 1, urgency(update["type"], update["priority"]), event.kind == "resolved", update["name"]
+    return 1, Update.model_construct(**update).urgency, event.kind in get_args(Ending), update["name"]

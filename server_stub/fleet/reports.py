@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
 from typing import Any
 
-from pydantic_core import from_json
+from pydantic_core import from_json, to_json
 from sqlalchemy import Connection, LargeBinary, func, select
 
 from protocol import MAX_BODY_BYTES, Report
@@ -20,7 +20,7 @@ _LARGE = 512 * 1024
 _ONE_LARGE = threading.RLock()
 _NOT_IN_BODY: dict[str, Any] = {
     **dict.fromkeys(("timestamp", "run_id", "previous_run_id"), True),
-    "checkers": {"__all__": {"duration_ms", "update_command"}},
+    "checkers": {"__all__": {"duration_ms", "update_command", "inventory"}},
 }
 
 
@@ -50,9 +50,7 @@ def made_long_before(machine: AnyRow) -> bool:
 
 
 def body_of(report: Report) -> bytes:
-    """A text may be given as its UTF-8 bytes."""
-    serializer = report.__pydantic_serializer__
-    return serializer.to_json(report, exclude=_NOT_IN_BODY, exclude_none=True, warnings=False)
+    return to_json(report, exclude=_NOT_IN_BODY, exclude_none=True)
 
 
 def durations_of(report: Report) -> str | None:
@@ -69,7 +67,7 @@ def load_report(connection: Connection, report_id: int) -> dict[str, Any]:
         raise NotFound(f"There is no report {report_id}.")
     body = from_json(zlib.decompress(row.compressed))
     for checker in body["checkers"]:
-        checker.pop("inventory", None)
+        checker.pop("inventory", None)  # an earlier release kept their ids here
     for checker, duration in zip(body["checkers"], (row.durations or "").split(","), strict=False):
         if duration:
             checker["duration_ms"] = int(duration)

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from sqlalchemy import Column, ColumnElement, Connection, LargeBinary, Table, select
 
-from server_stub.fleet.believed_time import JUMP, believed_time
+from server_stub.fleet.dates import JUMP, trusted_time
 from server_stub.fleet.tokens import Token, find_tokens, hash_secret, token_with
 from server_stub.store.columns import Time
 from server_stub.store.tables import metadata, tokens
@@ -67,7 +67,7 @@ def _issue(
     connection: Connection, table: Table, token_hash: bytes, now: datetime, lifetime: timedelta
 ) -> str:
     secret = secrets.token_urlsafe(32)
-    connection.execute(table.delete().where(table.c.expires_at <= min(now, believed_time(connection) or now)))
+    connection.execute(table.delete().where(table.c.expires_at <= min(now, trusted_time(connection) or now)))
     connection.execute(
         table.insert().values(hash=hash_secret(secret), token_hash=token_hash, expires_at=now + lifetime)
     )

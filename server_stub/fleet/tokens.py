@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from difflib import get_close_matches
 from typing import Literal
 
-from sqlalchemy import ColumnElement, Connection, select
+from sqlalchemy import ColumnElement, Connection, bindparam, select
 
 from protocol.duration import parse_duration
 from server_stub.problems import Conflict, Forbidden, Invalid, NotFound, Unauthenticated
@@ -17,6 +17,8 @@ from server_stub.store.tables import tokens
 Scope = Literal["report", "read", "admin"]
 State = Literal["active", "expired", "revoked"]
 MAX_TOKEN_NAME = 100
+
+_WITH_SECRET = select(tokens).where(tokens.c.secret_hash == bindparam("hash"))
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,8 @@ def find_tokens(connection: Connection, *conditions: ColumnElement[bool]) -> lis
 
 
 def token_with(connection: Connection, secret_hash: bytes) -> Token | None:
-    return next(iter(find_tokens(connection, tokens.c.secret_hash == secret_hash)), None)
+    row = connection.execute(_WITH_SECRET, {"hash": secret_hash}).first()
+    return Token(**row._asdict()) if row else None
 
 
 def unrevoked_token(connection: Connection, token_id: int) -> Token:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, ScalarSelect, case, func, select
 
-from server_stub.fleet.settings import load_settings
 from server_stub.fleet.status import machine_counted_as
+from server_stub.store.settings import load_settings
 from server_stub.store.tables import machines, reports
 
 
@@ -57,3 +57,22 @@ def state_on(day: date, stale_after: timedelta) -> ScalarSelect[str]:
         .correlate(machines)
         .scalar_subquery()
     )
+
+
+class RecentDays:
+    """The dashboard's last 30 days. Those before today are counted again only when history has changed."""
+
+    def __init__(self) -> None:
+        self._past: tuple[object, list[Day]] = None, []
+
+    def days(self, connection: Connection, now: datetime) -> list[Day]:
+        """Leaves out those that pruning may have changed."""
+        settings, today = load_settings(connection), now.date()
+        sums = select(func.count(), *map(func.sum, machines.c["id", "history_version"]))
+        version = today, settings, tuple(connection.execute(sums).one())
+        counted, past = self._past
+        if counted != version:
+            first = max(today - timedelta(days=29), (now - settings.keep).date())
+            past = list(daily_counts(connection, first, today - timedelta(days=1), now))
+            self._past = version, past
+        return [*past, *daily_counts(connection, today, today, now)]

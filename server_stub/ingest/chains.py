@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, or_, select
 
-from server_stub.ingest.dating import ONE_DELIVERY
+from server_stub.fleet.dates import ONE_DELIVERY
 from server_stub.ingest.submission import Submission
 from server_stub.store.columns import AnyRow
 from server_stub.store.tables import reports

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from server_stub.fleet.redating import note_changed_history
-from server_stub.fleet.settings import load_settings
+from server_stub.fleet.dates import note_changed_history
 from server_stub.ingest.chains import Turn
 from server_stub.store.columns import AnyRow
+from server_stub.store.settings import load_settings
 from server_stub.store.tables import reports
 
 _LONGEST_WAIT = timedelta(days=16)  # for the next turn; enough for a clone that reports once a week

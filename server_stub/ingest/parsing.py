@@ -10,8 +10,6 @@ from pydantic import ValidationError
 from pydantic_core import from_json
 
 from protocol import Report
-from server_stub.ingest.body import LARGE
-from server_stub.ingest.compact import validate_items
 from server_stub.web.errors import invalid_fields
 
 # Just above what 8 MiB of the shortest updates have. 8 MiB of `[],` would parse to 200 MB.
@@ -34,12 +32,10 @@ def leading_hostname(start: bytes) -> str | None:
 
 
 def parse_report(body: bytes) -> Report:
-    data, large = _parse(body), len(body) > LARGE
+    data = _parse(body)
     del body
     if not isinstance(data, dict):
         raise HTTPException(422, "The body must be a JSON object.")
-    if large:
-        validate_items(data)
     try:
         return Report.model_validate(data)
     except ValidationError as error:

@@ -1,17 +1,10 @@
 """`POST /api/v1/report`."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
-
-from fastapi import APIRouter, FastAPI, Request, Response
+from fastapi import APIRouter, Request, Response
 
 from protocol import REPORT_PATH, Receipt
 from server_stub.ingest.intake import Intake
-from server_stub.ingest.limits import TokenLimits
-from server_stub.ingest.ratelimit import RateLimit
-from server_stub.ingest.writer import Writer
 from server_stub.web.errors import error_responses
-from server_stub.web.receiver import Receiver
 from server_stub.web.responses import json_response
 
 # FastAPI would read a declared body before it checks the token, so the route declares none.
@@ -32,16 +25,8 @@ _REQUEST = {
 }
 
 
-def report_router(receiver: Receiver, rate_limit: int, limits: TokenLimits) -> APIRouter:
-    writer = Writer(receiver.database, rate_limit, limits)
-    intake = Intake(receiver, writer, RateLimit(rate_limit), limits)
-
-    @asynccontextmanager
-    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        async with writer.running():
-            yield
-
-    router = APIRouter(tags=["reports"], lifespan=lifespan)
+def report_router(intake: Intake) -> APIRouter:
+    router = APIRouter(tags=["reports"])
 
     @router.post(
         REPORT_PATH,

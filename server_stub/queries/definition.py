@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from sqlalchemy import ColumnElement, Connection, and_, true
 
-from server_stub.web.rows import Records, Rows, any_of
+from server_stub.store.rows import Records, Rows, any_of
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,13 @@ from sqlalchemy import ColumnElement, exists, func, or_, select
 from protocol import UpdateType
 from protocol.report import PRIORITIES
 from protocol.text import plural
+from server_stub.feeds.entries import canonical
+from server_stub.findings.needs import feed_warnings, lag_warnings
+from server_stub.fleet.findings import EXPLOITED_FIXES, fixes_of
 from server_stub.fleet.machines import CLONED, as_like, has_tag, hostname_fits
 from server_stub.fleet.status import machine_status
 from server_stub.queries.definition import Asked, Parameter
-from server_stub.store.tables import machine_inventories, machines, pending_updates
-from server_stub.vulnerabilities.needs import feed_warnings
+from server_stub.store.tables import findings, flaws, machines, places
 
 
 def _filter(
@@ -26,16 +28,14 @@ TAG = _filter("tag", "A tag that the machine has now.", has_tag)
 NAME = _filter(
     "name",
     "An update's name, or a pattern with * and ?.",
-    lambda pattern: pending_updates.c.name.ilike(as_like(pattern), escape="/"),
+    lambda pattern: findings.c.name.ilike(as_like(pattern), escape="/"),
 )
-TYPE = _filter(
-    "type", "The update's type.", lambda wanted: pending_updates.c.type == wanted, get_args(UpdateType)
-)
+TYPE = _filter("type", "The update's type.", lambda wanted: findings.c.type == wanted, get_args(UpdateType))
 PRIORITY = _filter(
-    "priority", "The update's priority.", lambda wanted: pending_updates.c.priority == wanted, PRIORITIES
+    "priority", "The update's priority.", lambda wanted: findings.c.priority == wanted, PRIORITIES
 )
 CHECKER = _filter(
-    "checker", "The checker that found it, such as apt.", lambda wanted: pending_updates.c.checker == wanted
+    "checker", "The checker that found it, such as apt.", lambda wanted: findings.c.checker == wanted
 )
 
 
@@ -44,9 +44,35 @@ def package_filter(package: ColumnElement[str]) -> Parameter:
     return _filter("package", description, lambda pattern: package.ilike(as_like(pattern), escape="/"))
 
 
+def true_or_false(text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise ValueError("must be true or false")
+    return text.lower() == "true"
+
+
+PACKAGE = package_filter(findings.c.package)
+CVE = _filter(
+    "cve",
+    "A flaw that it fixes, such as CVE-2023-44487.",
+    lambda id: findings.c.fix_id.in_(fixes_of(flaws.c.name == canonical(id))),
+)
+EXPLOITED = Parameter(
+    "exploited",
+    "Whether it fixes a flaw that is being exploited.",
+    lambda text: str(true_or_false(text)).lower(),
+    lambda wanted: func.coalesce(findings.c.fix_id, 0).in_(EXPLOITED_FIXES) == (wanted == "true"),
+    ("true", "false"),
+    multi_valued=True,
+)
+
+
+def count_machines(asked: Asked, condition: ColumnElement[bool]) -> int:
+    counted = select(func.count()).select_from(machines).where(condition, asked.where(HOSTNAME, TAG))
+    return asked.connection.execute(counted).scalar_one()
+
+
 def cloned_machines(asked: Asked) -> Iterator[str]:
-    counted = select(func.count()).select_from(machines).where(CLONED, asked.where(HOSTNAME, TAG))
-    if count := asked.connection.execute(counted).scalar_one():
+    if count := count_machines(asked, CLONED):
         yield (
             f"No update counts as patched for {plural(count, 'hostname')} that several machines share; "
             "see machine_status."
@@ -56,8 +82,7 @@ def cloned_machines(asked: Asked) -> Iterator[str]:
 def blind_machines(asked: Asked) -> Iterator[str]:
     """Such a machine may have no row at all, which must not read as up to date."""
     blind = or_(machines.c.check_failed, machine_status(asked.connection, asked.now) == "stale")
-    counted = select(func.count()).select_from(machines).where(blind, asked.where(HOSTNAME, TAG))
-    if count := asked.connection.execute(counted).scalar_one():
+    if count := count_machines(asked, blind):
         yield (
             f"Updates may be missing for {plural(count, 'machine')} with a failed check or no recent report; "
             "see machine_status."
@@ -65,20 +90,21 @@ def blind_machines(asked: Asked) -> Iterator[str]:
 
 
 def closed_containers(asked: Asked) -> Iterator[str]:
-    held = machine_inventories.c
-    closed = exists().where(
-        held.machine_id == machines.c.id,
-        held.checker == "docker",
-        held.inventory_id.is_(None),
-        held.sources == "[]",
+    closed = (
+        places.c.machine_id == machines.c.id,
+        places.c.kind == "container",
+        places.c.gap == "no inventory",
     )
-    counted = select(func.count()).select_from(machines).where(closed, asked.where(HOSTNAME, TAG))
-    if count := asked.connection.execute(counted).scalar_one():
+    if count := count_machines(asked, exists().where(*closed)):
         yield (
             f"Containers were not looked into on {plural(count, 'machine')}; "
             "set `packages = true` under `[docker]` in their agents' config."
         )
 
 
+def still_matching(asked: Asked) -> list[str]:
+    return lag_warnings(asked.connection)
+
+
 def feeds_at_fault(asked: Asked) -> list[str]:
-    return feed_warnings(asked.connection, asked.now)
+    return feed_warnings(asked.connection, asked.now) + still_matching(asked)

@@ -8,8 +8,8 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from protocol.duration import format_duration
-from server_stub.fleet.settings import load_settings
 from server_stub.queries.definition import Asked, Parameter
+from server_stub.store.settings import load_settings
 
 _LONGEST = timedelta(days=3660)
 

@@ -13,7 +13,7 @@ from protocol.text import printable, shorten
 from server_stub.problems import Invalid
 from server_stub.queries.definition import Asked, Parameter, Query
 from server_stub.queries.period import contradictions
-from server_stub.web.rows import Record, Records, Rows, any_of, chosen_fields, sort_terms
+from server_stub.store.rows import Record, Records, Rows, any_of, chosen_fields, sort_terms
 
 _SHAPING = ("fields", "sort")
 

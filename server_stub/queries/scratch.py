@@ -9,7 +9,7 @@ from sqlalchemy import Boolean, Connection, StaticPool, TableClause, column, cre
 
 from server_stub.problems import DatabaseAway
 from server_stub.store.columns import AnyText
-from server_stub.web.rows import Record, Rows
+from server_stub.store.rows import Record, Rows
 
 
 def scratch_table(name: str, columns: str, flags: Sequence[str] = ()) -> TableClause:
@@ -26,13 +26,10 @@ class Scratch:
         self.connection = create_engine("sqlite://", creator=lambda: file, poolclass=StaticPool).connect()
         weakref.finalize(self, _close, self.connection)
 
-    def fill(self, made: TableClause, rows: Iterable[Sequence[object]], index: str = "") -> None:
-        """Makes the table. `index` names the columns of an index on it."""
+    def fill(self, made: TableClause, rows: Iterable[Sequence[object]]) -> None:
         try:
             self._file.execute(f"CREATE TABLE {made.name} ({', '.join(made.c.keys())})")
             self._file.executemany(f"INSERT INTO {made.name} VALUES ({', '.join('?' * len(made.c))})", rows)
-            if index:
-                self._file.execute(f"CREATE INDEX {made.name}_index ON {made.name} ({index})")
         except sqlite3.OperationalError as error:
             raise DatabaseAway(f"cannot write a temporary file: {error}; make room, or set TMPDIR") from error
 

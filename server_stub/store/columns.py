@@ -1,8 +1,11 @@
 """Column types that hold, compare and sort alike on SQLite and PostgreSQL."""
 
+import hashlib
+import zlib
 from datetime import datetime, timedelta, timezone
 from typing import Any, TypeAlias
 
+from pydantic_core import to_json
 from sqlalchemy import BigInteger, Dialect, Integer, Row, Select, Text, TypeDecorator
 from typing_extensions import Unpack
 
@@ -24,6 +27,15 @@ def storable(text: str) -> str:
     if not text.isascii():
         text = text.encode(errors="replace").decode()
     return text.replace("\x00", "\N{SYMBOL FOR NULL}")
+
+
+def id_of(*parts: object, text: bytes = b"") -> int:
+    """For a row that is kept once, however many machines have it."""
+    return int.from_bytes(hashlib.sha256(to_json(parts) + text).digest()[:8], "big") >> 1
+
+
+def name_key(name: str) -> int:
+    return zlib.crc32(name.encode(errors="replace")) >> 1
 
 
 class AnyText(TypeDecorator[str]):

@@ -2,7 +2,7 @@
 
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,13 @@ from typing import Any
 from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc
 from sqlalchemy.dialects import postgresql, sqlite
 
+from server_stub.portions import portions
 from server_stub.problems import DatabaseAway, Problem, how_to_install
 from server_stub.store.location import describe
 
 WAIT_SECONDS = 5  # for a lock, a server or a free connection
 _READ_ONLY = "25006"
+_WRITE_LOCK = 0x75706461  # any number that all receivers agree on
 
 
 class Database:
@@ -37,11 +39,14 @@ class Database:
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
-        """A transaction that is on disk when the block ends, or undone if it raises."""
+        """A transaction that is on disk when the block ends, or undone if it raises. On both databases
+        there is one at a time, of all receivers, so writers need no other lock and cannot deadlock."""
         with self.connect() as connection:
             if self.path:
                 # A reader that turns writer later would fail at once instead of waiting its turn.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
+            else:
+                connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})")
             yield connection
             connection.commit()
 
@@ -86,11 +91,17 @@ def upsert(connection: Connection, table: Table) -> postgresql.Insert | sqlite.I
     return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
 
 
+def add_missing(connection: Connection, table: Table, rows: Iterable[dict[str, Any]]) -> None:
+    for some in portions(rows, 1000):
+        connection.execute(upsert(connection, table).on_conflict_do_nothing(), some)
+
+
 def _sqlite(path: Path) -> Engine:
     engine = create_engine(
         URL.create("sqlite", database=str(path)),
         connect_args={"timeout": WAIT_SECONDS, "isolation_level": None},
         pool_timeout=WAIT_SECONDS,
+        pool_use_lifo=True,  # the last one's cache is warm
         hide_parameters=True,
     )
 
@@ -125,6 +136,9 @@ def _postgresql(url: URL) -> Engine:
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _: object) -> None:
         connection.execute(f"SET lock_timeout = {round(WAIT_SECONDS * 1000)}")
+        # A receiver that hangs in the middle of a write must not stop the others for good.
+        connection.execute("SET idle_in_transaction_session_timeout = '10min'")
+        connection.execute("SET jit = off")  # which takes longer than any of our statements
         connection.execute("SET default_transaction_isolation = 'read committed'")
         if connection.execute("SHOW synchronous_commit").fetchone() == ("off",):
             connection.execute("SET synchronous_commit = on")

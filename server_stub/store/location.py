@@ -17,7 +17,7 @@ _WHAT_DB_TAKES = "--db and UPDATE_RECEIVER_DB take the path of a SQLite file or 
 
 
 def locate(db: str | None) -> Path | URL:
-    if not db:
+    if not (db := (db or "").strip()):  # a file of variables that Windows saved leaves a CR
         return _default_folder() / FILE_NAME
     scheme = re.match(r"([\w+]+)://", db)
     if not scheme:

@@ -7,7 +7,7 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
-    Float,
+    Double,
     ForeignKey,
     Index,
     Integer,
@@ -16,6 +16,7 @@ from sqlalchemy import (
     Table,
     false,
     text,
+    true,
 )
 
 from server_stub.store.columns import AnyText, Id, Time
@@ -25,6 +26,27 @@ metadata = MetaData()
 
 def _machine_id() -> Column[int]:
     return Column("machine_id", Id, ForeignKey("machines.id", ondelete="CASCADE"), nullable=False)
+
+
+def _flags(*names: str) -> list[Column[Any]]:
+    return [Column(name, Boolean, nullable=False, server_default=false()) for name in names]
+
+
+def _texts(names: str, *, nullable: bool = False) -> list[Column[Any]]:
+    return [Column(name, AnyText, nullable=nullable) for name in names.split()]
+
+
+def _hash_id() -> Column[int]:
+    """Of a row that many machines share. No foreign key leads to it: `findings.sweep` deletes the unused."""
+    return Column("id", Id, primary_key=True, autoincrement=False)
+
+
+def _key(*names: str) -> list[Column[Any]]:
+    return [Column(name, BigInteger, primary_key=True, autoincrement=False) for name in names]
+
+
+def _index_where(condition: str, name: str, *columns: str) -> Index:
+    return Index(name, *columns, sqlite_where=text(condition), postgresql_where=text(condition))
 
 
 def _summary() -> list[Column[Any]]:
@@ -59,7 +81,6 @@ tokens = Table(
     sqlite_autoincrement=True,
 )
 
-# Whoever changes a machine's reports, bodies, tags or pending updates locks its row here first.
 machines = Table(
     "machines",
     metadata,
@@ -74,7 +95,8 @@ machines = Table(
     Column("turns_left", BigInteger),  # the seconds without a turn that end that belief
     Column("history_version", BigInteger, nullable=False, server_default="0"),  # rises when its past changes
     Column("stored_bytes", BigInteger, nullable=False, server_default="0"),
-    Column("exploited", Boolean, nullable=False, server_default=false()),  # follows the feeds too
+    Column("settled", Boolean, nullable=False, server_default=true()),  # its findings follow from the matches
+    Column("heard_at", Double),  # the alerts' uptime at its last report; null until they have seen that
     # The rest describes the current report. The first three are null only inside the transaction
     # that creates the machine.
     Column("report_id", Id),
@@ -89,8 +111,8 @@ machines = Table(
     Column("os", AnyText),
     Column("agent_version", AnyText),
     Index("machines_by_hostname", "hostname_key", unique=True),
-    Index("machines_by_token", "token_id"),
-    Index("machines_exploited", "exploited"),
+    Index("machines_by_token", "token_id", "stored_bytes"),
+    Index("machines_by_settled", "settled"),
     sqlite_autoincrement=True,
 )
 
@@ -129,101 +151,161 @@ reports = Table(
     Column("run", BigInteger),  # a hash of `run_id`
     Column("previous_run", BigInteger),
     Column("cloned", Boolean, nullable=False, server_default=false()),
+    Column("size", BigInteger, nullable=False, server_default="0"),  # its part of `stored_bytes`
     Index("reports_by_date", "machine_id", "dated_at"),
     Index("reports_by_key", "machine_id", "key_hash", unique=True),
     Index("reports_by_body", "body_id"),
     sqlite_autoincrement=True,
 )
 
-_EXPLOITED = text("exploited IS NOT NULL")
-
-
-def _rating(table: str) -> list[Column[Any] | Index]:
-    """What the feeds say of a row that many machines share. Its id is a hash of what was rated."""
-    return [
-        Column("id", Id, primary_key=True, autoincrement=False),
-        Column("release", AnyText, index=True),  # as the feeds name it; null where none describes it
-        Column("generation", BigInteger, nullable=False, server_default="-1", index=True),  # of the feeds
-        Column("exploited", AnyText),  # JSON, or null: pairs of a KEV flaw and its package
-        Index(f"{table}_exploited", "id", sqlite_where=_EXPLOITED, postgresql_where=_EXPLOITED),
-    ]
-
-
-# A step of one source package from one version to another, which is a security update or may fix a flaw.
-fixes = Table(
-    "fixes",
-    metadata,
-    *_rating("fixes"),
-    Column("checker", AnyText, nullable=False),
-    Column("package", AnyText, nullable=False),
-    Column("is_security", Boolean, nullable=False),
-    Column("priority", AnyText, nullable=False),
-    Column("facts", AnyText),
-    Column("rank", BigInteger, index=True),  # higher is more urgent; null where nothing is known to be fixed
-    Column("epss", Float),
-    Column("severity", Integer),
-    Column("flaw_count", Integer, nullable=False, server_default="0"),
-    Column("worst", AnyText),  # JSON: the first of its flaws
-    Index("fixes_by_package", "package", "checker"),
-)
-
-inventories = Table(
-    "inventories",
-    metadata,
-    *_rating("inventories"),
-    Column("ecosystem", AnyText, nullable=False),
-    Column("in_container", Boolean, nullable=False),
-    Column("compressed", LargeBinary, nullable=False),
-)
-
-# Only the current ones. Without an inventory, a row says that these sources, or all, have none.
-machine_inventories = Table(
-    "machine_inventories",
+# Where software is installed. Only a machine's current ones are kept.
+places = Table(
+    "places",
     metadata,
     Column("id", Id, primary_key=True),
     _machine_id(),
-    Column("checker", AnyText, nullable=False),
-    Column("inventory_id", Id, ForeignKey("inventories.id"), index=True),
-    Column("sources", AnyText, nullable=False),  # JSON
-    Column("size", Integer, nullable=False),  # its part of `stored_bytes`
-    Index("machine_inventories_by_machine", "machine_id"),
+    *_texts("checker name kind"),  # a `fleet.installed.Kind`; the system has no name
+    Column("inventory_id", BigInteger, index=True),  # null where it was not seen
+    Column("gap", AnyText),  # why not: a `fleet.installed.Gap`
+    *_flags("found"),  # by a search, and not checked for updates
+    Column("size", BigInteger, nullable=False),  # its part of `stored_bytes`
+    Index("places_by_machine", "machine_id"),
     sqlite_autoincrement=True,
 )
 
-_OPEN = text("resolved_at IS NULL")
-_HAS_FIX = text("fix_id IS NOT NULL")
+# Places with just the same packages share one.
+inventories = Table(
+    "inventories",
+    metadata,
+    _hash_id(),
+    *_texts("ecosystem"),
+    Column("release", AnyText, index=True),  # null where no feed describes it
+)
 
-pending_updates = Table(
-    "pending_updates",
+# With `name_key` in the key, a package is found by one look into each inventory. An index by package would
+# instead make every new inventory rewrite a thousand pages.
+inventory_packages = Table(
+    "inventory_packages", metadata, *_key("inventory_id", "name_key", "package_id"), sqlite_with_rowid=False
+)
+
+packages = Table(
+    "packages",
+    metadata,
+    _hash_id(),
+    Column("release", AnyText),
+    *_texts("name version source_package feed_name feed_version stream"),
+    *_flags("is_foreign", "is_kernel", "is_running"),
+    Column("name_key", BigInteger, nullable=False),  # a hash of `feed_name`
+    Column("fix_id", BigInteger),  # for all of its fixable flaws; null where no feed describes it
+    Index("packages_by_name", "name"),
+    Index("packages_by_feed_name", "feed_name", "feed_version"),
+)
+
+# What is matched with the feeds, once: see `findings.fixes.Fix`. The rest is what they say of it.
+fixes = Table(
+    "fixes",
+    metadata,
+    _hash_id(),
+    *_texts("package feed_name current stream"),
+    *_texts("release new", nullable=True),
+    Column("inventory_id", BigInteger),
+    *_flags("offered", "matched", "rated"),
+    *_flags("unexplained"),  # the host names an advisory that no feed has
+    Column("digest", BigInteger),  # of its matches
+    Column("flaw_count", Integer, nullable=False, server_default="0"),
+    Column("worst_id", BigInteger),  # of its flaws
+    Column("exploited_since", Time),
+    Column("epss", Double),
+    Column("severity", Integer),
+    Index("fixes_by_release", "release"),
+    Index("fixes_by_feed_name", "feed_name"),
+    Index("fixes_by_package", "package"),
+    _index_where("NOT rated", "fixes_unrated", "matched", "release", "feed_name"),
+    _index_where("exploited_since IS NOT NULL", "fixes_exploited", "id"),
+)
+
+fix_advisories = Table(
+    "fix_advisories",
+    metadata,
+    *_key("fix_id"),
+    Column("advisory", AnyText, primary_key=True),
+    Index("fix_advisories_by_advisory", "advisory"),
+    sqlite_with_rowid=False,
+)
+
+# Whose matches are a fix's flaws: its own, or for a container's image those of the packages inside.
+fix_parts = Table(
+    "fix_parts",
+    metadata,
+    *_key("fix_id", "part_id"),
+    Index("fix_parts_by_part", "part_id"),
+    sqlite_with_rowid=False,
+)
+
+matches = Table(
+    "matches",
+    metadata,
+    *_key("fix_id", "flaw_id"),
+    *_texts("fixed_version"),
+    *_flags("needs_pro"),
+    Index("matches_by_flaw", "flaw_id"),
+    sqlite_with_rowid=False,
+)
+
+# As one feed describes it, so a CVE may have several rows. Only those with a match are here.
+flaws = Table(
+    "flaws",
+    metadata,
+    _hash_id(),
+    *_texts("name title url notice"),
+    Column("exploited_since", Time),
+    Column("epss", Double),
+    Column("severity", Integer),
+    Index("flaws_by_name", "name"),
+)
+
+# The one record of what is wrong on a machine, and of how that ended. See `fleet.findings`.
+findings = Table(
+    "findings",
     metadata,
     Column("id", Id, primary_key=True),
     _machine_id(),
-    Column("checker", AnyText, nullable=False),
-    Column("name", AnyText, nullable=False),
-    Column("source", AnyText),
-    Column("current_version", AnyText, nullable=False),
-    Column("new_version", AnyText, nullable=False),
-    Column("type", AnyText, nullable=False),
-    Column("priority", AnyText, nullable=False),
-    Column("phasing", AnyText),
-    Column("url", AnyText),
-    Column("ignored", Boolean, nullable=False, server_default=false()),  # by a rule of the host; still open
-    Column("ignored_reason", AnyText),
-    Column("ignored_until", AnyText),  # a day, as in 2026-03-01
-    Column("source_package", AnyText),  # null where it is the name
-    Column("fix_facts", AnyText),
-    Column("fix_id", Id, ForeignKey("fixes.id")),  # null once resolved
+    *_texts("kind checker place package name current_version new_version type priority"),
+    *_texts("source phasing url exposure used_by ignored_reason ignored_until", nullable=True),
+    *_flags("security", "ignored", "automatic"),
+    Column("fix_id", BigInteger),
     Column("first_seen_at", Time, nullable=False),
     Column("resolved_at", Time),
-    Index(
-        "pending_updates_by_fix",
-        "fix_id",
-        "ignored",
-        "machine_id",
-        sqlite_where=_HAS_FIX,
-        postgresql_where=_HAS_FIX,
+    *_texts("ending to_version", nullable=True),
+    Column("ended_by", BigInteger),  # the report
+    Index("findings_by_machine", "machine_id", "resolved_at"),
+    # These two hold all that the fleet's lists need, which then never read the rows.
+    _index_where(
+        "resolved_at IS NULL AND fix_id IS NOT NULL",
+        "findings_by_fix",
+        *("fix_id", "checker", "machine_id", "security", "ignored", "priority", "exposure", "resolved_at"),
     ),
-    Index("pending_updates_by_machine", "machine_id", "resolved_at"),
-    Index("pending_updates_by_name", "name", sqlite_where=_OPEN, postgresql_where=_OPEN),
+    _index_where(
+        "resolved_at IS NULL",
+        "findings_by_name",
+        *("kind", "ignored", "name", "checker", "type", "priority", "security", "machine_id"),
+        *("current_version", "new_version", "resolved_at"),
+    ),
+    sqlite_autoincrement=True,
+)
+
+# What alerts may tell. See `findings.events`.
+events = Table(
+    "events",
+    metadata,
+    Column("id", Id, primary_key=True),
+    *_texts("kind subject detail"),
+    Column("machine_id", Id, ForeignKey("machines.id", ondelete="CASCADE"), index=True),
+    Column("finding_id", Id, ForeignKey("findings.id", ondelete="CASCADE"), index=True),
+    *_flags("ended"),
+    *_flags("is_first"),  # no machine had it lately when it began
+    Column("times", Integer, nullable=False, server_default="1"),  # that it has begun
+    Column("heard_at", Double, index=True),  # the alerts' uptime when it last began or ended, once they know
+    Index("events_by_kind", "kind", "subject"),
     sqlite_autoincrement=True,
 )

@@ -37,15 +37,8 @@ def copy_database(source: Database, target: Database) -> dict[str, int]:
 
 def _take_over(target: Database, connection: Connection, tables: list[Table]) -> None:
     """A database without a token has never been used, but `serve` may have left its settings there."""
-
-    def refuse_if_used() -> None:
-        if any(connection.scalar(select(used.c.id).limit(1)) for used in (tokens, machines)):
-            raise Conflict(f"{target.name} already has tokens or machines; copy to an empty database")
-
-    refuse_if_used()  # before the lock too, which would stall a receiver that is using it
-    if not target.path:
-        connection.execute(text(f"LOCK TABLE {_names(connection, tables)} IN EXCLUSIVE MODE"))
-        refuse_if_used()
+    if any(connection.scalar(select(used.c.id).limit(1)) for used in (tokens, machines)):
+        raise Conflict(f"{target.name} already has tokens or machines; copy to an empty database")
     for each in reversed(tables):
         connection.execute(each.delete())
 

@@ -7,13 +7,13 @@ from datetime import datetime, timedelta
 
 from sqlalchemy import Connection, exists, func, select
 
-from server_stub.fleet.settings import load_settings
-from server_stub.fleet.stored_bytes import UPDATE_TEXTS, add_stored_bytes, body_size, report_size, update_size
+from server_stub.fleet.findings import OPEN
 from server_stub.portions import portions
 from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.database import Database
 from server_stub.store.locks import alone
-from server_stub.store.tables import bodies, machines, pending_updates, reports
+from server_stub.store.settings import load_settings
+from server_stub.store.tables import bodies, findings, machines, places, reports
 
 _MACHINES_AT_ONCE = 200
 _ROWS_AT_ONCE = 500
@@ -50,7 +50,7 @@ def _steps(database: Database, now: datetime, grace: timedelta) -> Iterator[tupl
         old = _old_reports(group, cutoff).where(reports.c.received_at <= max(cutoff, now - grace))
         for count in _in_portions(database, old, _delete_reports):
             yield "reports", count
-        for count in _in_portions(database, _old_updates(group, cutoff), _delete_updates):
+        for count in _in_portions(database, _old_findings(group, cutoff), _delete_findings):
             yield "updates", count
 
 
@@ -68,48 +68,38 @@ def _old_reports(group: Sequence[int], cutoff: datetime) -> AnySelect:
     return select(*reports.c["id", "machine_id", "body_id"]).where(*old)
 
 
-def _old_updates(group: Sequence[int], cutoff: datetime) -> AnySelect:
-    old = pending_updates.c.machine_id.in_(group), pending_updates.c.resolved_at < cutoff
-    return select(*pending_updates.c["id", "machine_id"]).where(*old)
+def _old_findings(group: Sequence[int], cutoff: datetime) -> AnySelect:
+    return select(findings.c.id).where(findings.c.machine_id.in_(group), findings.c.resolved_at < cutoff)
 
 
 def _in_portions(
-    database: Database,
-    old: AnySelect,
-    delete: Callable[[Connection, Sequence[AnyRow]], Iterator[tuple[int, int]]],
+    database: Database, old: AnySelect, delete: Callable[[Connection, Sequence[AnyRow]], None]
 ) -> Iterator[int]:
-    """What is old stays old, so the search needs no lock. `delete` gives machines and the bytes freed."""
+    """What is old stays old, so the search needs no lock."""
     while True:
         with database.read() as connection:
             rows = connection.execute(old.limit(_ROWS_AT_ONCE)).all()
         if not rows:
             return
         with database.write_in_passing() as connection:
-            theirs = select(machines.c.id).where(machines.c.id.in_({row.machine_id for row in rows}))
-            connection.execute(theirs.order_by(machines.c.hostname_key).with_for_update()).all()
-            growth: Counter[int] = Counter()
-            for machine, freed in delete(connection, rows):
-                growth[machine] -= freed
-            add_stored_bytes(connection, growth)
+            delete(connection, rows)
         yield len(rows)
 
 
-def _delete_reports(connection: Connection, rows: Sequence[AnyRow]) -> Iterator[tuple[int, int]]:
-    old = reports.delete().where(reports.c.id.in_([row.id for row in rows]))
-    for machine, durations in connection.execute(old.returning(reports.c.machine_id, reports.c.durations)):
-        yield machine, report_size(durations)
-    unused = bodies.delete().where(
-        bodies.c.id.in_({row.body_id for row in rows}), ~exists().where(reports.c.body_id == bodies.c.id)
+def _delete_reports(connection: Connection, rows: Sequence[AnyRow]) -> None:
+    connection.execute(reports.delete().where(reports.c.id.in_([row.id for row in rows])))
+    unused = ~exists().where(reports.c.body_id == bodies.c.id)
+    connection.execute(bodies.delete().where(bodies.c.id.in_({row.body_id for row in rows}), unused))
+    of_reports, of_places = (
+        select(func.coalesce(func.sum(table.c.size), 0))
+        .where(table.c.machine_id == machines.c.id)
+        .scalar_subquery()
+        for table in (reports, places)
     )
-    length = func.length(bodies.c.compressed)
-    for machine, size in connection.execute(unused.returning(bodies.c.machine_id, length)):
-        yield machine, body_size(size)
+    theirs = machines.update().where(machines.c.id.in_({row.machine_id for row in rows}))
+    connection.execute(theirs.values(stored_bytes=of_reports + of_places))
 
 
-def _delete_updates(connection: Connection, rows: Sequence[AnyRow]) -> Iterator[tuple[int, int]]:
+def _delete_findings(connection: Connection, rows: Sequence[AnyRow]) -> None:
     """One may have been opened again since it was found."""
-    old = pending_updates.delete().where(
-        pending_updates.c.id.in_([row.id for row in rows]), pending_updates.c.resolved_at.is_not(None)
-    )
-    for machine, *texts in connection.execute(old.returning(pending_updates.c.machine_id, *UPDATE_TEXTS)):
-        yield machine, update_size(texts)
+    connection.execute(findings.delete().where(findings.c.id.in_([row.id for row in rows]), ~OPEN))

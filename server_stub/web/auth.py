@@ -10,8 +10,8 @@ from starlette.concurrency import run_in_threadpool
 
 from server_stub.fleet.tokens import Scope, Token, authorize, hash_secret, token_with
 from server_stub.problems import Unauthenticated
+from server_stub.receiver import Receiver
 from server_stub.web.errors import error_responses
-from server_stub.web.receiver import Receiver
 
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
 

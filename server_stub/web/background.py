@@ -3,43 +3,42 @@
 import logging
 import threading
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import asynccontextmanager
 
-from fastapi import FastAPI
+from fastapi import APIRouter, FastAPI
 from starlette.concurrency import run_in_threadpool
 
 from server_stub.problems import Problem
-from server_stub.web.receiver import Receiver
+from server_stub.receiver import Receiver
 
 log = logging.getLogger(__name__)
 
 _PATIENCE_SECONDS = 10  # at shutdown, for a job that has sent something and must still record that
 
 
-def every(
-    seconds: float, job: Callable[[Receiver], None]
-) -> Callable[[FastAPI], AbstractAsyncContextManager[None]]:
-    """A router's lifespan that runs `job` on a thread of its own: at the start, and then after each pause."""
+def every(seconds: float, job: Callable[[Receiver], None]) -> APIRouter:
+    """Included in the application, it runs `job` on its own thread: at the start, and after each pause."""
 
-    def repeat(receiver: Receiver, stopped: threading.Event) -> None:
-        while not stopped.is_set():
+    def repeat(receiver: Receiver) -> None:
+        while not receiver.stopping.is_set():
             try:
                 job(receiver)
             except Problem as problem:
                 log.warning("Background work is put off: %s", problem)
             except Exception:
                 log.exception("Background work failed and will be tried again")
-            stopped.wait(seconds)
+            receiver.stopping.wait(seconds)
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        stopped = threading.Event()
-        thread = threading.Thread(target=repeat, args=(app.state.receiver, stopped), daemon=True)
+        receiver = app.state.receiver
+        receiver.stopping.clear()
+        thread = threading.Thread(target=repeat, args=[receiver], daemon=True)
         thread.start()
         try:
             yield
         finally:
-            stopped.set()
+            receiver.stopping.set()
             await run_in_threadpool(thread.join, _PATIENCE_SECONDS)
 
-    return lifespan
+    return APIRouter(lifespan=lifespan)

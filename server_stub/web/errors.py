@@ -15,9 +15,11 @@ from server_stub.problems import (
     DatabaseAway,
     Forbidden,
     Invalid,
+    NoRoom,
     NotFound,
     Problem,
     Unauthenticated,
+    public_message,
 )
 from server_stub.store.columns import storable
 from server_stub.web.responses import json_response
@@ -25,7 +27,7 @@ from server_stub.web.responses import json_response
 log = logging.getLogger(__name__)
 
 _MOST_FAULTS = 100
-_STATUS: dict[type[Exception], int] = {Forbidden: 403, NotFound: 404, Conflict: 409}
+_STATUS: dict[type[Exception], int] = {Forbidden: 403, NotFound: 404, Conflict: 409, NoRoom: 503}
 
 
 class Error(BaseModel):
@@ -84,8 +86,7 @@ def refusal_for(error: Exception) -> Refusal:
             return Refusal(401, str(error), {"WWW-Authenticate": "Bearer"})
         case DatabaseAway():
             log.error("%s", error)
-            message = "The receiver cannot use its database; its log says why. Try again shortly."
-            return Refusal(503, message, {"Retry-After": "5"})
+            return Refusal(503, public_message(error), {"Retry-After": "5"})
         case Problem():
             return Refusal(_STATUS.get(type(error), 400), str(error))
-    return Refusal(500, "The receiver failed; its log says why.")
+    return Refusal(500, public_message(error))

@@ -10,8 +10,8 @@ from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
 from protocol.report import MAX_INTEGER
+from server_stub.store.rows import Records, Rows, any_of, chosen_fields
 from server_stub.web.responses import tagged_json
-from server_stub.web.rows import Records, Rows, any_of, chosen_fields
 
 __all__ = ["AskedListing", "Envelope", "Listing", "Repeatable", "Rows", "any_of"]
 
@@ -49,10 +49,8 @@ class Listing:
     def fetch(self, connection: Connection, rows: Rows | Records) -> dict[str, Any]:
         """The page with every field, for a caller that shows it or adds to it."""
         start = self.page * self.size
-        return {
-            "items": list(rows.read(connection, self.sort, slice(start, start + self.size))),
-            "page": {"number": self.page, "size": self.size, "total": rows.count(connection)},
-        }
+        items, total = rows.page(connection, self.sort, slice(start, start + self.size))
+        return {"items": items, "page": {"number": self.page, "size": self.size, "total": total}}
 
     def respond(self, connection: Connection, rows: Rows | Records) -> Response:
         return self.answer(self.fetch(connection, rows), rows.fields)

@@ -9,7 +9,7 @@ import pytest
 from agent.config.loading import Configured, load_config
 from tests.lab.web import Reply, WebServer
 
-FORMATS = sorted((Path(__file__).parents[1] / "fixtures").glob("format-*"))
+FORMATS = sorted(one.parent for one in (Path(__file__).parents[1] / "fixtures").glob("format-*/outbox"))
 pytestmark = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 
 

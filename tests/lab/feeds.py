@@ -17,6 +17,9 @@ import zlib
 from pathlib import Path
 
 from server_stub.clock import system_clock
+from server_stub.ecosystems import feed_of
+from server_stub.feeds import lookup
+from server_stub.feeds.entries import NEVER
 from server_stub.feeds.importing import import_feed
 from server_stub.feeds.sources import variable_of
 from tests.lab.web import Reply, WebServer
@@ -37,10 +40,13 @@ def load(database, name, content, now=None, **options):
         return import_feed(database, name, path, now or system_clock(), **options)
 
 
-def kev(*cves, date=None):
-    listed = [
-        {"cveID": cve, "vulnerabilityName": f"Exploited {cve}", "dateAdded": "2023-10-10"} for cve in cves
-    ]
+def affected_in(connection, release, packages):
+    ranges = (one for one in lookup.ranges_in(connection, release, packages) if NEVER not in one.marks)
+    return lookup.described(connection, feed_of(release), ranges)
+
+
+def kev(*cves, date=None, added="2023-10-10"):
+    listed = [{"cveID": cve, "vulnerabilityName": f"Exploited {cve}", "dateAdded": added} for cve in cves]
     return json.dumps({"dateReleased": date, "count": len(listed), "vulnerabilities": listed}).encode()
 
 
@@ -174,7 +180,20 @@ class Mirror(WebServer):
         super().__init__(self._answer)
         self.files = files
         series = (f"ubuntu-{name}" for name in ("focal", "jammy", "noble"))
-        names = "kev", "epss", "debian", "alpine", "npm", "wordfence", *series
+        names = (
+            "kev",
+            "epss",
+            "debian",
+            "alpine",
+            "npm",
+            "wordfence",
+            "rocky",
+            "almalinux",
+            "redhat",
+            "packagist",
+            "pypi",
+            *series,
+        )
         self.variables = {variable_of(name): f"{self.url}/{name}" for name in names}
 
     def _answer(self, request):

@@ -3,7 +3,7 @@
 from urllib.parse import urlencode
 
 from protocol.inventory import Package, as_lines
-from server_stub.vulnerabilities.rating import rate
+from server_stub.findings.job import catch_up
 from tests.lab import feeds
 from tests.lab.fleet import checker, update
 
@@ -42,7 +42,7 @@ def load(fleet, **contents):
     for name, content in contents.items():
         packed = feeds.osv_zip(*content) if isinstance(content, list) else content
         feeds.load(fleet.database, name.replace("_", "-"), packed, fleet.now)
-    rate(fleet.database)
+    catch_up(fleet.database, lambda: fleet.now)
 
 
 def run(fleet, key, **parameters):

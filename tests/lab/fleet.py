@@ -6,7 +6,7 @@ from fastapi.testclient import TestClient
 
 from server_stub.app import create_app
 from server_stub.fleet.tokens import create_token
-from server_stub.web.receiver import Receiver
+from server_stub.receiver import Receiver
 
 START = datetime(2026, 3, 1, 12, tzinfo=timezone.utc)
 

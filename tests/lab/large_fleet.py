@@ -7,9 +7,9 @@ from sqlalchemy import case, func, select, text
 
 from protocol import Report
 from server_stub.fleet.tokens import create_token, hash_secret, token_with
-from server_stub.ingest.batch import store_batch
+from server_stub.ingest.storing import store_batch
 from server_stub.ingest.submission import Submission
-from server_stub.store.tables import bodies, machine_tags, machines, pending_updates, reports
+from server_stub.store.tables import bodies, findings, machine_tags, machines, reports
 from tests.lab.fleet import checker, report, update
 
 ORIGINALS = 100
@@ -50,7 +50,7 @@ def fill(database, size, now):
 
 
 def _multiply(connection, copies):
-    numbered = (machines, bodies, reports, pending_updates)
+    numbered = (machines, bodies, reports, findings)
     last = {table: connection.scalar(select(func.max(table.c.id))) for table in numbered}
     for copy in range(1, copies):
         for table in (*numbered, machine_tags):

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from protocol import Report
 from server_stub.clock import system_clock
+from server_stub.findings.job import catch_up
 from server_stub.fleet.sessions import sign_in_link
 from server_stub.fleet.tokens import create_token, hash_secret, token_with
-from server_stub.ingest.batch import store_batch
+from server_stub.ingest.storing import store_batch
 from server_stub.ingest.submission import Submission
 from server_stub.store.schema import open_database
-from server_stub.vulnerabilities.rating import rate
 from tests.lab import feeds
 from tests.lab.flaws import DEBIAN, apt, deb
 from tests.lab.fleet import checker, report, update
@@ -94,7 +94,7 @@ def _load_feeds(database):
     feeds.load(database, "debian", feeds.osv_zip(*records))
     feeds.load(database, "epss", feeds.epss({cve: score for cve, *_, score in FLAWS if score}))
     feeds.load(database, "kev", feeds.kev(FLAWS[0][0]))
-    rate(database)
+    catch_up(database, system_clock)
 
 
 class Site:

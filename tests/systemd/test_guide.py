@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import trustme
 
-from server_stub.feeds.sources import CREDITS
+from server_stub.feeds.sources import SOURCES
 from tests.lab.debian_root import debian_packages, debian_root
 from tests.lab.systemd_server import DEB, PATH, SERVICE, TIMER, Server, updates_of
 from tests.lab.systemd_software import (
@@ -115,7 +115,11 @@ def test_one_machine_builds_five_packages_with_checksums(prepared):
 def test_the_feeds_are_fetched_once_they_are_turned_on(server):
     with WebServer(lambda _: Reply(404)) as feeds:
         server.lend(feeds.server_port)
-        mirrors = [f"Environment=UPDATE_RECEIVER_FEED_{name.upper()}={feeds.url}/{name}/" for name in CREDITS]
+        mirrors = [
+            f"Environment=UPDATE_RECEIVER_FEED_{name.upper()}={feeds.url}/{name}/"
+            for name in SOURCES
+            if name.islower()
+        ]
         server.drop_in("update-receiver.service", "\n".join(["[Service]", *mirrors, ""]))
         server.sh(SETUP, server.token)
         try:

@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Iterator
 
-from server_stub.feeds.entries import Entry, Score
+from server_stub.feeds.entries import CVE, Entry, Score, Skipped, canonical
 from server_stub.feeds.formats import fields
 from server_stub.feeds.formats.files import FeedFile, Refused
 
@@ -15,6 +15,7 @@ def read(file: FeedFile, name: str) -> Iterator[Entry]:
     with file.open() as stream, io.TextIOWrapper(stream, "utf-8") as text:
         rows = csv.reader(iter(lambda: text.readline(_LONGEST_LINE), ""))
         header: list[str] = []
+        fault = ""
         for row in rows:
             if not "".join(row).strip():
                 continue
@@ -23,11 +24,18 @@ def read(file: FeedFile, name: str) -> Iterator[Entry]:
             elif not header:
                 header = [cell.strip().lower() for cell in row]
                 if header[:2] != ["cve", "epss"]:
-                    raise Refused(f"its line {rows.line_num} does not start with cve,epss")
-            elif len(row) == len(header) and _is_chance(row[1]):
-                yield Score(fields.cve(row[0]), str(float(row[1])))
+                    raise Refused(
+                        f"its line {rows.line_num} does not start with cve,epss; it must be FIRST's file "
+                        "as downloaded, with commas and not semicolons or tabs"
+                    )
+            elif len(row) == len(header) and CVE.fullmatch(id := canonical(row[0])) and _is_chance(row[1]):
+                fault = ""
+                yield Score(id, str(float(row[1])))
             else:
-                raise Refused(f"its line {rows.line_num} is cut short, or has no score from 0 to 1")
+                fault = f"its line {rows.line_num} is cut short, or has no CVE with a score from 0 to 1"
+                yield Skipped(fault)
+        if fault:  # in the last line, so that any number may be missing
+            raise Refused(fault)
 
 
 def _is_chance(text: str) -> bool:

@@ -1,7 +1,7 @@
 """Reading the values that several layouts share. One that cannot be read counts as absent."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime, timezone
 from functools import lru_cache
@@ -9,16 +9,37 @@ from functools import lru_cache
 from cvss import CVSS3, CVSS4, CVSSError
 
 from protocol.text import shorten
-from server_stub.feeds.entries import CVE, SEVERITIES, canonical
+from server_stub.feeds.entries import FLAW_ID, SEVERITIES, Entry, Range, Record, Skipped
 from server_stub.feeds.formats.files import Refused
 
 _LONGEST_TITLE = 160
+_MOST_IDS = 1000
+_OTHER_WORDS = {"important": "high", "moderate": "medium", "negligible": "low"}
 
 
-def cve(value: str) -> str:
-    if not CVE.fullmatch(id := canonical(value)):
-        raise Refused(f"it has {shorten(value, 40)!r} where a CVE id belongs")
-    return id
+def unless_broken(place: str, raw: object, entries: Iterable[Entry]) -> list[Entry]:
+    """One record's entries. `raw` is searched for the ids of a record that has to be skipped."""
+    try:
+        found = list(entries)
+        for entry in found:
+            if isinstance(entry, Record | Range):
+                "".join(entry)  # raises unless all are text
+    except (Refused, LookupError, TypeError, AttributeError, ValueError, RecursionError) as error:
+        return [skipped(place, error, f"{place} {raw!r}")]
+    return found
+
+
+def skipped(place: str, error: Exception, text: str) -> Skipped:
+    match error:
+        case Refused():
+            cause = str(error)
+        case KeyError():
+            cause = f"it lacks {error}"
+        case ValueError() | RecursionError():
+            cause = "it is not JSON"
+        case _:
+            cause = "a value has another type than this feed's layout gives it"
+    return Skipped(f"{place} in it is broken: {cause}", frozenset(FLAW_ID.findall(text)[:_MOST_IDS]))
 
 
 def title(text: str | None) -> str:
@@ -27,7 +48,7 @@ def title(text: str | None) -> str:
 
 def severity(word: object) -> str:
     word = str(word).lower()
-    return word if word in SEVERITIES else {"moderate": "medium", "negligible": "low"}.get(word, "")
+    return word if word in SEVERITIES else _OTHER_WORDS.get(word, "")
 
 
 @lru_cache(maxsize=4096)

@@ -4,19 +4,17 @@ import codecs
 import gzip
 import io
 import lzma
-import struct
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from server_stub.feeds.sources import MB
+from server_stub.ecosystems.base import MB
 
 _PIECE = 16_384
 LARGEST_RECORD = 5 * MB
-_MEMBER, _DESCRIPTOR, _DIRECTORY, _END = b"PK\3\4", b"PK\7\10", b"PK\1\2", b"PK\5\6"
-_HEADER = struct.Struct("<2xHH4xIL4xHH")
 
 
 class Refused(Exception):
@@ -41,7 +39,7 @@ class FeedFile:
         self.is_zip = self._magic.startswith(b"PK")
 
     @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
+    def open(self) -> Iterator[io.BufferedReader]:
         """As UTF-8 without a byte order mark, however it was compressed or saved."""
         if self.is_zip:
             raise Refused("it is a zip file, which this feed is not")
@@ -60,52 +58,28 @@ class FeedFile:
                 raise Refused("it is a web page, perhaps a proxy's or a sign-in form")
             yield io.BufferedReader(_Limited(stream, self._limit))
 
-    def members(self) -> Iterator[tuple[str, bytes]]:
-        """A zip's files, front to back. `zipfile` would first load the directory: 130 MB for npm's."""
-        unpacked = 0
-        with self._path.open("rb") as file:
-            while (signature := file.read(4)) == _MEMBER:
-                name, content = _member(file)
-                if (unpacked := unpacked + len(content)) > self._limit:
-                    raise too_large(self._limit)
-                yield name, content
-            file.seek(max(file.tell() - 4, self._path.stat().st_size - 66_000))
-            if signature not in (_DIRECTORY, _END) or _END not in file.read():
-                raise EOFError
+    def members(self) -> Iterator[tuple[str, bytes | Refused]]:
+        """A zip's JSON files, each with its content or with why it has none."""
+        try:
+            archive = zipfile.ZipFile(self._path)
+        except zipfile.BadZipFile:
+            raise EOFError from None
+        with archive:
+            if sum(member.file_size for member in archive.infolist()) > self._limit:
+                raise too_large(self._limit)
+            for member in archive.infolist():
+                if member.filename.endswith(".json") and not Path(member.filename).name.startswith("."):
+                    yield member.filename, _content(archive, member)
 
 
-def _member(file: IO[bytes]) -> tuple[str, bytes]:
-    flags, method, checksum, size, name_length, extra_length = _HEADER.unpack(file.read(_HEADER.size))
-    name, extra = file.read(name_length).decode(errors="replace"), file.read(extra_length)
-    sizes_follow = flags & 8
-    if method == 8:
-        content = _inflate(file)
-    elif method == 0 and not flags & 1:
-        if size == 0xFFFFFFFF:
-            (size,) = struct.unpack_from("<Q", extra, 4)
-        content = file.read(min(size, LARGEST_RECORD + 1))
-    else:
-        raise Refused(f"{name} in it is compressed in an unusual way")
-    if len(content) > LARGEST_RECORD:
-        raise Refused(f"{name} in it is over the limit of {LARGEST_RECORD // MB} MB for a record")
-    if sizes_follow:
-        first = file.read(4)
-        checksum = int.from_bytes(file.read(4) if first == _DESCRIPTOR else first, "little")
-        after = file.read(12)[8:]  # two sizes, of four bytes each or of eight
-        file.seek(-4 if after in (_MEMBER, _DIRECTORY) else 4, io.SEEK_CUR)
-    if zlib.crc32(content) != checksum:
-        raise Refused(f"{name} in it is damaged or cut short")
-    return name, content
-
-
-def _inflate(file: IO[bytes]) -> bytes:
-    inflater, content = zlib.decompressobj(-zlib.MAX_WBITS), b""
-    while not inflater.eof and len(content) <= LARGEST_RECORD:
-        if not (piece := file.read(2048)):
-            raise EOFError
-        content += inflater.decompress(piece)
-    file.seek(-len(inflater.unused_data), io.SEEK_CUR)
-    return content
+def _content(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes | Refused:
+    if member.file_size > LARGEST_RECORD:
+        return Refused(f"it is over the limit of {LARGEST_RECORD // MB} MB for a record")
+    try:
+        with archive.open(member) as content:
+            return content.read(LARGEST_RECORD)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError):
+        return Refused("it is damaged, or compressed in an unusual way")
 
 
 class _Limited(io.RawIOBase):

@@ -1,12 +1,13 @@
 """Reading a large JSON file value by value, so that no file can fill the memory."""
 
+import re
 from collections.abc import Iterator
 from typing import IO, Any
 
 import ijson
 
+from server_stub.ecosystems.base import MB
 from server_stub.feeds.formats.files import LARGEST_RECORD, FeedFile, Refused
-from server_stub.feeds.sources import MB
 
 _DEEPEST = 30
 
@@ -19,6 +20,8 @@ def values_at(file: FeedFile, depth: int) -> Iterator[tuple[tuple[str, ...], Any
     keys: list[str] = []
     unfinished: list[Any] = []  # None for an object or array above `depth`
     with file.open() as stream:
+        if re.match(rb'[^{\[\n]*\w"?[,;\t]"?\w', stream.peek(200)):
+            raise Refused("it is a table, such as a CSV file, and this feed is JSON; download that instead")
         metered = _Metered(stream)
         for event, value in ijson.basic_parse(metered, buf_size=16_384):
             if event == "map_key":

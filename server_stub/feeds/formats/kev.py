@@ -1,10 +1,12 @@
 """CISA's catalogue of flaws that are known to be exploited."""
 
 from collections.abc import Iterator
+from typing import Any
 
-from server_stub.feeds.entries import Entry, Record
+from protocol.text import shorten
+from server_stub.feeds.entries import CVE, Entry, Record, canonical
 from server_stub.feeds.formats import fields
-from server_stub.feeds.formats.files import FeedFile
+from server_stub.feeds.formats.files import FeedFile, Refused
 from server_stub.feeds.formats.json_values import values_at
 
 
@@ -13,4 +15,11 @@ def read(file: FeedFile, name: str) -> Iterator[Entry]:
         if keys == ("dateReleased",):
             yield from fields.time(value)
         elif keys == ("vulnerabilities", ""):
-            yield Record(fields.cve(value["cveID"]), title=fields.title(value.get("vulnerabilityName")))
+            yield from fields.unless_broken("a record", "", _record(value))
+
+
+def _record(listed: dict[str, Any]) -> Iterator[Record]:
+    if not CVE.fullmatch(id := canonical(listed["cveID"])):
+        raise Refused(f"it has {shorten(listed['cveID'], 40)!r} where a CVE id belongs")
+    added = "".join(time.date().isoformat() for time in fields.time(listed.get("dateAdded")))
+    yield Record(id, title=fields.title(listed.get("vulnerabilityName")), exploited_since=added)

@@ -1,98 +1,166 @@
-"""OSV's records for Debian, Alpine and npm: a zip of them, or a single one."""
+"""OSV's records: a zip of them, or a single one."""
 
 import json
 import re
 from collections.abc import Iterator
 from typing import Any
 
-from server_stub.feeds.entries import CVE, END_INCLUDED, GHSA, UNIMPORTANT, Entry, Range, Record, canonical
+from server_stub.ecosystems import version_key
+from server_stub.ecosystems.base import Applications, Distribution, Ecosystem
+from server_stub.feeds.entries import (
+    BACKPORT,
+    CVE,
+    END_INCLUDED,
+    FLAW_ID,
+    NEVER,
+    UNIMPORTANT,
+    UNREADABLE,
+    Entry,
+    Range,
+    Record,
+    canonical,
+)
 from server_stub.feeds.formats import fields
 from server_stub.feeds.formats.files import LARGEST_RECORD, FeedFile, Refused
-from server_stub.feeds.versions import version_key
+from server_stub.feeds.sources import described_by
 
-_RELEASES = {"debian": r"Debian:[0-9]{1,3}", "alpine": r"Alpine:v[0-9]{1,3}\.[0-9]{1,3}", "npm": "npm"}
+_FROM_THE_FIRST = ("introduced", "0")
+_AT_ONE_VERSION = {"fixed": 0, "limit": 1, "introduced": 2, "last_affected": 3}
 
 
 def read(file: FeedFile, name: str) -> Iterator[Entry]:
+    ecosystem = described_by(name)
+    assert ecosystem
     if not file.is_zip:
-        if name != "npm":
+        if not (isinstance(ecosystem, Applications) and ecosystem.singly):
             raise Refused("it is no zip file")
         with file.open() as stream:
-            yield from entries(json.loads(stream.read(LARGEST_RECORD)), name)
+            yield from entries(json.loads(stream.read(LARGEST_RECORD)), ecosystem)
         return
     for member, content in file.members():
-        if member.endswith(".json") and not member.rpartition("/")[2].startswith("."):
-            try:
-                record = json.loads(content)
-            except ValueError:
-                raise Refused(f"{member} in it is not JSON") from None
-            yield from fields.time(record.get("modified"))
-            yield from entries(record, name)
+        if isinstance(content, Refused):
+            yield fields.skipped(member, content, member)
+        else:
+            yield from fields.unless_broken(member, content, _member(content, ecosystem))
 
 
-def entries(record: dict[str, Any], name: str) -> Iterator[Record | Range]:
-    """Debian's DSA and DLA records repeat its CVEs' records, and npm's MAL records are not about flaws."""
-    id = canonical(record["id"].upper().removeprefix(f"{name.upper()}-"))
-    if not (GHSA if name == "npm" else CVE).fullmatch(id):
+def _member(content: bytes, ecosystem: Ecosystem) -> Iterator[Entry]:
+    record = json.loads(content)
+    yield from fields.time(record.get("modified"))
+    yield from entries(record, ecosystem)
+
+
+def entries(record: dict[str, Any], ecosystem: Ecosystem) -> Iterator[Record | Range]:
+    id = canonical(re.sub(r"(?i)^[a-z]+-(?=CVE-)", "", record["id"]))
+    if record.get("withdrawn"):
         return
-    ranges = [
-        each
-        for affected in record.get("affected") or ()
-        if not record.get("withdrawn")
-        and re.fullmatch(_RELEASES[name], affected.get("package", {}).get("ecosystem", ""))
-        for each in _ranges(id, affected)
-    ]
-    if ranges:
-        aliases = {canonical(alias) for alias in record.get("aliases") or () if name == "npm"} - {id}
-        yield Record(
-            id,
-            " ".join(sorted(alias for alias in aliases if CVE.fullmatch(alias) or GHSA.fullmatch(alias))),
-            _severity(record),
-            fields.title(record.get("summary") or record.get("details")),
-        )
-        yield from ranges
+    if not FLAW_ID.fullmatch(id):
+        raise Refused("its id is not that of a flaw or an advisory")
+    releases = ((one, ecosystem.release_in_feed(one["package"]["ecosystem"])) for one in record["affected"])
+    if not (ours := [(affected, release) for affected, release in releases if release]):
+        return
+    title = fields.title(record.get("summary") or record.get("details"))
+    yield Record(id, " ".join(sorted(_aliases(id, record, ecosystem))), _severity(id, record), title)
+    # Where each CVE has a record, an advisory only repeats them.
+    repeats = isinstance(ecosystem, Distribution) and ecosystem.lists_unfixed and not CVE.fullmatch(id)
+    if not (repeats or re.fullmatch(ecosystem.other_builds, id)):
+        for affected, release in ours:
+            yield from _ranges(_every_version(id, release, affected, ecosystem), affected)
 
 
-def _severity(record: dict[str, Any]) -> str:
-    scored = (fields.severity_of_vector(each["score"]) for each in record.get("severity") or ())
+def _aliases(id: str, record: dict[str, Any], ecosystem: Ecosystem) -> set[str]:
+    def under(key: str, pattern: re.Pattern[str]) -> set[str]:
+        if not isinstance(ids := record.get(key) or [], list):
+            raise TypeError(key)
+        return set(filter(pattern.fullmatch, map(canonical, ids))) - {id}
+
+    if isinstance(ecosystem, Applications):
+        return under("aliases", FLAW_ID)
+    if CVE.fullmatch(id):
+        return set()
+    return under("upstream", CVE) or under("related", CVE) or under("aliases", CVE)
+
+
+def _severity(id: str, record: dict[str, Any]) -> str:
     stated = fields.severity((record.get("database_specific") or {}).get("severity"))
-    return stated or next(filter(None, scored), "")
+    rating, colon, _ = (record.get("summary") or "").partition(":")  # as in "Important: curl update"
+    malware = "critical" * id.startswith("MAL-")
+    return stated or _scored(record) or fields.severity(colon and rating) or malware
 
 
-def _ranges(id: str, affected: dict[str, Any]) -> Iterator[Range]:
-    release = affected["package"]["ecosystem"]
-    marks = UNIMPORTANT if (affected.get("ecosystem_specific") or {}).get("urgency") == "unimportant" else ""
-    every = Range(id, release, affected["package"]["name"], marks=marks)
-    ranges = [each for each in affected.get("ranges") or () if each["type"] != "GIT"]
+def _scored(holder: dict[str, Any]) -> str:
+    return next(
+        filter(None, (fields.severity_of_vector(one["score"]) for one in holder.get("severity") or ())), ""
+    )
+
+
+def _every_version(id: str, release: str, affected: dict[str, Any], ecosystem: Ecosystem) -> Range:
+    package = affected["package"]
+    if not package["name"].strip():
+        raise Refused("it names no package")
+    marks = UNIMPORTANT * ((affected.get("ecosystem_specific") or {}).get("urgency") == "unimportant")
+    marks += BACKPORT * bool(re.fullmatch(ecosystem.backports, package["ecosystem"]))
+    name = ecosystem.name_in_feed(package["name"], package["name"])
+    return Range(id, release, name, marks=marks, severity=_scored(affected))
+
+
+def _ranges(every: Range, affected: dict[str, Any]) -> list[Range]:
+    """A version is affected if it is listed, or in a range. What cannot be read stays as doubt."""
     # GitHub notes an end here when no release has the fix.
     known = (affected.get("database_specific") or {}).get("last_known_affected_version_range") or ""
-    for each in ranges:
-        start = None
-        for event, version in _in_order(release, each["events"]):
-            if event == "introduced" and start is None:
-                start = "" if version == "0" else version
-            elif event == "fixed" and start is not None:
-                if version != "0":  # Debian's way to say that it never had the flaw
-                    yield every._replace(start=start, end=version, fixed=version)
-                start = None
-            elif event == "last_affected" and start is not None:
-                yield every._replace(start=start, end=version, marks=marks + END_INCLUDED)
-                start = None
-        if start is not None:
-            if end := re.fullmatch(r"<(=?) *(\S+)", known):
-                yield every._replace(start=start, end=end[2], marks=marks + END_INCLUDED * len(end[1]))
-            else:
-                yield every._replace(start=start)
-    if not ranges:
-        for version in affected.get("versions") or ():
-            yield every._replace(start=version, end=version, marks=marks + END_INCLUDED)
+    found = [
+        one
+        for each in affected.get("ranges") or ()
+        if each.get("type") != "GIT"
+        for one in _between(every, each.get("events"), known)
+    ]
+    if not isinstance(listed := affected.get("versions") or [], list):
+        raise TypeError("versions")
+    if found:  # then one that cannot be ordered adds nothing: whoever has it is in doubt already
+        listed = [one for one in listed if version_key(every.release, one) is not None]
+        for one in found:
+            listed = _outside(one, listed)
+    found += (every._replace(start=one, end=one, marks=every.marks + END_INCLUDED) for one in listed)
+    return found or [every._replace(end=UNREADABLE)]
 
 
-def _in_order(release: str, events: list[dict[str, str]]) -> list[tuple[str, str]]:
-    """The format does not promise an order."""
-    pairs = [pair for event in events for pair in event.items()]
-    first = [pair for pair in pairs if pair == ("introduced", "0")]
-    rest = [pair for pair in pairs if pair not in first]
-    if len(rest) > 1 and all(version_key(release, version) is not None for _, version in rest):
-        rest.sort(key=lambda pair: version_key(release, pair[1]))
-    return first + rest
+def _outside(range: Range, versions: list[str]) -> list[str]:
+    """Most lists only spell out the range, in hundreds of versions, so its two extremes are tried first."""
+    extremes = (pick(versions, key=lambda one: version_key(range.release, one)) for pick in (min, max))
+    if not versions or all(map(range.holds, extremes)):
+        return []
+    return [version for version in versions if not range.holds(version)]
+
+
+def _between(every: Range, events: list[dict[str, str]] | None, known_end: str) -> list[Range]:
+    """The format does not promise an order of the events."""
+    pairs = [pair for event in events or () for pair in event.items() if pair != ("limit", "*")]
+    if ("fixed", "0") in pairs:  # Debian's way to say that it never had the flaw
+        return [every._replace(marks=every.marks + NEVER)]
+    keys = {pair: version_key(every.release, pair[1]) for pair in pairs if pair != _FROM_THE_FIRST}
+    if not pairs or any(key is None or event not in _AT_ONE_VERSION for (event, _), key in keys.items()):
+        return [every._replace(end=UNREADABLE)]
+    ordered = sorted(keys, key=lambda pair: (keys[pair], _AT_ONE_VERSION[pair[0]]))
+    if limits := [pair for pair in ordered if pair[0] == "limit"]:
+        ordered = [pair for pair in ordered[: ordered.index(limits[-1]) + 1] if pair not in limits[:-1]]
+    if _FROM_THE_FIRST in pairs:
+        ordered.insert(0, _FROM_THE_FIRST)
+    elif ordered[0][0] in ("fixed", "last_affected"):  # it ends before it starts, and the end is the fact
+        ordered = [_FROM_THE_FIRST, *(ordered[:1] if len(ordered) == 2 else ordered)]
+    return list(_spans(every, ordered, known_end))
+
+
+def _spans(every: Range, events: list[tuple[str, str]], known_end: str) -> Iterator[Range]:
+    start = None
+    for event, version in events:
+        if event != "introduced" and start is not None:
+            marks = every.marks + END_INCLUDED * (event == "last_affected")
+            yield every._replace(start=start, end=version, fixed=version * (event == "fixed"), marks=marks)
+            start = None
+        elif event == "introduced" and start is None:
+            start = "" if version == "0" else version
+    if start is not None:
+        if end := re.fullmatch(r"<(=?) *(\S+)", known_end):
+            yield every._replace(start=start, end=end[2], marks=every.marks + END_INCLUDED * len(end[1]))
+        else:
+            yield every._replace(start=start)

@@ -32,17 +32,23 @@ def _stated(file: FeedFile, key: str) -> Any:
     return next((value for keys, value in values_at(file, 4) if keys == (key,)), None)
 
 
-def _ranges(release: str, package: str, values: _Values) -> Iterator[Range]:
-    pockets, fixes = {}, {}
+def _ranges(release: str, package: str, values: _Values) -> Iterator[Entry]:
+    pockets, flaws = {}, {}
     for keys, facts in values:
         match keys[2:]:
-            case ["source_versions", version]:
+            case ["source_versions", version] if isinstance(facts, dict):
                 pockets[version] = facts.get("pocket")
-            case ["cves", id] if facts["status"] != "not-vulnerable" and CVE.fullmatch(id):
-                fixes[id] = facts.get("source_fixed_version") or ""
-    for id, fixed in fixes.items():
+            case ["cves", id] if CVE.fullmatch(id):
+                flaws[id] = facts
+    for id, facts in flaws.items():
+        yield from fields.unless_broken(id, "", _range(Range(id, release, package), facts, pockets))
+
+
+def _range(every: Range, facts: dict[str, Any], pockets: dict[str, Any]) -> Iterator[Range]:
+    """As Ubuntu's own client, this compares a fixed version whatever the status says."""
+    if (fixed := facts.get("source_fixed_version") or "") or facts["status"] != "not-vulnerable":
         marks = NEEDS_PRO if "esm" in (pockets.get(fixed) or fixed) else ""  # some versions are not listed
-        yield Range(id, release, package, "", fixed, fixed, marks)
+        yield every._replace(end=fixed, fixed=fixed, marks=marks)
 
 
 def _records(values: _Values) -> Iterator[Record]:

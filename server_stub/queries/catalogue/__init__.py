@@ -12,8 +12,10 @@ from server_stub.queries.definition import Query
 def catalogue() -> dict[str, Query]:
     modules = (importlib.import_module(f"{__name__}.{one.name}") for one in pkgutil.iter_modules(__path__))
     queries: list[Query] = [module.QUERY for module in modules]
-    # Those that run without being told anything come first.
-    queries.sort(key=lambda query: any(parameter.mandatory for parameter in query.parameters))
+    # Those that run without being told anything come first, and the Reports page opens the first.
+    queries.sort(
+        key=lambda query: (any(one.mandatory for one in query.parameters), query.key != "machine_status")
+    )
     return {query.key: query for query in queries}
 
 

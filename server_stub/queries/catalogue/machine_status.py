@@ -6,13 +6,14 @@ from sqlalchemy import Boolean, ColumnElement, cast, false, null, select
 from sqlalchemy.sql.visitors import replacement_traverse
 
 from protocol import Status
+from server_stub.fleet.findings import EXPLOITED
 from server_stub.fleet.machines import CLONED
 from server_stub.fleet.status import machine_status, trouble_rank
 from server_stub.queries import period
 from server_stub.queries.definition import Asked, Parameter, Query
-from server_stub.queries.filters import HOSTNAME, TAG
+from server_stub.queries.filters import HOSTNAME, TAG, still_matching
+from server_stub.store.rows import Rows, any_of
 from server_stub.store.tables import machines, reports
-from server_stub.web.rows import Rows, any_of
 
 _SUMMARY = ("check_failed", "total_updates", "security_updates", "has_security")
 
@@ -21,7 +22,7 @@ def _rows(asked: Asked) -> Rows:
     status = machine_status(asked.connection, asked.end)
     rank = trouble_rank(status)
     report_id: ColumnElement[int] = machines.c.report_id
-    exploited: ColumnElement[Any] = machines.c.exploited
+    exploited: ColumnElement[Any] = EXPLOITED
     if asked.end < asked.now:
         exploited = cast(null(), Boolean)  # history does not keep it
         status, rank, report_id = _in_history(status), _in_history(rank), _latest_report(asked)
@@ -61,7 +62,7 @@ def _in_history(rule: ColumnElement[Any]) -> ColumnElement[Any]:
     """A rule about a machine's current report, turned on a row of `reports`, so that it exists once."""
     swaps: dict[object, Any] = {machines.c[name]: reports.c[name] for name in _SUMMARY}
     swaps[machines.c.last_report_at] = reports.c.dated_at
-    swaps[machines.c.exploited] = false()
+    swaps[EXPLOITED] = false()
     swaps[CLONED] = reports.c.cloned
     swapped: ColumnElement[Any] = replacement_traverse(rule, {}, lambda element, **_: swaps.get(element))
     return swapped
@@ -79,5 +80,5 @@ QUERY = Query(
         TAG,
     ],
     _rows,
-    warnings=[period.beyond_history],
+    warnings=[period.beyond_history, still_matching],
 )

@@ -1,82 +1,76 @@
 """What should be patched first, and why?"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from itertools import islice
+from typing import Any
 
 from sqlalchemy import Connection
 
-from server_stub.portions import portions
+from server_stub.feeds.entries import SEVERITIES
+from server_stub.fleet.findings import on_machines
+from server_stub.fleet.patch_first import Leader, PatchFirst, credit_for
 from server_stub.queries.definition import Asked, Query
 from server_stub.queries.filters import HOSTNAME, TAG, blind_machines, feeds_at_fault, package_filter
+from server_stub.store.rows import Record, Records
 from server_stub.store.tables import fixes
-from server_stub.vulnerabilities.matching import SEVERITIES
-from server_stub.vulnerabilities.patch_order import (
-    EPSS,
-    EXPLOITED,
-    MOST_URGENT_FIRST,
-    SEVERITY,
-    Waiting,
-    credit_for,
-)
-from server_stub.vulnerabilities.rating import unrated
-from server_stub.web.rows import Record, Rows
 
-_AT_ONCE = 100
 _PACKAGE = package_filter(fixes.c.package)
-_FIELDS = ("package", "checker", "machines", "exploited", "epss", "severity", "cves", "reason", "credit")
+_FIELDS = "package checker machines exploited epss severity cves reason credit out_of_reach exposure"
+_SORTABLE: dict[str, Any] = {
+    **{
+        name: lambda row, name=name: getattr(row["leader"], name)
+        for name in ("package", "checker", "machines")
+    },
+    **{
+        name: lambda row, name=name: getattr(row["leader"].fix, name)
+        for name in ("exploited", "epss", "severity")
+    },
+}
 
 
-@dataclass(frozen=True)
-class _Packages(Rows):
-    """The database ranks them. The rest is worked out only for the rows that are read."""
+class _Packages(Records):
+    """Only the rows that are read are worked out."""
 
-    waiting: Waiting
+    def __init__(self, order: PatchFirst) -> None:
+        super().__init__((), _FIELDS.split(), _SORTABLE)
+        self._order = order
 
-    @property
-    def fields(self) -> Sequence[str]:
-        return _FIELDS
+    def count(self, _: Connection) -> int:
+        return self._order.count()
 
     def read(
         self, connection: Connection, sort: Sequence[str], part: slice | None = None
     ) -> Iterator[Record]:
-        ranked = Rows(self.statement, self.sortable, self.order).read(connection, sort, part)
-        for records in portions(ranked, _AT_ONCE):
-            counts = self.waiting.count_machines([record["package"] for record in records])
-            for record in records:
-                names, severity = (record["package"], record["checker"]), record["severity"]
-                flaws, reason = self.waiting.flaws(*names)
-                yield record | {
-                    "machines": counts[names],
-                    "severity": None if severity is None else SEVERITIES[severity],
-                    "cves": [flaw.id for flaw in flaws],
-                    "reason": reason,
-                    "credit": credit_for(flaws),
-                }
+        leaders = self._order.leaders()
+        if any(sort):
+            rows = Records([{"leader": one} for one in leaders], (), _SORTABLE).read(connection, sort)
+            leaders = (row["leader"] for row in rows)
+        return map(self._record, islice(leaders, part and part.start, part and part.stop))
+
+    def _record(self, leader: Leader) -> Record:
+        (_, reason, out_of_reach), flaws = self._order.explain(leader), self._order.flaws(leader)
+        return {
+            **{name: key({"leader": leader}) for name, key in _SORTABLE.items()},
+            "severity": None if leader.fix.severity is None else SEVERITIES[leader.fix.severity],
+            "cves": list(dict.fromkeys(name for name, *_ in flaws)),
+            "reason": reason,
+            "credit": credit_for([flaw[1:] for flaw in flaws]),
+            "out_of_reach": out_of_reach,
+            "exposure": leader.exposure,
+        }
 
 
-def _rows(asked: Asked) -> Rows:
-    chosen = asked.values.keys() & {HOSTNAME.name, TAG.name}
-    waiting = Waiting(asked.connection, asked.where(HOSTNAME, TAG) if chosen else None)
-    sortable = {
-        "package": fixes.c.package,
-        "checker": fixes.c.checker,
-        "machines": waiting.machines(),
-        "exploited": EXPLOITED,
-        "epss": EPSS,
-        "severity": SEVERITY,
-    }
-    return _Packages(waiting.packages().where(asked.where(_PACKAGE)), sortable, MOST_URGENT_FIRST, waiting)
-
-
-def _still_rating(asked: Asked) -> Iterator[str]:
-    if unrated(asked.connection):
-        yield "Some updates are still being matched with the feeds; ask again in a moment."
+def _rows(asked: Asked) -> Records:
+    chosen = (
+        [on_machines(asked.where(HOSTNAME, TAG))] if asked.values.keys() & {HOSTNAME.name, TAG.name} else []
+    )
+    return _Packages(PatchFirst(asked.connection, asked.where(_PACKAGE), *chosen))
 
 
 QUERY = Query(
     "patch_first",
-    "One row for each package whose update is for security or fixes a known flaw, the most urgent first.",
+    "One row for each package that has a security update or a flaw with a fix, the most urgent first.",
     [HOSTNAME, TAG, _PACKAGE],
     _rows,
-    warnings=[feeds_at_fault, _still_rating, blind_machines],
+    warnings=[feeds_at_fault, blind_machines],
 )

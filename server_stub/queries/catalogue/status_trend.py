@@ -9,7 +9,7 @@ from server_stub.problems import Invalid
 from server_stub.queries import period
 from server_stub.queries.definition import Asked, Chart, Query
 from server_stub.queries.filters import HOSTNAME, TAG
-from server_stub.web.rows import Records
+from server_stub.store.rows import Records
 
 _USUAL = timedelta(days=30)
 _MOST_DAYS = 1000

@@ -7,12 +7,13 @@ from operator import itemgetter
 from sqlalchemy import BigInteger, ColumnElement, func, literal, or_, select, type_coerce
 
 from protocol.report import PRIORITIES
+from server_stub.fleet.findings import IS_UPDATE, PATCHED
 from server_stub.queries import period
 from server_stub.queries.definition import Asked, Chart, Query
 from server_stub.queries.filters import CHECKER, HOSTNAME, NAME, TAG, TYPE, blind_machines, cloned_machines
 from server_stub.store.columns import Time
-from server_stub.store.tables import machines, pending_updates
-from server_stub.web.rows import Records
+from server_stub.store.rows import Records
+from server_stub.store.tables import findings, machines
 
 _FILTERS = (NAME, TYPE, CHECKER, HOSTNAME, TAG)
 _SHARES = 0.5, 0.9, 1
@@ -33,10 +34,10 @@ class _Waits:
 
 
 def _rows(asked: Asked) -> Records:
-    first_seen, resolved_at = pending_updates.c["first_seen_at", "resolved_at"]
+    first_seen, resolved_at = findings.c["first_seen_at", "resolved_at"]
     in_period = resolved_at.between(asked.start, asked.end) if asked.start else resolved_at <= asked.end
     still_open = (first_seen <= asked.end) & or_(resolved_at.is_(None), resolved_at > asked.end)
-    patched = _waits(asked, resolved_at, in_period)
+    patched = _waits(asked, resolved_at, in_period & PATCHED)
     waiting = _waits(asked, literal(asked.end, Time), still_open)
     records = [
         {
@@ -55,9 +56,9 @@ def _rows(asked: Asked) -> Records:
 
 
 def _waits(asked: Asked, until: ColumnElement[datetime], which: ColumnElement[bool]) -> dict[str, _Waits]:
-    wait = type_coerce(until - pending_updates.c.first_seen_at, BigInteger)
-    chosen = select(pending_updates.c.priority).join_from(pending_updates, machines)
-    chosen = chosen.where(which, asked.where(*_FILTERS))
+    wait = type_coerce(until - findings.c.first_seen_at, BigInteger)
+    chosen = select(findings.c.priority).join_from(findings, machines)
+    chosen = chosen.where(IS_UPDATE, which, asked.where(*_FILTERS))
     waits = {priority: _Waits() for priority in map(str, PRIORITIES)}
     for priority, count in asked.connection.execute(chosen.add_columns(func.count()).group_by("priority")):
         waits[priority].count = count
@@ -82,7 +83,7 @@ def _percentile(waits: _Waits, share: float) -> float | None:
 
 QUERY = Query(
     "time_to_patch",
-    "By priority, the days from first seen to resolved, beside the count and age of what is still open.",
+    "By priority, the days from first seen to updated or removed, and the count and age of what is open.",
     [
         period.last("days", "Only updates resolved in the last so many days."),
         period.start_date("Only updates resolved from this day or time on. Needs end_date."),

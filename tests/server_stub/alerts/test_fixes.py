@@ -6,9 +6,9 @@ from threading import get_ident
 import pytest
 from sqlalchemy import event
 
-from server_stub.alerts import fixes, tables, watch
+from server_stub.alerts import tables, watch
 from server_stub.fleet.machines import delete_machine
-from server_stub.store.tables import pending_updates
+from server_stub.store.tables import events
 from tests.lab.fleet import checker, update
 
 OPENSSL = update("openssl", type="security")
@@ -129,7 +129,7 @@ def test_a_deleted_machine_has_neither_news_nor_a_patch(fleet, inbox):
     assert len(inbox.read()) == 1
     fleet.change(delete_machine, machine)
     inbox.listen(8 * 24)
-    assert inbox.read() == fleet.rows(tables.fixes) == fleet.rows(tables.heard) == []
+    assert inbox.read() == fleet.rows(tables.told) == fleet.rows(events) == []
 
 
 def test_a_backlog_that_outlasts_the_window_tells_only_what_holds_at_its_end(fleet, inbox):
@@ -166,10 +166,9 @@ def test_a_hint_is_given_whole_or_not_at_all(fleet, inbox, hint, shown):
 
 
 def add_fixes(fleet, count, name, version):
-    machine = fleet.send()["machine_id"]
-    same = update(type="security") | {"machine_id": machine, "checker": "apt", "first_seen_at": fleet.now}
-    rows = [same | {"name": name.format(n), "new_version": version.format(n)} for n in range(count)]
-    fleet.change(lambda connection: connection.execute(pending_updates.insert(), rows))
+    fleet.send(
+        checker(*(update(name.format(n), new=version.format(n), type="security") for n in range(count)))
+    )
 
 
 @pytest.mark.parametrize(("name", "version"), [("p{}", "1"), ("p", "{}")], ids=["names", "versions"])
@@ -185,14 +184,6 @@ def test_many_fixes_take_little_memory_and_few_statements(fleet, inbox, name, ve
     assert "And 5950 more security updates." in alert and len(alert) < 2000
     fleet.send(checker(update()))
     assert inbox.titles() == ["Resolved: 6000 security updates"]
-
-
-def test_ever_new_versions_do_not_fill_the_table(fleet, inbox, monkeypatch):
-    monkeypatch.setattr(fixes, "_MOST_REMEMBERED", 3)
-    for version in range(10):
-        fleet.send(checker(OPENSSL | {"new_version": str(version)}))
-        inbox.read()
-    assert [row.version for row in fleet.rows(tables.fixes)] == ["6", "7", "8", "9"]
 
 
 def test_the_packages_of_one_source_are_one_fix(fleet, inbox):
@@ -217,7 +208,7 @@ def test_an_agent_that_begins_to_name_sources_makes_no_news(fleet, inbox):
 
 
 def test_a_fix_that_arrives_in_the_middle_of_a_tick_is_not_held_back(fleet, inbox, monkeypatch):
-    def arrives(connection):
+    def arrives(*_):
         fleet.send(FIX, hostname="late")
         return 0
 
@@ -225,6 +216,6 @@ def test_a_fix_that_arrives_in_the_middle_of_a_tick_is_not_held_back(fleet, inbo
     inbox.read()
     fleet.send()
     with monkeypatch.context() as meanwhile:
-        meanwhile.setattr(watch, "size_of_ratings", arrives)
+        meanwhile.setattr(watch, "has_gone_silent", arrives)
         inbox.tick()
     assert inbox.titles() == ["New security updates on late"]

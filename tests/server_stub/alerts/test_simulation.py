@@ -10,7 +10,7 @@ import pytest
 
 from protocol import Report, status_of
 from server_stub.fleet.tokens import hash_secret, token_with
-from server_stub.ingest.batch import store_batch
+from server_stub.ingest.storing import store_batch
 from server_stub.ingest.submission import Submission
 from server_stub.store.schema import open_database
 from server_stub.upkeep.job import Upkeep

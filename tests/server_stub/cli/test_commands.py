@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from server_stub.clock import system_clock
-from server_stub.fleet.settings import Settings, load_settings
+from server_stub.store.settings import Settings, load_settings
 from tests.lab.fleet import checker, report, update
 from tests.lab.receiver import ReceiverProcess, run_receiver
 from tests.lab.tools import need

@@ -7,7 +7,7 @@ import typer
 from typer.testing import CliRunner
 
 from server_stub.cli.variables import FlagsAsVariables
-from server_stub.fleet.settings import Settings, load_settings
+from server_stub.store.settings import Settings, load_settings
 from tests.lab.receiver import ReceiverProcess
 
 

@@ -10,7 +10,8 @@ from http.client import HTTPResponse
 import pytest
 import requests
 
-from server_stub.queries import formats, routes
+from server_stub.queries import formats
+from server_stub.web.api import queries as routes
 from tests.lab.exports import EXPORTS, definition
 from tests.lab.fleet import bearer, checker, report, update
 from tests.lab.receiver import ReceiverProcess

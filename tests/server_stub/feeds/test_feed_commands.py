@@ -69,7 +69,7 @@ def test_update_fetches_what_the_fleet_needs_and_goes_on_after_a_failure(fleet, 
     ]
     assert command("query patch_first").count(CVE) >= 2
     assert command("feeds update KEV") == "The kev feed is unchanged, with 1 record.\n"
-    assert "no feed is named 'rocky'" in command("feeds update kev rocky", status=1)
+    assert "no feed is named 'suse'" in command("feeds update kev suse", status=1)
 
 
 def test_import_takes_force(command, tmp_path):

@@ -10,8 +10,9 @@ from datetime import timedelta
 import pytest
 import trustme
 
-from server_stub.feeds import download, lookup, sources, state
-from server_stub.feeds.schedule import Schedule, needed_feeds
+from server_stub.ecosystems.base import MB
+from server_stub.feeds import download, sources, state
+from server_stub.feeds.schedule import Needs, Schedule, needed_feeds
 from server_stub.feeds.updating import update_feed
 from server_stub.problems import Problem
 from tests.lab import feeds
@@ -19,6 +20,7 @@ from tests.lab.fleet import START
 from tests.lab.tools import free_port
 from tests.lab.web import Reply, WebServer
 
+KEY_VARIABLE = "UPDATE_RECEIVER_WORDFENCE_KEY"
 CVE, KEY = "CVE-2023-44487", "wf-s3cret"
 ONE, TWO, ABSENT = "GHSA-2222-2222-2222", "GHSA-3333-3333-3333", "GHSA-4444-4444-4444"
 WORDFENCE = feeds.wordfence(feeds.wordfence_record("seo", "2.0"))
@@ -26,12 +28,20 @@ pytestmark = pytest.mark.usefixtures("mirror")
 
 
 def update(database, name="kev", *advisories, hours=0, **options):
-    return update_feed(database, name, advisories, START + timedelta(hours=hours), **options)
+    return update_feed(
+        database,
+        name,
+        Needs(advisories=advisories).records_of(name),
+        START + timedelta(hours=hours),
+        **options,
+    )
 
 
 def is_due(database, name="kev", *advisories, schedule=None, **after):
     with database.read() as connection:
-        return (schedule or Schedule()).is_due(connection, name, advisories, START + timedelta(**after))
+        return (schedule or Schedule()).is_due(
+            connection, name, Needs(advisories=advisories).records_of(name), START + timedelta(**after)
+        )
 
 
 def kept(database):
@@ -80,7 +90,7 @@ def test_a_redirect_an_encoding_and_the_servers_own_date(sqlite, mirror):
     ],
 )
 def test_a_failure_is_named_and_the_feed_stays(sqlite, mirror, monkeypatch, answer, cause):
-    monkeypatch.setitem(sources._SOURCES, "kev", sources.source_of("kev")._replace(limit=sources.MB))
+    monkeypatch.setitem(sources.SOURCES, "kev", sources.source_of("kev")._replace(limit=MB))
     mirror.files["kev"] = good = feeds.kev(CVE)
     update(sqlite)
     mirror.files["kev"] = answer
@@ -121,7 +131,7 @@ def test_https_is_verified_and_never_left(sqlite, mirror, monkeypatch, tmp_path)
 
 
 def test_the_key_goes_to_wordfences_address_alone(sqlite, mirror, monkeypatch):
-    monkeypatch.setenv(sources.KEY_VARIABLE, f" {KEY}\r")
+    monkeypatch.setenv(KEY_VARIABLE, f" {KEY}\r")
     with feeds.Mirror(file=WORDFENCE) as other:
         mirror.files |= {
             "kev": feeds.kev(CVE),
@@ -133,15 +143,15 @@ def test_the_key_goes_to_wordfences_address_alone(sqlite, mirror, monkeypatch):
     assert sent == [f"Bearer {KEY}", None, None]
     mirror.files["wordfence"] = Reply(401, f"{KEY} is wrong")
     for key in KEY, f"{KEY}\nmore":
-        monkeypatch.setenv(sources.KEY_VARIABLE, key)
-        with pytest.raises(Problem, match=sources.KEY_VARIABLE) as failure:
+        monkeypatch.setenv(KEY_VARIABLE, key)
+        with pytest.raises(Problem, match=KEY_VARIABLE) as failure:
             update(sqlite, "wordfence")
         assert KEY not in str(failure.value)
 
 
 def test_wordfences_own_address_needs_a_key(monkeypatch):
     monkeypatch.delenv("UPDATE_RECEIVER_FEED_WORDFENCE")
-    with pytest.raises(Problem, match=sources.KEY_VARIABLE):
+    with pytest.raises(Problem, match=KEY_VARIABLE):
         sources.address_of("wordfence")
 
 
@@ -181,7 +191,7 @@ def test_npm_records_are_fetched_singly(database, mirror):
 
     def flaws():
         with database.read() as connection:
-            return {each.flaw.id for each in lookup.affected_in(connection, "npm", None)}
+            return {each.flaw.id for each in feeds.affected_in(connection, "npm", None)}
 
     serve(ONE, cves=[CVE])
     serve(TWO)
@@ -208,5 +218,5 @@ def test_reports_cannot_have_any_number_of_series_fetched(sqlite):
     feeds.load(sqlite, "ubuntu-zesty", feeds.ubuntu("zesty", feeds.ubuntu_fix(CVE, "curl")))
     releases = ["Ubuntu:zesty", *(f"Ubuntu:{letter * 3}" for letter in "abcdefghijklmnop")]
     with sqlite.read() as connection:
-        names = needed_feeds(connection, releases, [])
+        names = needed_feeds(connection, Needs(releases))
     assert len(names) == 13 and "ubuntu-zesty" in names

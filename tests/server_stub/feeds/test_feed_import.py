@@ -11,7 +11,8 @@ from contextlib import closing, contextmanager, suppress
 import pytest
 from sqlalchemy import func, select
 
-from server_stub.feeds import importing, lookup, sources, state
+from server_stub.ecosystems.base import MB
+from server_stub.feeds import importing, lookup, sources, state, tables
 from server_stub.feeds.importing import FeedRefused, import_feed
 from server_stub.feeds.tables import feed_blocks
 from server_stub.problems import Problem
@@ -36,7 +37,11 @@ GOOD = {
 
 def known(database):
     with database.read() as connection:
-        return state.generation(connection), state.covered(connection), lookup.affected_by(connection, CVE)
+        return (
+            connection.scalar(select(func.sum(tables.feeds.c.edition))),
+            state.covered(connection),
+            lookup.affected_by(connection, CVE),
+        )
 
 
 def many(count, fixed="1-1"):
@@ -113,16 +118,16 @@ def test_any_value_of_another_type_is_read_or_refused(sqlite):
             for holder[key] in pick.sample([None, 1.5, True, "", "x", [], [1], {}, {"x": None}], 2):
                 with suppress(FeedRefused):
                     load(sqlite, name, json.dumps(feed).encode(), force=True)
-                    assert all(each.holds("0") in (True, False) for each in known(sqlite)[2])
+                    assert all(each.range.holds("0") in (True, False, None) for each in known(sqlite)[2])
             holder[key] = good
 
 
 @pytest.mark.parametrize("name", ["kev", "debian"])
 def test_the_limit_holds_for_what_a_file_unpacks_to(sqlite, monkeypatch, name):
-    monkeypatch.setitem(sources._SOURCES, name, sources.source_of(name)._replace(limit=sources.MB))
+    monkeypatch.setitem(sources.SOURCES, name, sources.source_of(name)._replace(limit=MB))
     padded = (feeds.debian(f"CVE-2024-100{n}", "a", details=" " * 600_000) for n in range(2))
-    packed = gzip.compress(b" " * sources.MB + GOOD["kev"]) if name == "kev" else feeds.osv_zip(*padded)
-    for content in packed, GOOD[name] + b" " * sources.MB:
+    packed = gzip.compress(b" " * MB + GOOD["kev"]) if name == "kev" else feeds.osv_zip(*padded)
+    for content in packed, GOOD[name] + b" " * MB:
         with pytest.raises(FeedRefused, match="over the limit of 1 MB"):
             load(sqlite, name, content)
 
@@ -193,7 +198,7 @@ def test_the_generation_rises_only_with_a_change(database):
 def test_readers_see_one_whole_feed_between_any_two_writes_and_after_an_interruption(database, monkeypatch):
     def fixes():
         with database.read() as connection:
-            return [each.fixed for each in lookup.affected_in(connection, "Debian:12", None)]
+            return [each.fixed for each in feeds.affected_in(connection, "Debian:12", None)]
 
     def blocks():
         with database.read() as connection:

@@ -22,8 +22,10 @@ def ask(database, question, *arguments, **options):
 
 
 def having(database, release, package, versions):
-    ranges = ask(database, lookup.affected_in, release, [package])
-    return " ".join(version for version in versions.split() if any(each.holds(version) for each in ranges))
+    ranges = ask(database, feeds.affected_in, release, [package])
+    return " ".join(
+        version for version in versions.split() if any(each.range.holds(version) for each in ranges)
+    )
 
 
 def test_a_flaw_joins_its_feed_with_kev_and_epss(database):
@@ -38,17 +40,18 @@ def test_a_flaw_joins_its_feed_with_kev_and_epss(database):
     load(database, "kev", feeds.kev(RESET, "CVE-2021-44228"))
     load(database, "epss", feeds.epss({RESET: 0.94, OTHER: 0}))
 
-    reset, third = ask(database, lookup.affected_in, "Debian:12", ["nghttp2", "absent", "\0\ud800"])
+    reset, third = ask(database, feeds.affected_in, "Debian:12", ["nghttp2", "absent", "\0\ud800"])
     page = f"https://security-tracker.debian.org/tracker/{RESET}"
     assert reset.flaw == (RESET, "high", 0.94, True, "A flaw in nginx", page, "")
     assert reset[1:6] == ("Debian:12", "nghttp2", "1.52.0-1+deb12u1", False, False)
-    assert [reset.holds(version) for version in ("1.52.0-1", "1.52.0-1+deb12u1", "?")] == [True, False, False]
-    assert (third.flaw[:4], third.fixed, third.holds("99")) == ((THIRD, None, None, False), None, True)
+    assert [reset.range.holds(version) for version in ("1.52.0-1", "1.52.0-1+deb12u1", "?")] == [
+        True,
+        False,
+        None,
+    ]
+    assert (third.flaw[:4], third.fixed, third.range.holds("99")) == ((THIRD, None, None, False), None, True)
     assert ask(database, lookup.affected_by, OTHER)[0].flaw.epss == 0
-    assert len(ask(database, lookup.affected_in, "Debian:12", None)) == 4
-    for packages, found in (None, [("nghttp2", False), ("nginx", True)]), (["nginx"], [("nginx", True)]):
-        exploited = ask(database, lookup.affected_in, "Debian:12", packages, exploited_only=True)
-        assert [(each.package, each.unimportant) for each in exploited] == found
+    assert len(ask(database, feeds.affected_in, "Debian:12", None)) == 4
     everywhere = ask(database, lookup.affected_by, " cve-2023-44487 ")
     assert [each[1:3] for each in everywhere] == [
         ("Debian:12", "nghttp2"),
@@ -66,7 +69,7 @@ def test_osv_records_that_say_nothing_are_dropped(sqlite):
         feeds.debian("CVE-2020-1000", "curl", "1-1", id="DSA-5570-1"),
     ]
     load(sqlite, "debian", feeds.osv_zip(*records))
-    assert [each.flaw.id for each in ask(sqlite, lookup.affected_in, "Debian:12", None)] == [RESET]
+    assert [each.flaw.id for each in ask(sqlite, feeds.affected_in, "Debian:12", None)] == [RESET]
 
 
 @pytest.mark.parametrize(
@@ -82,7 +85,7 @@ def test_severity_comes_from_the_vector(sqlite, vector, severity):
     record = {**feeds.alpine(RESET, "musl", "1.2.4_git20230717-r5"), "severity": [{"score": vector}]}
     load(sqlite, "alpine", feeds.osv_zip(record))
     (found,) = ask(sqlite, lookup.affected_by, RESET)
-    assert (found.flaw.severity, found.holds("1.2.4_git20230717-r4")) == (severity, True)
+    assert (found.flaw.severity, found.range.holds("1.2.4_git20230717-r4")) == (severity, True)
 
 
 @pytest.mark.parametrize(
@@ -143,7 +146,7 @@ def test_ubuntus_statuses_and_pockets(sqlite):
         feeds.ubuntu_fix("CVE-2024-1005", "python3.10", status="not-vulnerable"),
     ]
     load(sqlite, "ubuntu-jammy", feeds.ubuntu("jammy", *fixes))
-    found = ask(sqlite, lookup.affected_in, "Ubuntu:jammy", ["python3.10"])
+    found = ask(sqlite, feeds.affected_in, "Ubuntu:jammy", ["python3.10"])
     assert [(each.flaw.severity, each.fixed, each.needs_pro) for each in found] == [
         ("high", "3.10.12-1~22.04.3", False),
         ("medium", "3.10.12-1~22.04.9", True),
@@ -172,13 +175,13 @@ def test_wordfences_ranges_fixes_and_notice(sqlite):
     assert (found.flaw.id, found.flaw.severity, found.unimportant) == (plugin["id"], None, True)
     assert found.flaw.url == f"https://www.wordfence.com/threat-intel/vulnerabilities/id/{plugin['id']}"
     assert found.flaw.notice == f"{feeds.NOTICE} Show this notice. https://example.org/terms"
-    assert ask(sqlite, lookup.affected_in, "wordpress-theme", ["seo"]) == []
+    assert ask(sqlite, feeds.affected_in, "wordpress-theme", ["seo"]) == []
 
 
 def test_a_feeds_text_stays_text(database):
     forged = f"<b>'\x1b[2J\0\ud800\n{OTHER}\t\tcritical\tforged\t\t" + "x" * 10_000
     load(database, "debian", feeds.osv_zip(feeds.debian(RESET, f"a\n{OTHER}\tb", details=forged)))
-    (found,) = ask(database, lookup.affected_in, "Debian:12", None)
+    (found,) = ask(database, feeds.affected_in, "Debian:12", None)
     assert (
         found.flaw.title.startswith(rf"<b>'\x1b[2J\x00\ud800 {OTHER} critical")
         and len(found.flaw.title) < 200
@@ -202,7 +205,7 @@ def test_a_release_with_only_leftovers_is_not_covered(sqlite):
 def test_single_npm_records_add_up_but_cover_nothing(database):
     def load_one(id, fixed):
         load(database, "npm", json.dumps(feeds.npm(id, "undici", fixed)).encode())
-        return [each.fixed for each in ask(database, lookup.affected_in, "npm", None)], ask(
+        return [each.fixed for each in ask(database, feeds.affected_in, "npm", None)], ask(
             database, state.covered
         )
 

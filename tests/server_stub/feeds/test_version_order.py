@@ -8,8 +8,7 @@ from itertools import combinations
 import pytest
 
 from protocol.report import System
-from server_stub.feeds.releases import feed_of, release_of
-from server_stub.feeds.versions import version_key
+from server_stub.ecosystems import feed_of, release_of, version_key
 from tests.lab.tools import need, need_python_apt
 
 APT = """import apt_pkg, json, sys

@@ -5,9 +5,9 @@ from datetime import timedelta
 
 import pytest
 
-from server_stub.badge.picture import count_machines
 from server_stub.clock import system_clock
-from server_stub.store.tables import pending_updates
+from server_stub.store.tables import findings
+from server_stub.web.badge import count_machines
 from tests.lab.fleet import checker, iso, update
 from tests.lab.pages import Visitor
 from tests.lab.runs import Host, patches, query
@@ -180,15 +180,15 @@ def test_reports_that_arrive_after_newer_ones_go_into_history_and_change_nothing
     late = [host.check() for _ in range(held_up)]
     host.updates = (update(),)
     host.run()
-    rows, machines = fleet.rows(pending_updates), fleet.machines()
+    rows, machines = fleet.rows(findings), fleet.machines()
     fleet.wait(hours=6)
     host.send(*late)
-    assert (fleet.rows(pending_updates), fleet.machines()) == (rows, machines)
+    assert (fleet.rows(findings), fleet.machines()) == (rows, machines)
     assert visitor.rows("/")[0].startswith("Updates")
     host.run(2)
     history = fleet.get("/api/v1/machines/1/reports")["items"]
     assert [one["has_security"] for one in history] == [False] * 3 + [True] * (held_up + 1)
-    assert not cloned(fleet) and fleet.rows(pending_updates) == rows
+    assert not cloned(fleet) and fleet.rows(findings) == rows
 
 
 def test_another_agents_constant_run_id_holds_nothing_back(fleet):

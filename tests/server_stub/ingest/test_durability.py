@@ -8,7 +8,7 @@ import signal
 import pytest
 
 from server_stub.fleet.reports import load_report
-from server_stub.store.tables import machines, pending_updates, reports
+from server_stub.store.tables import findings, machines, reports
 from tests.lab.fleet import checker, report, update
 from tests.lab.load import drive, exchange, request
 from tests.lab.receiver import ReceiverProcess
@@ -41,7 +41,7 @@ def test_every_201_survives_twenty_kills_under_load(db, fleet, tmp_path):
             receipts[number] = json.loads(body)
 
     assert len(fleet.rows(reports)) == sent
-    open_rows = [row for row in fleet.rows(pending_updates) if not row.resolved_at]
+    open_rows = [row for row in fleet.rows(findings) if not row.resolved_at]
     with fleet.database.read() as connection:
         for number, receipt in receipts.items():
             kept = load_report(connection, receipt["report_id"])

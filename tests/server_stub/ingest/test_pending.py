@@ -1,6 +1,6 @@
 import pytest
 
-from server_stub.store.tables import pending_updates
+from server_stub.store.tables import findings
 from tests.lab.fleet import START, checker, update
 
 A, B = "/var/www/a", "/var/www/b"
@@ -63,7 +63,7 @@ def test_rows_follow_the_reports(fleet, days, expected):
     def day(time):
         return time and (time - START).days
 
-    rows = fleet.rows(pending_updates)
+    rows = fleet.rows(findings)
     assert [(r.source, r.new_version, day(r.first_seen_at), day(r.resolved_at)) for r in rows] == expected
 
 
@@ -72,10 +72,10 @@ def test_a_backlog_is_dated_by_its_own_times(fleet):
     fleet.wait(days=9)
     fleet.send(checker(update()), timestamp=START)
     fleet.send(checker(), timestamp=fixed)
-    assert [(row.first_seen_at, row.resolved_at) for row in fleet.rows(pending_updates)] == [(START, fixed)]
+    assert [(row.first_seen_at, row.resolved_at) for row in fleet.rows(findings)] == [(START, fixed)]
 
 
 def test_a_row_shows_the_latest_and_most_urgent_finding(fleet):
     fleet.send(checker(update()))
     fleet.send(checker(update(), update(type="security", priority="high")))
-    assert [(row.type, row.priority) for row in fleet.rows(pending_updates)] == [("security", "high")]
+    assert [(row.type, row.priority) for row in fleet.rows(findings)] == [("security", "high")]

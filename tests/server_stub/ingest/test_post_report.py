@@ -4,7 +4,7 @@ from functools import reduce
 from operator import getitem
 
 from protocol import MAX_BODY_BYTES
-from server_stub.store.tables import bodies, machines, pending_updates, reports
+from server_stub.store.tables import bodies, findings, machines, reports
 from tests.lab.fleet import START, Fleet, checker, iso, report, update
 
 UPDATE = "checkers.0.updates.0"
@@ -37,7 +37,7 @@ def having(field, value):
 
 
 def stored(fleet):
-    return [row for table in (machines, reports, bodies, pending_updates) for row in fleet.rows(table)]
+    return [row for table in (machines, reports, bodies, findings) for row in fleet.rows(table)]
 
 
 def test_a_report_gets_the_contracts_answer_and_reads_back_as_sent(fleet):
@@ -173,7 +173,7 @@ def test_a_machine_is_slowed_after_its_burst_while_others_report(database, monke
 def test_faults_in_a_long_list_keep_their_places(fleet):
     updates = [update(f"package-{number}") for number in range(500)]
     fleet.send(*[checker(name=f"c{number}") for number in range(120)], checker(*updates))
-    assert [row.name for row in fleet.rows(pending_updates)] == [each["name"] for each in updates]
+    assert [row.name for row in fleet.rows(findings)] == [each["name"] for each in updates]
     updates[321]["type"] = updates[322]["name"] = None
     errors = fleet.post(report(*[checker()] * 120, checker(*updates))).json()["errors"]
     assert list(errors) == ["checkers.120.updates.321.type", "checkers.120.updates.322.name"]

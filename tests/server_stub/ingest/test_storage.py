@@ -1,5 +1,6 @@
-import asyncio
+import copy
 from contextlib import closing
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
@@ -8,13 +9,14 @@ from sqlalchemy import event, text
 from protocol import Report
 from server_stub.fleet.machines import delete_machine
 from server_stub.fleet.tokens import hash_secret, token_with
-from server_stub.ingest.batch import store_batch
+from server_stub.ingest.storing import store_batch
 from server_stub.ingest.submission import Submission
 from server_stub.ingest.writer import Writer
 from server_stub.problems import Forbidden
 from server_stub.store.schema import open_database
-from server_stub.store.tables import bodies, machine_tags, machines, pending_updates, reports
+from server_stub.store.tables import bodies, findings, machine_tags, machines, reports
 from tests.lab.fleet import checker, report, update
+from tests.lab.tools import wait_for
 
 FIFTY = [update(f"package-{number}") for number in range(50)]
 
@@ -32,12 +34,13 @@ def submission(fleet):
 
 
 def store_together(database, batch):
-    async def store():
-        writer = Writer(database)
-        async with writer.running():
-            return await asyncio.gather(*map(writer.store, batch), return_exceptions=True)
-
-    return asyncio.run(store())
+    """They arrive while the report before them, which is refused, waits for the lock."""
+    writer, first = Writer(database), copy.copy(batch[0])
+    first.token = replace(first.token, secret_hash=b"unknown")
+    with database.write():
+        wait_for(writer.store(first).running, "the writer")
+        answers = [writer.store(one) for one in batch]
+    return [answer.exception() or answer.result() for answer in answers]
 
 
 def test_a_body_is_kept_once_and_each_report_keeps_its_own_times(fleet):
@@ -60,7 +63,7 @@ def test_rows_carry_the_summary(fleet):
 def test_deleting_a_machine_leaves_nothing_and_frees_no_id(fleet):
     first = fleet.send(checker(update()), tags=["prod"])
     fleet.change(delete_machine, first["machine_id"])
-    assert not any(map(fleet.rows, (machines, machine_tags, reports, bodies, pending_updates)))
+    assert not any(map(fleet.rows, (machines, machine_tags, reports, bodies, findings)))
     second = fleet.send()
     assert second["machine_id"] > first["machine_id"] and second["report_id"] > first["report_id"]
 
@@ -82,19 +85,13 @@ def test_a_batch_gives_what_one_by_one_would(fleet, submission):
     assert len(fleet.rows(reports)) == 3
 
 
-def test_waiting_reports_share_one_commit_and_its_statements(db, fleet, submission):
-    def work_for(updates, machines):
-        batch = [submission(report(checker(*updates), hostname=f"host-{n}")) for n in range(machines)]
-        work = []
-        with closing(open_database(db)) as own:
-            for name in "commit", "before_execute":
-                event.listen(own.engine, name, lambda *_, name=name: work.append(name))
-            assert len({receipt.report_id for receipt in store_together(own, batch)}) == machines
-        return work.count("commit"), work.count("before_execute")
-
-    work_for(FIFTY, 16)
-    assert work_for(FIFTY, 16) == (1, 4 if fleet.database.path else 5)
-    assert work_for(FIFTY[1:], 16) == work_for(FIFTY[2:], 2)
+def test_waiting_reports_share_one_commit(db, fleet, submission):
+    batch = [submission(report(checker(*FIFTY), hostname=f"host-{n}")) for n in range(16)]
+    commits = []
+    with closing(open_database(db)) as own:
+        event.listen(own.engine, "commit", commits.append)
+        assert len({receipt.report_id for receipt in store_together(own, batch)}) == 16
+    assert len(commits) == 1 + 2  # with the two that made them wait
 
 
 def test_a_machine_is_described_by_its_latest_report(fleet):

@@ -4,12 +4,11 @@ from datetime import timedelta
 
 from protocol import Report
 from server_stub.fleet.machines import delete_machine, release_machine
-from server_stub.fleet.stored_bytes import UPDATE_TEXTS, body_size, report_size, update_size
 from server_stub.fleet.tokens import hash_secret, token_with
-from server_stub.ingest.batch import store_batch
 from server_stub.ingest.limits import OverLimit, TokenLimits
+from server_stub.ingest.storing import store_batch
 from server_stub.ingest.submission import Submission
-from server_stub.store.tables import bodies, machines, pending_updates, reports
+from server_stub.store.tables import bodies, findings, machines, reports
 from server_stub.upkeep.prune import prune
 from tests.lab.fleet import Fleet, checker, report, update
 from tests.lab.pages import Visitor
@@ -62,11 +61,8 @@ def test_a_token_stores_only_so_much(database):
 
 def test_the_stored_bytes_equal_a_recount(fleet):
     def check():
-        recount = sum(report_size(row.durations) for row in fleet.rows(reports))
-        recount += sum(body_size(len(row.compressed)) for row in fleet.rows(bodies))
-        recount += sum(
-            update_size(row._mapping[text] for text in UPDATE_TEXTS) for row in fleet.rows(pending_updates)
-        )
+        recount = sum(row.size for row in fleet.rows(reports))
+        assert recount > sum(len(row.compressed) for row in fleet.rows(bodies))
         assert fleet.rows(machines)[0].stored_bytes == recount
 
     fleet.send(checker(update("größe"), update("a"), duration_ms=5))
@@ -82,14 +78,13 @@ def test_the_stored_bytes_equal_a_recount(fleet):
 
 
 def test_failed_checks_cannot_pile_up_open_rows(fleet, monkeypatch):
-    monkeypatch.setattr("server_stub.ingest.pending._MOST_OPEN", 3)
+    monkeypatch.setattr("server_stub.ingest.comparison.MOST_OPEN", 3)
     for name in "abcde":
         fleet.send(checker(update(name), error="partial"))
-    assert [row.name for row in fleet.rows(pending_updates)] == ["c", "d", "e"]
+    assert [row.name for row in fleet.rows(findings)] == ["c", "d", "e"]
 
 
-def test_tags_beyond_those_held_in_memory_still_filter(fleet, monkeypatch):
-    monkeypatch.setattr("server_stub.fleet.totals.machine_index._MOST_TAGS", 2)
+def test_tags_that_come_and_go_filter(fleet):
     visitor = Visitor(fleet, fleet.reader)
     for hostname, tags in ("a", "xy"), ("b", "yz"), ("a", ""), ("c", "z"), ("d", "x"):
         fleet.send(hostname=hostname, tags=list(tags))
@@ -98,9 +93,8 @@ def test_tags_beyond_those_held_in_memory_still_filter(fleet, monkeypatch):
     assert found == [["b", "c"], ["d"], ["b", "c", "d"], []]
 
 
-def test_however_many_versions_change_none_counts_as_a_patch(fleet, monkeypatch):
-    monkeypatch.setattr("server_stub.ingest.pending._MOST_LOOSE", 2)
+def test_however_many_versions_change_none_counts_as_a_patch(fleet):
     for names, new in ("abcdef", "1"), ("gfedba", "2"):
         fleet.send(checker(*(update(name, new=new) for name in names)))
-    rows = [row.name + row.new_version + "x" * bool(row.resolved_at) for row in fleet.rows(pending_updates)]
+    rows = [row.name + row.new_version + "x" * bool(row.resolved_at) for row in fleet.rows(findings)]
     assert rows == ["a2", "b2", "c1x", "d2", "e2", "f2", "g2"]

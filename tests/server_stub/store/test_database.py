@@ -16,7 +16,7 @@ from sqlalchemy import text
 import server_stub
 from protocol import Report
 from server_stub.fleet.tokens import hash_secret, token_with
-from server_stub.ingest.batch import store_batch
+from server_stub.ingest.storing import store_batch
 from server_stub.ingest.submission import Submission
 from server_stub.problems import Problem
 from server_stub.store import location

@@ -1,10 +1,7 @@
 """While the database cannot take a report the answer is 503, and afterwards all is well without a restart."""
 
-import subprocess
-import tempfile
 import threading
-from contextlib import closing, contextmanager, suppress
-from pathlib import Path
+from contextlib import closing, contextmanager
 
 import pytest
 from sqlalchemy import event, select, text
@@ -12,31 +9,12 @@ from sqlalchemy import event, select, text
 from server_stub.store.schema import open_database
 from server_stub.store.tables import machines, reports
 from tests.lab.fleet import Fleet, checker, report, update
-from tests.lab.tools import missing, need, need_root
 
 
 @contextmanager
 def fleet_on(db):
     with closing(open_database(db, create=True)) as database, Fleet(database) as fleet:
         yield fleet
-
-
-@pytest.fixture
-def small_disk(system_test):
-    need_root()
-    with tempfile.TemporaryDirectory() as folder:  # not under pytest's, which PostgreSQL's user cannot enter
-        if subprocess.run(
-            [need("mount"), "-t", "tmpfs", "-o", "size=24m,mode=700", "small", folder]
-        ).returncode:
-            missing("the right to mount a tmpfs")
-        yield Path(folder)
-        subprocess.run([need("umount"), "--lazy", folder], check=True)
-
-
-def fill(file):
-    with suppress(OSError), file.open("wb", buffering=0) as filler:
-        for _ in range(7000):
-            filler.write(bytes(4096))
 
 
 def post_until_refused(fleet):
@@ -51,15 +29,15 @@ def post_until_refused(fleet):
 @pytest.mark.parametrize("kind", ["sqlite", "postgresql"])
 def test_a_full_disk(kind, small_disk, request, caplog):
     postgres = kind == "postgresql" and request.getfixturevalue("postgres")
-    db = postgres.new_database(small_disk) if postgres else str(small_disk / "db")
+    db = postgres.new_database(small_disk.folder) if postgres else str(small_disk.folder / "db")
     with fleet_on(db) as fleet:
         fleet.send()
-        fill(small_disk / "filler")
+        small_disk.fill()
         fitted, body, answer = post_until_refused(fleet)
         assert answer.status_code == 503
         assert "disk is full" in caplog.text or "No space left" in caplog.text
         assert len(fleet.machines()) == 1
-        (small_disk / "filler").unlink()
+        small_disk.clear()
         assert fleet.post(body, key=f"key-{fitted}").status_code == 201
         assert len(fleet.rows(reports)) == fitted + 2
     if postgres:

@@ -1,8 +1,11 @@
 """A database of each released format opens whole."""
 
 import json
+import signal
 import sqlite3
-from contextlib import closing
+import subprocess
+import sys
+from contextlib import closing, contextmanager
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -10,11 +13,17 @@ import psycopg
 import pytest
 
 from server_stub.alerts.job import Alerting
+from server_stub.findings.job import catch_up
 from server_stub.store.schema import open_database
+from server_stub.store.tables import findings
+from tests.lab.alerts import Inbox
 from tests.lab.fleet import Fleet
+from tests.lab.receiver import run_receiver
 from tests.lab.web import Reply, WebServer
 
 FORMATS = sorted((Path(__file__).parents[2] / "fixtures").glob("format-*"))
+FORMAT_2 = FORMATS[1]
+each_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 
 
 def restore(folder, db):
@@ -35,32 +44,97 @@ def as_released(answer, released):
     return answer
 
 
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
-def test_everything_in_it_is_still_there(folder, db):
+@contextmanager
+def upgraded(folder, db):
+    """The fleet, once the receiver has matched its packages anew, and what the release had answered."""
     expected = json.loads((folder / "expected.json").read_text())
-    secrets = expected["secrets"]
-    restore(folder, db)
     with closing(open_database(db)) as database:
         fleet = Fleet(database)
-        fleet.now, fleet.agent, fleet.reader = (
-            datetime.fromisoformat(expected["now"]),
-            secrets["agent"],
-            secrets["admin"],
-        )
-        with fleet.client, WebServer(lambda _: Reply()) as hook:
-            for path, released in expected["answers"].items():
-                assert as_released(fleet.get(path), released) == released, path
-            assert fleet.ask("/api/v1/exports/1/history/latest/output").text == expected["export"]
-            assert "1 security" in fleet.client.get(secrets["badge"]).text
-            cookie = {"Cookie": f"update_receiver_session={secrets['cookie']}"}
-            assert "DB-01" in fleet.client.get("/", headers=cookie).text
+        fleet.now = datetime.fromisoformat(expected["now"])
+        fleet.agent, fleet.reader = expected["secrets"]["agent"], expected["secrets"]["admin"]
+        catch_up(database, lambda: fleet.now)
+        with fleet.client:
+            yield fleet, expected
 
-            repeat = expected["repeat"]
-            assert fleet.post(repeat["report"], key="released").json() == repeat["receipt"]
-            assert fleet.send(hostname="new") == {"status": "ok", "report_id": 5, "machine_id": 3}
 
-            alerting = Alerting([f"json://127.0.0.1:{hook.server_port}"], timedelta(0), None, "")
-            for _ in range(2):
-                alerting.tick(fleet.app.state.receiver)
-            [waiting] = hook.requests  # and none for what had been told
-            assert b"libssl3" in waiting.body
+def assert_whole(fleet, expected):
+    for path, released in expected["answers"].items():
+        assert as_released(fleet.get(path), released) == released, path
+
+
+@each_format
+def test_everything_in_it_is_still_there(folder, db):
+    restore(folder, db)
+    with upgraded(folder, db) as (fleet, expected), WebServer(lambda _: Reply()) as hook:
+        secrets = expected["secrets"]
+        assert_whole(fleet, expected)
+        assert fleet.ask("/api/v1/exports/1/history/latest/output").text == expected["export"]
+        assert "1 security" in fleet.client.get(secrets["badge"]).text
+        cookie = {"Cookie": f"update_receiver_session={secrets['cookie']}"}
+        assert "DB-01" in fleet.client.get("/", headers=cookie).text
+
+        repeat = expected["repeat"]
+        assert fleet.post(repeat["report"], key="released").json() == repeat["receipt"]
+        assert fleet.send(hostname="new") == {"status": "ok", "report_id": 5, "machine_id": 3}
+
+        alerting = Alerting([f"json://127.0.0.1:{hook.server_port}"], timedelta(0), None, "")
+        for _ in range(2):
+            alerting.tick(fleet.app.state.receiver)
+        [waiting] = hook.requests  # and none for what had been told
+        assert {"format-1": b"libssl3", "format-2": b"openssl 3.0.2-2"}[folder.name] in waiting.body
+
+
+def test_the_upgrade_repeats_no_alert_and_ends_no_finding(db, monkeypatch):
+    restore(FORMAT_2, db)
+    with upgraded(FORMAT_2, db) as (fleet, expected):
+        inbox, last = Inbox(fleet, monkeypatch), expected["repeat"]["report"]
+        assert inbox.titles() == ["New security updates on web-01"]  # the unsent one
+        before = [(row.id, row.first_seen_at) for row in fleet.rows(findings) if not row.resolved_at]
+        for _ in range(3):
+            inbox.tick(hours=2)
+            fleet.send(*last["checkers"], system=last["system"], tags=last["tags"])
+            assert inbox.titles() == []
+        assert [(row.id, row.first_seen_at) for row in fleet.rows(findings) if not row.resolved_at] == before
+        assert fleet.get("/api/v1/machines/1")["exploited"]
+
+
+KILLED = """
+import os, signal, sys
+from sqlalchemy import Engine, event
+from server_stub.store.schema import open_database
+
+@event.listens_for(Engine, "after_cursor_execute")
+def die(connection, cursor, statement, *_):
+    if sys.argv[2] in statement:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+open_database(sys.argv[1])
+"""
+
+
+@pytest.mark.system
+@each_format
+def test_an_upgrade_that_is_killed_loses_nothing(folder, db):
+    restore(folder, db)
+    for statement in "DROP TABLE inventories", "INSERT INTO findings", "DROP TABLE alert_flaws":
+        assert subprocess.run([sys.executable, "-c", KILLED, db, statement]).returncode == -signal.SIGKILL
+    with upgraded(folder, db) as (fleet, expected):
+        assert_whole(fleet, expected)
+
+
+@each_format
+@pytest.mark.parametrize("kind", ["sqlite", "postgresql"])
+def test_an_upgrade_on_a_full_disk_loses_nothing(folder, kind, small_disk, request):
+    postgres = kind == "postgresql" and request.getfixturevalue("postgres")
+    db = postgres.new_database(small_disk.folder) if postgres else str(small_disk.folder / "db")
+    restore(folder, db)
+    for room in 0, 64 * 1024:
+        small_disk.fill(but=room)
+        refused = run_receiver(db, "status")
+        assert refused.returncode != 0 and "Traceback" not in refused.stderr
+        assert "disk is full" in refused.stderr or "No space left" in refused.stderr
+    small_disk.clear()
+    with upgraded(folder, db) as (fleet, expected):
+        assert_whole(fleet, expected)
+    if postgres:
+        postgres.drop_database(db)

@@ -5,9 +5,9 @@ import pytest
 from sqlalchemy import event
 
 from server_stub.clock import system_clock
-from server_stub.fleet.settings import Settings, save_settings
 from server_stub.store.locks import alone
-from server_stub.store.tables import bodies, pending_updates, reports
+from server_stub.store.settings import Settings, save_settings
+from server_stub.store.tables import bodies, findings, reports
 from server_stub.upkeep.prune import prune
 from tests.lab.fleet import START, checker, update
 from tests.lab.receiver import ReceiverProcess
@@ -29,9 +29,7 @@ def test_what_the_kept_period_needs_stays(fleet):
     live(fleet, {0: "ab", 1: "abc", 2: "ac", 5: "acd", 20: "ab", 21: "ab"})
     assert prune(fleet.database, START + timedelta(days=100)) == {"reports": 3, "updates": 1}
     assert [day_of(row.dated_at) for row in fleet.rows(reports)] == [5, 20, 21]
-    rows = [
-        (row.name, day_of(row.first_seen_at), day_of(row.resolved_at)) for row in fleet.rows(pending_updates)
-    ]
+    rows = [(row.name, day_of(row.first_seen_at), day_of(row.resolved_at)) for row in fleet.rows(findings)]
     assert rows == [("a", 0, None), ("c", 1, 20), ("d", 5, 20), ("b", 20, None)]
     assert {row.id for row in fleet.rows(bodies)} == {row.body_id for row in fleet.rows(reports)}
     assert not prune(fleet.database, START + timedelta(days=100))
@@ -84,7 +82,7 @@ def test_the_command_and_the_service_follow_keep(db, fleet, command, tmp_path):
     assert len(fleet.rows(reports)) == 4
     fleet.now = system_clock()
     for _ in range(2):
-        fleet.send(hostname="wrong-clock", timestamp="1970-01-01T00:00:00Z")
+        fleet.send(hostname="wrong-clock", timestamp=fleet.now - timedelta(days=200))
     with ReceiverProcess(tmp_path, "--keep", "7d", db=db) as receiver:
         wait_for(lambda: "Pruned reports: 2," in receiver.log.read_text(), "the service to prune")
     assert [row.id for row in fleet.rows(reports)] == [4, 5, 6, 7]

@@ -6,8 +6,8 @@ from datetime import timedelta
 import pytest
 
 from server_stub.clock import system_clock
-from server_stub.fleet.settings import Settings, save_settings
-from server_stub.store.tables import machines, pending_updates, reports
+from server_stub.store.settings import Settings, save_settings
+from server_stub.store.tables import findings, machines, reports
 from server_stub.upkeep.job import Upkeep
 from server_stub.upkeep.prune import prune
 from tests.lab.fleet import START, checker, iso, update
@@ -163,7 +163,7 @@ def test_a_hosts_wrong_clock_skews_no_patch_time(fleet, error, right_before, wro
 def test_an_agent_without_run_ids_whose_clock_stays_behind(fleet):
     for updates in [update()], [update()], []:
         fleet.send(checker(*updates), timestamp=fleet.wait(days=1) - 40 * DAY)
-    [row] = fleet.rows(pending_updates)
+    [row] = fleet.rows(findings)
     assert (row.first_seen_at, row.resolved_at) == (START + DAY, START + 3 * DAY)
 
 

@@ -1,0 +1,30 @@
+"""Python's packages from PyPI."""
+
+from typing import Any
+
+from packaging.utils import canonicalize_name
+from packaging.version import InvalidVersion, Version
+
+from server_stub.ecosystems.base import OSV, Applications, Credit, Source
+
+
+def _order(version: str) -> Any:
+    try:
+        return Version(version)
+    except InvalidVersion:
+        return None
+
+
+class PyPI(Applications):
+    name, kinds, feed, checker = "PyPI", ("pypi",), "pypi", "python"
+    source = Source(
+        f"{OSV}/PyPI/all.zip",
+        Credit("GitHub's and PyPA's advisories, through OSV (CC BY 4.0)", "https://osv.dev/"),
+    )
+    order = staticmethod(_order)
+
+    def name_in_feed(self, name: str, source_package: str) -> str:
+        return canonicalize_name(source_package)
+
+
+ECOSYSTEM = PyPI()

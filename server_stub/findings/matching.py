@@ -1,0 +1,196 @@
+"""Which flaws each fix has. It is worked out while reading, and only the result takes the write lock."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from functools import cache
+from itertools import groupby
+from typing import NamedTuple
+
+from sqlalchemy import Connection, bindparam, func, select
+
+from server_stub.ecosystems import feed_of
+from server_stub.feeds import lookup
+from server_stub.feeds.entries import BACKPORT, GHSA, SEVERITIES, UNIMPORTANT, Range
+from server_stub.feeds.lookup import Affected, Flaw
+from server_stub.fleet.installed import NO_NEW_VERSION
+from server_stub.store.columns import AnyRow, id_of
+from server_stub.store.database import Database, add_missing
+from server_stub.store.tables import (
+    fix_advisories,
+    fix_parts,
+    fixes,
+    flaws,
+    inventory_packages,
+    matches,
+    packages,
+)
+
+_FIXES_AT_ONCE = 1000
+_IMAGES_AT_ONCE = 50
+_ROWS_AT_ONCE = 5000
+
+_DUE = select(fixes).where(~fixes.c.rated, ~fixes.c.matched).order_by(*fixes.c["release", "feed_name"])
+_SAVE = fixes.update().where(fixes.c.id == bindparam("fix"))
+
+
+class _Match(NamedTuple):
+    flaw: Flaw
+    fixed_version: str
+    needs_pro: bool = False
+
+
+_Matched = tuple[AnyRow, dict[str, _Match]]
+
+
+def match_packages(database: Database) -> bool:
+    """Matches some of those that are due. False if none is."""
+    with database.read() as connection:
+        due = connection.execute(_DUE.where(fixes.c.inventory_id.is_(None)).limit(_FIXES_AT_ONCE)).all()
+        done: list[_Matched] = []
+        rows = 0
+        for matched in _matched(connection, due):
+            done.append(matched)
+            if (rows := rows + len(matched[1])) > _ROWS_AT_ONCE:
+                _save(database, connection, done)
+                done, rows = [], 0
+        if done:
+            _save(database, connection, done)
+    return bool(due)
+
+
+def _matched(connection: Connection, due: Sequence[AnyRow]) -> Iterator[_Matched]:
+    """It leaves out the flaws that a distribution calls unimportant."""
+    advisories = _advisories(connection, due)
+    named = lookup.flaws_named(connection, {id for ids in advisories.values() for id in ids})
+    for release, of_release in groupby(due, key=lambda fix: fix.release):
+        by_name = defaultdict(list)
+        for fix in of_release:
+            by_name[fix.feed_name].append(fix)
+        ranges = _ranges(connection, release, by_name) if release else {}
+        for name, of_name in by_name.items():
+            by_flaw = ranges.pop(name, {})
+
+            @cache
+            def judged(
+                version: str, stream: str, by_flaw: dict[str, list[Affected]] = by_flaw
+            ) -> dict[str, lookup.Judgement]:
+                each = {id: lookup.judge(ranges, version, stream) for id, ranges in by_flaw.items()}
+                return {id: judgement for id, judgement in each.items() if any(judgement)}
+
+            for fix in of_name:
+                had = {
+                    id: _Match(one.flaw, one.fixed or fix.new, one.needs_pro)
+                    for id, (one, _) in judged(fix.current, fix.stream).items()
+                    if one and (one.fixed or fix.offered)
+                }
+                for flaw in (flaw for id in advisories[fix.id] for flaw in named.get(id, ())):
+                    had.setdefault(flaw.id, _Match(flaw, fix.new))
+                if fix.new in NO_NEW_VERSION:
+                    had.clear()
+                left = judged(fix.new, fix.stream) if fix.new else had
+                yield fix, {id: match for id, match in had.items() if (id in left) != fix.offered}
+
+
+def _advisories(connection: Connection, of: Sequence[AnyRow]) -> dict[int, list[str]]:
+    found = defaultdict(list)
+    for id, advisory in connection.execute(
+        select(fix_advisories).where(fix_advisories.c.fix_id.in_([fix.id for fix in of]))
+    ):
+        found[id].append(advisory)
+    return found
+
+
+def _ranges(
+    connection: Connection, release: str, by_name: dict[str, list[AnyRow]]
+) -> dict[str, dict[str, list[Affected]]]:
+    """By package and flaw. Most ranges ended long ago, and their records need not be read."""
+    versions = {
+        name: {(version, fix.stream) for fix in some for version in (fix.current, fix.new) if version}
+        for name, some in by_name.items()
+    }
+
+    @cache
+    def may_hold(ends: Range) -> bool:
+        return BACKPORT in ends.marks or any(ends.holds(*one) is not False for one in versions[ends.package])
+
+    listed = lookup.ranges_in(connection, release, by_name)
+    recent = (one for one in listed if UNIMPORTANT not in one.marks and may_hold(Range("", *one[1:])))
+    found: dict[str, dict[str, list[Affected]]] = defaultdict(lambda: defaultdict(list))
+    for one in lookup.described(connection, feed_of(release), recent):
+        found[one.package][one.flaw.id].append(one)
+    return found
+
+
+def _save(database: Database, reading: Connection, done: list[_Matched]) -> None:
+    """A fix whose matches are as they were is not written again."""
+    described = {match.flaw for _, matched in done for match in matched.values()}
+    ids = {flaw: id_of(flaw.id, flaw.severity, flaw.title, flaw.url, flaw.notice) for flaw in described}
+    kev = lookup.exploited_since(reading, {flaw.id for flaw in described if flaw.exploited})
+    advisories = _advisories(reading, [fix for fix, _ in done])
+    unknown = {id for some in advisories.values() for id in some if GHSA.fullmatch(id)}
+    for _, record in lookup.records_naming(reading, unknown):
+        unknown -= {record.id, *record.aliases.split()}
+    saved, changed = [], {}
+    for fix, matched in done:
+        rows = sorted((ids[flaw], fixed, needs_pro) for flaw, fixed, needs_pro in matched.values())
+        if (digest := id_of(rows) if rows else None) != fix.digest:
+            changed[fix.id] = rows
+        facts = {
+            "digest": digest,
+            "flaw_count": len(rows),
+            "unexplained": not unknown.isdisjoint(advisories[fix.id]),
+        }
+        saved.append({"fix": fix.id, "matched": True, "rated": not (rows or fix.worst_id), **facts})
+    with database.write_in_passing() as connection:
+        if changed:
+            add_missing(
+                connection, flaws, (_flaw_row(id, flaw, kev.get(flaw.id)) for flaw, id in ids.items())
+            )
+            connection.execute(matches.delete().where(matches.c.fix_id.in_(changed)))
+            columns = matches.c.keys()
+            add_missing(
+                connection,
+                matches,
+                (dict(zip(columns, (id, *row), strict=True)) for id in changed for row in changed[id]),
+            )
+            add_missing(connection, fix_parts, ({"fix_id": id, "part_id": id} for id in changed))
+        connection.execute(_SAVE, saved)
+
+
+def _flaw_row(id: int, flaw: Flaw, exploited_since: datetime | None) -> dict[str, object]:
+    severity = SEVERITIES.index(flaw.severity) if flaw.severity else None
+    scores = {"exploited_since": exploited_since, "epss": flaw.epss, "severity": severity}
+    return {"id": id, "name": flaw.id, "title": flaw.title, "url": flaw.url, "notice": flaw.notice, **scores}
+
+
+def match_images(database: Database) -> bool:
+    """An image's flaws are those of its packages, once these are matched."""
+    with database.read() as connection:
+        if connection.scalar(_DUE.where(fixes.c.inventory_id.is_(None)).limit(1)):
+            return True
+        parts_of, saved = {}, []
+        for image in connection.execute(_DUE.limit(_IMAGES_AT_ONCE)).all():
+            parts_of[image.id] = connection.scalars(_PARTS, {"inventory": image.inventory_id}).all()
+            count = connection.scalar(_FLAW_COUNT, {"inventory": image.inventory_id})
+            saved.append({"fix": image.id, "matched": True, "flaw_count": count})
+    if saved:
+        with database.write_in_passing() as connection:
+            connection.execute(fix_parts.delete().where(fix_parts.c.fix_id.in_(parts_of)))
+            add_missing(
+                connection,
+                fix_parts,
+                ({"fix_id": id, "part_id": part} for id in parts_of for part in parts_of[id]),
+            )
+            connection.execute(_SAVE, saved)
+    return bool(saved)
+
+
+_PARTS = (
+    select(fixes.c.id)
+    .join_from(inventory_packages, packages, packages.c.id == inventory_packages.c.package_id)
+    .join(fixes, fixes.c.id == packages.c.fix_id)
+    .where(inventory_packages.c.inventory_id == bindparam("inventory"), fixes.c.flaw_count > 0)
+    .distinct()
+)
+_FLAW_COUNT = select(func.count(matches.c.flaw_id.distinct())).where(matches.c.fix_id.in_(_PARTS))

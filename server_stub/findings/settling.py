@@ -1,0 +1,191 @@
+"""The findings that no agent lists: a flaw's fix is out of reach, or awaits a restart."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, bindparam, select
+
+from server_stub.findings.fixes import Fix, add_fixes
+from server_stub.fleet.findings import OPEN, Ending
+from server_stub.fleet.installed import LINES, UPDATES, Way, ways
+from server_stub.fleet.patch_first import RANK
+from server_stub.portions import portions
+from server_stub.store.columns import AnyRow, Id, name_key
+from server_stub.store.database import Database
+from server_stub.store.tables import findings, fixes, inventory_packages, machines, matches, packages, places
+
+_MACHINES_AT_ONCE = 25
+_MOST_LINES = 20_000  # with flaws, of one machine
+_MACHINE = bindparam("machine", type_=Id)
+_UNSETTLED = select(*machines.c["id", "report_id", "dated_at", "last_report_at"]).where(~machines.c.settled)
+_OWN = LINES.where(places.c.machine_id == _MACHINE, places.c.kind != "container")
+_FLAWED = _OWN.join(fixes, fixes.c.id == packages.c.fix_id).where(fixes.c.flaw_count > 0).order_by(*RANK)
+_NAMED = _OWN.where(inventory_packages.c.name_key.in_(bindparam("keys", expanding=True)))
+_UPDATES = UPDATES.where(findings.c.machine_id == _MACHINE)
+_OPEN = select(findings).where(
+    findings.c.machine_id == _MACHINE, OPEN, findings.c.kind.in_(["out_of_reach", "restart"])
+)
+_RATED = select(*fixes.c["id", "flaw_count"], *matches.c["fixed_version", "needs_pro"]).outerjoin(
+    matches, (matches.c.fix_id == fixes.c.id) & (matches.c.flaw_id == fixes.c.worst_id)
+)
+_CHANGE = findings.update().where(findings.c.id == bindparam("finding"))
+
+
+class _Finding(NamedTuple):
+    kind: str
+    checker: str
+    place: str
+    name: str
+    current_version: str
+    new_version: str
+    package: str
+    phasing: str
+    fix_id: int
+
+
+class _Changes(NamedTuple):
+    machine: AnyRow
+    added: list[_Finding]
+    changed: list[dict[str, Any]]
+    ended: list[dict[str, Any]]
+
+
+def settle(database: Database, now: datetime) -> bool:
+    """Settles some of the machines that are due. False if none is."""
+    missing: set[Fix] = set()
+    done = []
+    with database.read() as connection:
+        due = connection.execute(_UNSETTLED.limit(_MACHINES_AT_ONCE)).all()
+        if due and connection.scalar(select(fixes.c.id).where(~fixes.c.rated).limit(1)):
+            return True
+        for machine in due:
+            candidates = list(_candidates(connection, machine.id))
+            ids = {fix.id: fix for _, _, fix in candidates}
+            rated = {
+                row.id: row
+                for some in portions(ids, 1000)
+                for row in connection.execute(_RATED.where(fixes.c.id.in_(some)))
+            }
+            if unknown := [fix for id, fix in ids.items() if id not in rated]:
+                missing.update(unknown)  # these are matched first, and then it has another turn
+            else:
+                wanted = {
+                    _finding(*one, rated[one[2].id]) for one in candidates if rated[one[2].id].flaw_count
+                }
+                done.append(_compare(connection, machine, wanted))
+    if due:
+        with database.write_in_passing() as connection:
+            add_fixes(connection, missing)
+            for changes in done:
+                _apply(connection, changes, now)
+    return bool(due)
+
+
+def _candidates(connection: Connection, machine_id: int) -> Iterator[tuple[str, Way, Fix]]:
+    """A container has none: its flaws count only while a newer image is on offer, and belong to that."""
+    lines = list(connection.execute(_FLAWED.limit(_MOST_LINES), {"machine": machine_id}))
+    if not lines:
+        return
+    flawed = {(line.id, line.place) for line in lines}
+    if running := {line.name_key for line in lines if line.is_running}:
+        siblings = connection.execute(_NAMED, {"machine": machine_id, "keys": list(running)[:1000]})
+        lines += (line for line in siblings if line.release and (line.id, line.place) not in flawed)
+    for way in ways(lines, connection.execute(_UPDATES, {"machine": machine_id}).all()):
+        line = way.line
+        if (line.id, line.place) in flawed:
+            fix = Fix(line.source_package, line.release, line.feed_name, line.feed_version, line.stream)
+            if way.restart_to is not None:
+                yield (
+                    "restart",
+                    way,
+                    fix._replace(new=way.restart_to, offered=True) if way.restart_to else fix,
+                )
+            if not way.only_restart:
+                yield "out_of_reach", way, fix._replace(new=way.update.new if way.update else way.restart_to)
+
+
+def _finding(kind: str, way: Way, fix: Fix, rated: AnyRow) -> _Finding:
+    line = way.line
+    if kind == "restart":
+        obstacle = "needs restart"
+    elif way.other_build and not way.update:
+        obstacle = "other build"
+    else:
+        obstacle = "needs Pro" if rated.needs_pro else "not checked" if line.found else "not offered"
+    versions = fix.current, fix.new if fix.offered and fix.new else rated.fixed_version
+    return _Finding(kind, way.checker, line.place, fix.feed_name, *versions, fix.package, obstacle, fix.id)
+
+
+def _compare(connection: Connection, machine: AnyRow, wanted: set[_Finding]) -> _Changes:
+    """A finding goes on, with its clock, while its package has any version with such a flaw."""
+    rows = connection.execute(_OPEN, {"machine": machine.id})
+    known = {row.id: _Finding(*(getattr(row, name) for name in _Finding._fields)) for row in rows}
+    new = defaultdict(list)
+    for one in sorted(wanted - set(known.values())):
+        new[one[:4]].append(one)
+    changed, gone = [], {}
+    for id, was in known.items():
+        if was in wanted:
+            continue
+        if new[was[:4]]:
+            changed.append({"finding": id, **new[was[:4]].pop()._asdict()})
+        else:
+            gone[id] = was
+    ended = [
+        {"finding": id, "ending": ending, "to_version": version}
+        for id, ending, version in _endings(connection, machine.id, gone)
+    ]
+    return _Changes(machine, [one for some in new.values() for one in some], changed, ended)
+
+
+def _endings(
+    connection: Connection, machine_id: int, gone: dict[int, _Finding]
+) -> Iterator[tuple[int, Ending | None, str | None]]:
+    """No ending for one whose version is still there: an update has taken its place, or a feed was wrong."""
+    if not gone:
+        return
+    seen = set(
+        connection.scalars(
+            select(places.c.name).where(places.c.machine_id == machine_id, places.c.gap.is_(None))
+        )
+    )
+    versions = defaultdict(set)
+    for keys in portions({name_key(was.name) for was in gone.values()}, 1000):
+        for line in connection.execute(_NAMED, {"machine": machine_id, "keys": keys}):
+            if line.is_running or not line.is_kernel:
+                versions[line.place, line.feed_name].add(line.feed_version)
+    for id, was in gone.items():
+        now = versions[was.place, was.name]
+        if was.current_version in now:
+            yield id, None, None
+        elif now or was.kind == "restart":
+            yield id, "updated", was.new_version if was.new_version in now or not now else max(now)
+        else:
+            yield id, "removed" if was.place in seen else "not_watched", None
+
+
+def _apply(connection: Connection, changes: _Changes, now: datetime) -> None:
+    machine = changes.machine
+    unchanged = machines.c.id == machine.id, machines.c.report_id == machine.report_id
+    if not connection.execute(machines.update().where(*unchanged).values(settled=True)).rowcount:
+        return
+    end = {"resolved_at": machine.dated_at, "ended_by": machine.report_id}
+    constant = {
+        "machine_id": machine.id,
+        "type": "regular",
+        "priority": "normal",
+        "first_seen_at": machine.dated_at,
+    }
+    for statement, rows in (
+        (_CHANGE, changes.changed),
+        (_CHANGE, [row | end for row in changes.ended if row["ending"]]),
+        (
+            findings.delete().where(findings.c.id == bindparam("finding")),
+            [row for row in changes.ended if not row["ending"]],
+        ),
+        (findings.insert(), [constant | one._asdict() for one in changes.added]),
+    ):
+        if rows:
+            connection.execute(statement, rows)

@@ -1,0 +1,184 @@
+"""The packages to patch, the most urgent first, each with a reason and the machines for which it is true."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, bindparam, case, exists, func, select
+
+from protocol.text import plural
+from server_stub.feeds.entries import SEVERITIES
+from server_stub.fleet.findings import (
+    OBSTACLE,
+    OBSTACLES,
+    OPEN,
+    URGENCY,
+    any_row,
+    fixes_of,
+    flaws_of,
+)
+from server_stub.portions import portions
+from server_stub.store.columns import AnyRow, AnySelect
+from server_stub.store.tables import findings, fixes, flaws
+
+EXPOSURES = ("listening", "running", None)
+
+# What a host's rule ignores is here only for the flaws that a feed knows of.
+LISTED = (fixes.c.flaw_count > 0) | (findings.c.security & ~findings.c.ignored)
+RANK = (
+    fixes.c.exploited_since.is_(None),
+    fixes.c.epss.desc().nulls_last(),
+    fixes.c.severity.desc().nulls_last(),
+)
+RATING = (
+    fixes.c.exploited_since.is_not(None).label("exploited"),
+    *fixes.c["epss", "severity", "flaw_count", "inventory_id", "worst_id"],
+)
+"""What a reason needs of a fix, beside its worst flaw."""
+EXPOSURE = case({name: rank for rank, name in enumerate(EXPOSURES[:2])}, value=findings.c.exposure, else_=2)
+
+_FLAW = select(flaws).where(flaws.c.id == bindparam("id"))
+
+
+class Leader(NamedTuple):
+    package: str
+    checker: str
+    machines: int
+    security: bool
+    critical: bool
+    exposure: str | None
+    fix: AnyRow
+    """Its most urgent one: `RATING`, and the worst flaw's name as `flaw`."""
+
+
+class PatchFirst:
+    """`chosen` are conditions on `findings`."""
+
+    def __init__(self, connection: Connection, *chosen: ColumnElement[bool]) -> None:
+        self._connection = connection
+        self._listed = (
+            findings.c.fix_id == fixes.c.id,
+            OPEN,
+            findings.c.fix_id.is_not(None),
+            LISTED,
+            *chosen,
+        )
+
+    def count(self) -> int:
+        rows = select(fixes.c.package, findings.c.checker).where(*self._listed).distinct().subquery()
+        return self._connection.execute(select(func.count()).select_from(rows)).scalar_one()
+
+    def leaders(self) -> Iterator[Leader]:
+        """Machines are counted one rank at a time, so the first few cost little however many follow."""
+        ranked = select(fixes.c.package, *RATING, flaws.c.name.label("flaw")).outerjoin(
+            flaws, flaws.c.id == fixes.c.worst_id
+        )
+        ranked = ranked.where(exists().where(*self._listed)).order_by(*RANK, fixes.c.flaw_count.desc())
+        seen: set[tuple[str, str]] = set()
+        with self._connection.execute(ranked.execution_options(yield_per=200)) as found:
+            for _, equals in groupby(found, key=lambda fix: (fix.exploited, fix.epss, fix.severity)):
+                for leader in self._of_one_rank(equals):
+                    if leader[:2] not in seen:
+                        seen.add(leader[:2])
+                        yield leader
+
+    def _of_one_rank(self, equals: Iterable[AnyRow]) -> list[Leader]:
+        by_flaw: dict[str | None, dict[str, AnyRow]] = defaultdict(dict)
+        for fix in equals:
+            by_flaw[fix.flaw].setdefault(fix.package, fix)
+        counted = [
+            (row, of_package[row.package])
+            for flaw, of_package in by_flaw.items()
+            for some in portions(of_package, 500)
+            for row in self._connection.execute(self._counted(flaw).where(fixes.c.package.in_(some)))
+        ]
+        counted.sort(key=lambda pair: (*pair[0][3:6], -pair[0].machines, *pair[0][:2], pair[1].flaw or "~"))
+        return [
+            Leader(
+                row.package,
+                row.checker,
+                row.machines,
+                not row.regular,
+                row.priority == 0,
+                EXPOSURES[row.exposure],
+                fix,
+            )
+            for row, fix in counted
+        ]
+
+    def _counted(self, flaw: str | None) -> AnySelect:
+        """Without a flaw, the reason is the updates' priority."""
+        rows = select(
+            fixes.c.package,
+            findings.c.checker,
+            func.count(findings.c.machine_id.distinct()).label("machines"),
+            (~any_row(findings.c.security)).label("regular"),
+            func.min(URGENCY).label("priority"),
+            func.min(EXPOSURE).label("exposure"),
+        )
+        groups = fixes.c.package, findings.c.checker, *([] if flaw else [findings.c.priority])
+        return rows.where(*self._listed, _has(flaw)).group_by(*groups)
+
+    def explain(self, leader: Leader) -> tuple["AnyRow | None", str, int]:
+        """Its worst flaw, the reason, and on how many of its machines something keeps the fix away."""
+        worst = self._connection.execute(_FLAW, {"id": leader.fix.worst_id}).first()
+        kept = select(OBSTACLE.label("obstacle"), findings.c.machine_id).distinct()
+        kept = kept.where(*self._of(leader), _has(leader.fix.flaw), OBSTACLE.is_not(None))
+        pairs = self._connection.execute(kept).all()
+        counts = sorted(Counter(obstacle for obstacle, _ in pairs).items())
+        reason = reason_for(leader.fix, worst, leader.checker, critical=leader.critical)
+        reason += "".join(f" On {plural(count, 'machine')}, {OBSTACLES[name]}." for name, count in counts)
+        return worst, reason, len({id for _, id in pairs})
+
+    def flaws(self, leader: Leader) -> Sequence[AnyRow]:
+        """Those of the package on any machine, each with its link and its notice, the worst first."""
+        found = flaws_of(
+            select(fixes.c.id).where(
+                exists().where(*self._listed, findings.c.checker == leader.checker),
+                fixes.c.package == leader.package,
+            )
+        )
+        return self._connection.execute(found.with_only_columns(*flaws.c["name", "url", "notice"])).all()
+
+    def _of(self, leader: Leader) -> tuple[ColumnElement[bool], ...]:
+        return *self._listed, fixes.c.package == leader.package, findings.c.checker == leader.checker
+
+
+def _has(flaw: str | None) -> ColumnElement[bool]:
+    return fixes.c.id.in_(fixes_of(flaws.c.name == flaw)) if flaw else fixes.c.flaw_count == 0
+
+
+def reason_for(fix: AnyRow, worst: "AnyRow | None", checker: str, *, critical: bool) -> str:
+    """`fix` has the columns of `RATING`, and `worst` is a row of `flaws`."""
+    if worst is None and checker == "restart":
+        return "Still runs a version from before a security fix."
+    if worst is None:
+        return f"A security update{' of critical priority' * critical}; no feed says which flaws it fixes."
+    why, count = _why(worst), fix.flaw_count
+    if fix.inventory_id is not None:
+        has = f"{count:,} flaws with known fixes, among them" if count > 1 else "1 flaw with a known fix,"
+        them = "them" if count > 1 else "it"
+        return f"What runs now has {has} {why}. Whether the new image fixes {them} is not known."
+    verb = "A restart fixes" if checker == "restart" else "Fixes"
+    return f"{verb} {why}." if count == 1 else f"{verb} {count:,} flaws, among them {why}."
+
+
+def _why(flaw: AnyRow) -> str:
+    if flaw.exploited_since:
+        return f"{flaw.name}, which is being exploited (CISA KEV)"
+    facts = [] if flaw.epss is None else [f"{chance(flaw.epss)} chance of an exploit within 30 days"]
+    facts += [] if flaw.severity is None else [f"{SEVERITIES[flaw.severity]} severity"]
+    return f"{flaw.name} ({', '.join(facts) or 'no score yet'})"
+
+
+def chance(epss: float) -> str:
+    return "under 0.1%" if epss < 0.001 else f"{min(epss, 0.999):.1%}"
+
+
+def credit_for(records: Iterable[Sequence[str]]) -> str | None:
+    """From pairs of a link and a copyright notice, what a feed's terms want beside its records."""
+    credited = [pair for pair in records if pair[1]]
+    return (
+        " ".join(dict.fromkeys([*(url for url, _ in credited), *(notice for _, notice in credited)])) or None
+    )

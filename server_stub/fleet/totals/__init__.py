@@ -1,1 +1,0 @@
-"""The fleet's totals, kept by each receiver and brought up to date from the database before each use."""

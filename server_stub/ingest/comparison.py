@@ -1,0 +1,159 @@
+"""Opening, changing and ending a machine's findings by what its report lists."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import Connection, Executable, bindparam, literal, or_, select
+
+from protocol.inventory import Package
+from server_stub.findings.fixes import Fix, add_fixes
+from server_stub.fleet.findings import OPEN
+from server_stub.ingest.endings import End, Endings
+from server_stub.ingest.places import as_in_feed
+from server_stub.ingest.submission import Submission
+from server_stub.ingest.updates import Listed, listed_in
+from server_stub.portions import portions
+from server_stub.store.tables import events, findings, fix_advisories, fixes
+
+MOST_OPEN = 110_000  # more than a report can list; failed checks could otherwise pile them up
+
+_LISTED = select(findings.c.id, findings.c.resolved_at, *findings.c[Listed._fields]).where(
+    findings.c.machine_id == bindparam("machine"), findings.c.kind.in_(["update", "unlisted"])
+)
+_OPEN_ROWS = _LISTED.where(OPEN)
+_THIS = findings.c.id == bindparam("finding")
+_CHANGE, _DROP = findings.update().where(_THIS), findings.delete().where(_THIS)
+_ADD_EVENTS = events.insert().from_select(
+    ["kind", "subject", "detail", "machine_id", "finding_id"],
+    select(literal("fix"), findings.c.new_version, literal(""), *findings.c["machine_id", "id"]).where(
+        findings.c.id.in_(bindparam("ids", expanding=True))
+    ),
+)
+_NOT_ENDED = dict.fromkeys(("resolved_at", "ending", "to_version", "ended_by"))
+
+# The ways in which a listed update continues a finding, the surest first.
+_LIKENESSES: tuple[Callable[[Listed], Hashable], ...] = (
+    lambda update: update[:5],
+    lambda update: update[:4],
+    lambda update: update[:3],
+    lambda update: (*update[:2], update.place, update.current_version),
+)
+
+
+class Comparison:
+    """Findings that ended from `turns_since` on count as open: another machine may have lacked them.
+    While the machine is `cloned`, nothing ends. After that, what only the other had is `not_watched`."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        machine_id: int,
+        new: Submission,
+        *,
+        cloned: bool,
+        was_cloned: bool,
+        turns_since: datetime | None,
+    ) -> None:
+        self._connection, self._machine_id = connection, machine_id
+        listed, self._fixes = listed_in(new.report, new.places)
+        self._dropped: list[int] = []
+        known, ended = self._read(turns_since)
+        continued, self._added = _pair(known, listed)
+        self._changed = {id: now for id, now in continued.items() if now != known[id] or id in ended}
+        self._news = [id for id, now in continued.items() if now.security and _is_news(known[id], now)]
+        self._ended: dict[int, tuple[str, str | None]] = {}
+        unlisted = {id: was for id, was in known.items() if id not in continued}
+        if cloned:
+            self._changed |= {id: was for id, was in unlisted.items() if id in ended}
+        elif unlisted := {id: was for id, was in unlisted.items() if id not in ended}:
+            endings = Endings(connection, machine_id, new.checks, new.places, list(unlisted.values()))
+            for id, was in unlisted.items():
+                forgets = was_cloned and not new.checks.missed(was.checker)
+                self._end(id, was, End("not_watched") if forgets else endings.of(was))
+        left = sorted(known.keys() - self._ended.keys())
+        self._dropped += left[: max(len(left) + len(self._added) - MOST_OPEN, 0)]
+
+    @property
+    def size(self) -> int:
+        return sum(one.size for one in (*self._added, *self._changed.values()))
+
+    def _read(self, turns_since: datetime | None) -> tuple[dict[int, Listed], set[int]]:
+        rows = _LISTED.where(or_(OPEN, findings.c.resolved_at >= turns_since)) if turns_since else _OPEN_ROWS
+        known, ended, in_doubt = {}, set(), set()
+        for id, resolved_at, *cells in sorted(self._connection.execute(rows, {"machine": self._machine_id})):
+            was = Listed._make(cells)
+            if was[:4] in in_doubt:  # an older row has the same update's clock
+                self._dropped.append(id)
+                continue
+            known[id] = was
+            if resolved_at:
+                ended.add(id)
+                in_doubt.add(was[:4])
+        return known, ended
+
+    def _end(self, id: int, was: Listed, end: End) -> None:
+        if end.ending:
+            version = end.installed.version if end.installed else was.new_version
+            self._ended[id] = end.ending, version if end.ending == "updated" else None
+        elif end.installed:  # part of the way
+            fix_id = was.fix_id and self._fix_from(was.fix_id, end.installed, end.release)
+            self._changed[id] = was._replace(current_version=end.installed.version, fix_id=fix_id)
+
+    def _fix_from(self, fix_id: int, installed: Package, release: str | None) -> int:
+        row = self._connection.execute(select(*fixes.c[Fix._fields[:-1]]).where(fixes.c.id == fix_id)).one()
+        named = select(fix_advisories.c.advisory).where(fix_advisories.c.fix_id == fix_id)
+        fix = Fix._make((*row, tuple(sorted(self._connection.scalars(named)))))
+        fix = fix._replace(current=as_in_feed(release, installed).current)
+        self._fixes[fix.id] = fix
+        return fix.id
+
+    def apply(self, report_id: int, dated_at: datetime) -> None:
+        ids = {one.fix_id for one in (*self._added, *self._changed.values())}
+        add_fixes(self._connection, (fix for id, fix in self._fixes.items() if id in ids))
+        end = {"resolved_at": dated_at, "ended_by": report_id}
+        self._each(
+            _CHANGE, ({"finding": id, **_NOT_ENDED, **now._asdict()} for id, now in self._changed.items())
+        )
+        self._each(
+            _CHANGE,
+            (
+                {"finding": id, "ending": how, "to_version": to, **end}
+                for id, (how, to) in self._ended.items()
+            ),
+        )
+        own = {"machine_id": self._machine_id, "first_seen_at": dated_at}
+        for some in portions(self._added, 1000):
+            rows = [own | one._asdict() for one in some]
+            added = self._connection.execute(findings.insert().returning(*findings.c["id", "security"]), rows)
+            self._news += (id for id, security in added if security)
+        for some_ids in portions(self._news, 1000):
+            self._connection.execute(_ADD_EVENTS, {"ids": some_ids})
+        self._each(_DROP, ({"finding": id} for id in self._dropped))
+
+    def _each(self, statement: Executable, rows: Iterable[dict[str, Any]]) -> None:
+        for some in portions(rows, 1000):
+            self._connection.execute(statement, some)
+
+
+def _is_news(was: Listed, now: Listed) -> bool:
+    return not was.security or was.new_version != now.new_version
+
+
+def _pair(known: dict[int, Listed], listed: list[Listed]) -> tuple[dict[int, Listed], list[Listed]]:
+    """The updates that continue a finding, by its id, and the others."""
+    continued: dict[int, Listed] = {}
+    for likeness in _LIKENESSES:
+        free = defaultdict(list)
+        for id in reversed(known):  # so that pop() gives the oldest
+            if id not in continued:
+                free[likeness(known[id])].append(id)
+        unmatched = []
+        for update in listed:
+            if ids := free.get(likeness(update)):
+                continued[ids.pop()] = update
+            else:
+                unmatched.append(update)
+        listed = unmatched
+    return continued, listed

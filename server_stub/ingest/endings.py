@@ -1,0 +1,113 @@
+"""How an update that is no longer listed has ended. An inventory's proof outlasts a failed check."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cmp_to_key, partial
+from typing import NamedTuple
+
+from sqlalchemy import Connection, select
+
+from protocol import Report
+from protocol.inventory import Package
+from server_stub.ecosystems import version_key
+from server_stub.fleet.findings import Ending
+from server_stub.fleet.installed import INSTALLED, folder_of
+from server_stub.ingest.places import Places
+from server_stub.ingest.updates import Listed
+from server_stub.store.columns import storable
+from server_stub.store.tables import packages, places
+
+_WITH_UPDATES = ("system", "project")  # a container's or a process's update is not that of a package
+
+
+class End(NamedTuple):
+    ending: Ending | None
+    """None while it may still be pending."""
+    installed: Package | None = None
+    """The newer version that is there now."""
+    release: str | None = None
+
+
+class Checks:
+    """What a report's checkers could see."""
+
+    def __init__(self, report: Report) -> None:
+        self.present = {storable(result.name) for result in report.checkers}
+        self.saw_all = {
+            storable(one.name)
+            for one in report.checkers
+            if one.inventory is not None and not one.not_inventoried
+        }
+        self._failed = {storable(result.name) for result in report.checkers if result.error}
+        self._blind = all(result.error for result in report.checkers)
+
+    def missed(self, checker: str) -> bool:
+        """One that is left out has been switched off, unless nothing could be checked at all."""
+        return self._blind or checker in self._failed
+
+
+class Endings:
+    """Make it while the database still has the machine's earlier places."""
+
+    def __init__(
+        self, connection: Connection, machine_id: int, checks: Checks, new: Places, unlisted: Sequence[Listed]
+    ) -> None:
+        self._checks = checks
+        wanted = {(one.checker, one.place) for one in unlisted}
+        names = {name for one in unlisted for name in (one.name, one.package)}
+        self._places = {}
+        self._now: dict[tuple[str, str, str], dict[str, Package]] = defaultdict(dict)
+        for place in new.seen:
+            if (where := (place.checker, folder_of(place.name))) in wanted and place.kind in _WITH_UPDATES:
+                inventory = new.inventories[place.inventory_id or 0]
+                self._places[where] = place.found, inventory.release
+                for line in (line for line in inventory.lines() if line.name in names):
+                    self._now[(*where, line.name)][line.version] = line
+        self._before: dict[tuple[str, str, str], set[str]] = defaultdict(set)
+        if checkers := {checker for checker, _ in wanted} & {
+            *checks.saw_all,
+            *(one for one, _ in self._places),
+        }:
+            earlier = select(places.c.checker, places.c.name, *packages.c["name", "version"]).select_from(
+                INSTALLED
+            )
+            own = (
+                places.c.machine_id == machine_id,
+                places.c.checker.in_(checkers),
+                places.c.kind.in_(_WITH_UPDATES),
+            )
+            for checker, folder, name, version in connection.execute(earlier.where(*own)):
+                if name in names:
+                    self._before[checker, folder_of(folder), name].add(version)
+
+    def of(self, was: Listed) -> End:
+        missed = self._checks.missed(was.checker)
+        if not missed and was.kind == "update" and was.checker not in self._checks.present:
+            return End("not_watched")
+        keys = [(was.checker, was.place, name) for name in (was.name, was.package)]
+        key = next((key for key in keys if key in self._before or key in self._now), None)
+        if key and key[:2] in self._places:
+            return self._by_inventory(was, key, missed)
+        if missed:
+            return End(None)
+        return End("not_watched" if key and was.checker in self._checks.saw_all else "updated")
+
+    def _by_inventory(self, was: Listed, key: tuple[str, str, str], missed: bool) -> End:
+        now, before = self._now.get(key, {}), self._before.get(key, set())
+        found, release = self._places[key[:2]]
+        if not now:
+            return End("removed")
+        compare = partial(_compare, release)
+        # A kernel's new version is installed beside the old one. A project may have had both all along.
+        arrived = now.keys() - (before or now.keys()) if was.current_version in now else now.keys()
+        if not (newer := [one for one in arrived if compare(one, was.current_version) >= 0]):
+            return End(None if missed else "not_watched" if found else "not_offered")
+        newest = max(newer, key=cmp_to_key(compare))
+        reached = newest == was.new_version or compare(newest, was.new_version) > 0
+        return End("updated" if reached or not missed else None, now[newest], release)
+
+
+def _compare(release: str | None, one: str, other: str) -> int:
+    """0 also where they have no known order."""
+    keys = [version_key(release, version) if release else None for version in (one, other)]
+    return 0 if keys[0] is None or keys[1] is None else int(keys[0] > keys[1]) - int(keys[0] < keys[1])

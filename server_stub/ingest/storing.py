@@ -1,0 +1,197 @@
+"""Storing a report: its machine, its place in history, and what it changes."""
+
+import shlex
+import zlib
+from collections.abc import Sequence
+from datetime import datetime, timedelta, timezone
+from itertools import islice
+from typing import Any
+
+from sqlalchemy import Connection, bindparam, select
+
+from protocol import Receipt
+from protocol.text import printable
+from server_stub.findings.events import note_troubles
+from server_stub.fleet.dates import date_report, note_changed_history
+from server_stub.fleet.findings import OPEN
+from server_stub.fleet.reports import durations_of
+from server_stub.fleet.tokens import authorize, find_tokens, token_with
+from server_stub.ingest.chains import place_in_chain
+from server_stub.ingest.clones import Belief, weigh_turns
+from server_stub.ingest.comparison import Comparison
+from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits, check_machines
+from server_stub.ingest.places import store_places
+from server_stub.ingest.ratelimit import spend
+from server_stub.ingest.submission import Submission
+from server_stub.problems import Forbidden, Problem
+from server_stub.store.columns import AnyRow, storable
+from server_stub.store.tables import bodies, findings, machine_tags, machines, reports, tokens
+
+_MOST_FAILING = 20  # checkers of one machine
+_EARLIEST = datetime.min.replace(tzinfo=timezone.utc)
+_INSTANT = timedelta(microseconds=1)
+
+_MACHINE = select(machines).where(machines.c.hostname_key == bindparam("key"))
+_REPEAT = select(reports.c.id).where(
+    reports.c.machine_id == bindparam("machine"), reports.c.key_hash == bindparam("key")
+)
+_BODY = select(bodies.c.id).where(
+    bodies.c.machine_id == bindparam("machine"), bodies.c.hash == bindparam("hash")
+)
+_ADD_REPORT = reports.insert().returning(reports.c.id)
+_CHANGE_MACHINE = machines.update().where(machines.c.id == bindparam("machine"))
+
+
+def store_batch(
+    connection: Connection,
+    batch: Sequence[Submission],
+    rate_limit: int = 0,
+    limits: TokenLimits = DEFAULT_LIMITS,
+) -> list[Receipt | Problem]:
+    """One outcome for each submission, in order. A refusal comes before any change, and spoils no other."""
+    outcomes: list[Receipt | Problem] = []
+    for submission in batch:
+        try:
+            outcomes.append(_store(connection, submission, rate_limit, limits))
+        except Problem as refusal:
+            outcomes.append(refusal)
+    return outcomes
+
+
+def _store(connection: Connection, new: Submission, rate_limit: int, limits: TokenLimits) -> Receipt:
+    authorize(token_with(connection, new.token.secret_hash), "report", new.received_at)  # as it is now
+    machine = connection.execute(_MACHINE, {"key": new.hostname_key}).first()
+    if machine and machine.token_id not in (None, new.token.id):
+        _check_owner(connection, machine, new)
+    if machine and (repeat := connection.scalar(_REPEAT, {"machine": machine.id, "key": new.key_hash})):
+        return Receipt(status="ok", report_id=repeat, machine_id=machine.id)
+    refilled_at = spend(machine.refilled_at if machine else None, new.received_at, rate_limit)
+    if not machine or machine.token_id != new.token.id:
+        check_machines(connection, new.token.id, limits)
+    machine = machine or _add_machine(connection, new)
+    report_id, changes = _add_report(connection, machine, new)
+    own = {"machine": machine.id, "token_id": new.token.id, "refilled_at": refilled_at}
+    connection.execute(_CHANGE_MACHINE, own | changes)
+    return Receipt(status="ok", report_id=report_id, machine_id=machine.id)
+
+
+def _check_owner(connection: Connection, machine: AnyRow, new: Submission) -> None:
+    [owner] = find_tokens(connection, tokens.c.id == machine.token_id)
+    if owner.state(new.received_at) == "active":
+        name = shlex.quote(printable(new.report.hostname))
+        argument = f"-- {name}" if new.report.hostname.startswith("-") else name
+        raise Forbidden(
+            f"The machine {name} belongs to another token. If this is that machine, run "
+            f"`update-receiver machine release {argument}` on the receiver, or revoke the other token. "
+            "If not, give this one a hostname of its own."
+        )
+
+
+def _add_machine(connection: Connection, new: Submission) -> AnyRow:
+    names = {"hostname_key": new.hostname_key, "hostname": new.report.hostname, "tags": []}
+    times = dict.fromkeys(("created_at", "last_report_at", "dated_at"), new.received_at)
+    return connection.execute(machines.insert().returning(machines), {**names, **times, **new.summary}).one()
+
+
+def _add_report(connection: Connection, machine: AnyRow, new: Submission) -> tuple[int, dict[str, Any]]:
+    """Gives its id, and the changes to the machine's row. A late one only goes into history."""
+    late, turn = place_in_chain(connection, machine, new)
+    comparison, now = None, new.received_at
+    if late:
+        dated_at = min(new.timestamp, max(machine.dated_at, _EARLIEST + _INSTANT) - _INSTANT)
+        belief = Belief(machine.cloned_at)
+    else:
+        follows, issued_at = new.follows(machine.run), new.token.issued_at
+        dated_at = date_report(connection, machine, new.timestamp, now, follows=follows, issued_at=issued_at)
+        belief = weigh_turns(connection, machine, turn, dated_at, now)
+        if new.body_hash != machine.body_hash or turn or belief.cloned_at != machine.cloned_at:
+            flags = {"cloned": bool(belief.cloned_at), "was_cloned": bool(machine.cloned_at)}
+            comparison = Comparison(
+                connection, machine.id, new, **flags, turns_since=turn and belief.turns_since
+            )
+    if dated_at.date() < now.date():
+        note_changed_history(connection, machine.id)
+    body_id, size = _keep_body(connection, machine, new)
+    durations = durations_of(new.report)
+    size += 150 + len(durations or "") + (comparison.size if comparison else 0)
+    row = {
+        "machine_id": machine.id,
+        "body_id": body_id,
+        "size": size,
+        "durations": durations,
+        "timestamp": new.timestamp,
+        "dated_at": dated_at,
+        "received_at": now,
+        "key_hash": new.key_hash,
+        "run": new.run,
+        "previous_run": new.previous_run,
+        "cloned": bool(belief.cloned_at),
+        **new.summary,
+    }
+    report_id = connection.execute(_ADD_REPORT, row).scalar_one()
+    changes: dict[str, Any] = {"stored_bytes": machine.stored_bytes + size}
+    if late:
+        return report_id, changes
+    if comparison:
+        comparison.apply(report_id, dated_at)
+        changes |= _describe(connection, machine, new, belief, changes["stored_bytes"])
+    if comparison or new.report.check_failed:
+        _note_troubles(connection, machine.id, new, cloned=bool(belief.cloned_at))
+    if machine.cloned_at and not belief.cloned_at:  # what only the other machine had was not patched
+        others = findings.c.machine_id == machine.id, OPEN, findings.c.kind.in_(["out_of_reach", "restart"])
+        connection.execute(
+            findings.update().where(*others).values(resolved_at=dated_at, ending="not_watched")
+        )
+    return report_id, {
+        **changes,
+        "report_id": report_id,
+        "body_id": body_id,
+        "body_hash": new.body_hash,
+        "heard_at": None,
+        "checked_at": new.timestamp,
+        "dated_at": dated_at,
+        "last_report_at": now,
+        "run": machine.run if new.run is None else new.run,
+        **belief._asdict(),
+        **new.summary,
+    }
+
+
+def _keep_body(connection: Connection, machine: AnyRow, new: Submission) -> tuple[int, int]:
+    """Its id, and the bytes that it adds: none if its machine has sent it before."""
+    if new.body_hash == machine.body_hash:
+        return machine.body_id, 0
+    if known := connection.scalar(_BODY, {"machine": machine.id, "hash": new.body_hash}):
+        return known, 0
+    row = {"machine_id": machine.id, "hash": new.body_hash, "compressed": (packed := zlib.compress(new.body))}
+    return connection.execute(bodies.insert().returning(bodies.c.id), row).scalar_one(), 100 + len(packed)
+
+
+def _describe(
+    connection: Connection, machine: AnyRow, new: Submission, belief: Belief, size: int
+) -> dict[str, Any]:
+    report = new.report
+    if (tags := list(dict.fromkeys(map(storable, report.tags or ())))) != machine.tags:
+        connection.execute(machine_tags.delete().where(machine_tags.c.machine_id == machine.id))
+        if tags:
+            connection.execute(
+                machine_tags.insert(), [{"machine_id": machine.id, "tag": tag} for tag in tags]
+            )
+    growth, has_places = store_places(
+        connection, machine.id, new.places, new.checks.missed, cloned=bool(belief.cloned_at)
+    )
+    facts = {
+        "hostname": report.hostname,
+        "tags": tags,
+        "os": report.os,
+        "agent_version": report.agent_version,
+    }
+    return {**facts, "stored_bytes": size + growth, "settled": machine.settled and not has_places}
+
+
+def _note_troubles(connection: Connection, machine_id: int, new: Submission, *, cloned: bool) -> None:
+    failed = islice((one for one in new.report.checkers if one.error), _MOST_FAILING)
+    holding = {("failing", storable(one.name)): storable((one.error or "")[:4000]) for one in failed}
+    note_troubles(
+        connection, machine_id, ("failing", "cloned"), holding | ({("cloned", ""): ""} if cloned else {})
+    )

@@ -1,0 +1,48 @@
+"""What is wrong where, whether or not an update is on offer?"""
+
+from sqlalchemy import case, func, select
+
+from server_stub.fleet.findings import OBSTACLE, OBSTACLES, OPEN, any_row
+from server_stub.fleet.patch_first import LISTED
+from server_stub.queries.definition import Asked, Query
+from server_stub.queries.filters import (
+    CHECKER,
+    CVE,
+    EXPLOITED,
+    HOSTNAME,
+    PACKAGE,
+    TAG,
+    blind_machines,
+    feeds_at_fault,
+)
+from server_stub.store.rows import Rows
+from server_stub.store.tables import findings, fixes, machines
+
+_FILTERS = PACKAGE, CVE, EXPLOITED, CHECKER, HOSTNAME, TAG
+
+
+def _rows(asked: Asked) -> Rows:
+    finding = findings.c["checker", "package", "place"]
+    columns = {
+        "hostname": machines.c.hostname,
+        **{column.name: column for column in finding},
+        "current_version": func.min(findings.c.current_version),
+        "new_version": func.max(findings.c.new_version),
+        "exploited": any_row(fixes.c.exploited_since.is_not(None)),
+        "first_seen_at": func.min(findings.c.first_seen_at),
+        "out_of_reach": func.max(case(OBSTACLES, value=OBSTACLE)),
+        "machine_id": machines.c.id,
+    }
+    listed = select(*(column.label(name) for name, column in columns.items())).join_from(findings, machines)
+    listed = listed.join(fixes, fixes.c.id == findings.c.fix_id).where(OPEN, LISTED, asked.where(*_FILTERS))
+    order = [machines.c.hostname_key, *finding]
+    return Rows(listed.group_by(machines.c.id, *finding), {**columns, "hostname": order[0]}, order)
+
+
+QUERY = Query(
+    "findings",
+    "One row for each machine and place behind Patch first, with what keeps a fix out of reach.",
+    _FILTERS,
+    _rows,
+    warnings=[feeds_at_fault, blind_machines],
+)

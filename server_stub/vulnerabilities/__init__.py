@@ -1,1 +1,0 @@
-"""Which flaws the fleet has: its updates and inventories, matched with the feeds."""

@@ -1,0 +1,56 @@
+"""Counting machines and drawing the counts. Nothing that a host or a user wrote gets into the picture."""
+
+from collections.abc import Mapping
+from datetime import datetime
+
+from sqlalchemy import Connection, case, func, select
+
+from server_stub.fleet.findings import EXPLOITED
+from server_stub.fleet.machines import has_tag
+from server_stub.fleet.status import machine_counted_as
+from server_stub.store.tables import machines
+
+_COLOURS = {  # trouble first; each is dark enough for white text
+    "exploited": "#7f1020",
+    "security": "#c62828",
+    "stale": "#5f6772",
+    "check failed": "#7b46b5",
+    "cloned": "#0b6e87",
+    "updates": "#946800",
+    "ok": "#23784a",
+}
+_LETTER, _MARGIN = 6.4, 6  # pixels
+
+
+def count_machines(connection: Connection, tag: str | None, now: datetime) -> dict[str, int]:
+    """A machine with a failed check, a clone or an exploited flaw is never counted as ok."""
+    state = case((EXPLOITED, "exploited"), else_=machine_counted_as(connection, now))
+    states = (
+        select(state.label("state"))
+        .select_from(machines)
+        .where(*([] if tag is None else [has_tag(tag)]))
+        .subquery()
+    )
+    counted = connection.execute(select(states.c.state, func.count()).group_by(states.c.state))
+    return {name.replace("_", " "): count for name, count in counted}
+
+
+def draw(counts: Mapping[str, int]) -> str:
+    parts = [(f"{counts[name]} {name}", colour) for name, colour in _COLOURS.items() if counts.get(name)]
+    parts = parts or [("none reporting", _COLOURS["stale"])]
+    summary = "machines: " + ", ".join(text for text, _ in parts)
+    left, shapes = 0, []
+    for text, colour in ("machines", "#3b4048"), *parts:
+        length = round(len(text) * _LETTER)  # textLength makes any font fit it
+        shapes.append(
+            f'<rect x="{left}" width="{length + 2 * _MARGIN}" height="20" fill="{colour}"/>'
+            f'<text x="{left + _MARGIN}" y="14" textLength="{length}" fill="#fff">{text}</text>'
+        )
+        left += length + 2 * _MARGIN
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{left}" height="20" role="img" '
+        f'aria-label="{summary}" font-family="Verdana,DejaVu Sans,sans-serif" font-size="11">'
+        f"<title>{summary}</title>"
+        f'<clipPath id="round"><rect width="{left}" height="20" rx="3"/></clipPath>'
+        f'<g clip-path="url(#round)">{"".join(shapes)}</g></svg>'
+    )

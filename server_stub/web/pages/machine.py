@@ -1,0 +1,59 @@
+"""A machine's page."""
+
+from typing import Annotated
+
+from fastapi import Query, Request, Response
+
+from server_stub.findings.needs import feed_notes
+from server_stub.fleet.findings import exploited_flaws
+from server_stub.fleet.machines import CLONE_REMEDY, machine_rows, no_such_machine
+from server_stub.fleet.report_diff import changes, count_changes
+from server_stub.fleet.status import machine_status
+from server_stub.store.tables import machines, tokens
+from server_stub.web.dependencies import PathId, ThisReceiver
+from server_stub.web.pages.guard import page_router
+from server_stub.web.pages.rendering import PageNumber, page_of, render
+from server_stub.web.pages.sections import findings_of
+
+_CHANGES_A_PAGE = 10
+_AT_FIRST = 100  # checkers, and updates of each
+_AT_MOST = 2000
+_MOST_EVENTS = 500
+_FACTS = machines.c["report_id", "security_updates", "os", "agent_version"]
+
+router = page_router("read")
+
+
+@router.get("/machines/{id}")
+def machine_page(
+    request: Request,
+    receiver: ThisReceiver,
+    id: PathId,
+    page: PageNumber = 0,
+    everything: Annotated[bool, Query(alias="all")] = False,
+) -> Response:
+    with receiver.database.read() as connection:
+        rows = machine_rows(machine_status(connection, receiver.clock()))
+        rows = rows.add_columns(*_FACTS, tokens.c.name.label("token")).outerjoin_from(machines, tokens)
+        machine = connection.execute(rows.where(machines.c.id == id)).first()
+        if machine is None:
+            raise no_such_machine(id)
+        findings = findings_of(connection, machine, _AT_MOST if everything else _AT_FIRST)
+        exploited = exploited_flaws(connection, id, _AT_FIRST) if machine.exploited else []
+        feeds = feed_notes(connection, receiver.clock())
+        total = count_changes(connection, id)
+        part = page_of(total, page, _CHANGES_A_PAGE)
+        history = changes(connection, id, part, _MOST_EVENTS if everything else _AT_FIRST)
+    return render(
+        request,
+        "machine.html",
+        machine=machine,
+        findings=findings,
+        exploited=exploited,
+        feeds=feeds,
+        everything=everything,
+        clone_remedy=CLONE_REMEDY,
+        history=history,
+        part=part,
+        total=total,
+    )

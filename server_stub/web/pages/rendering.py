@@ -1,0 +1,113 @@
+"""From a template to an answer. Every link is relative, so the pages work under any path prefix."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from functools import partial
+from typing import Annotated
+from urllib.parse import urlencode
+
+from fastapi import Query, Request, Response
+from fastapi.responses import HTMLResponse
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
+
+from protocol import status_of
+from protocol.duration import rough_duration
+from protocol.text import printable, printable_lines, shorten
+from server_stub.feeds.entries import FLAW_ID, SEVERITIES
+from server_stub.fleet.findings import OBSTACLES
+from server_stub.fleet.patch_first import chance, reason_for
+from server_stub.fleet.reports import made_long_before
+from server_stub.web.errors import refusal_for
+from server_stub.web.pages.assets import asset_path
+
+HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; "
+    "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+PageNumber = Annotated[int, Query(ge=0)]  # counts from 0, as in the API
+
+
+def render(request: Request, template: str, status: int = 200, /, **context: object) -> Response:
+    """A template also gets `root` (to start links with), `view`, `now`, `visitor` and `request`."""
+    pieces = _TEMPLATES.get_template(template).generate(
+        request=request,
+        root=root_of(request),
+        view=partial(view, request),
+        now=request.app.state.receiver.clock(),
+        visitor=getattr(request.state, "visitor", None),
+        **context,
+    )
+    # Joined as text, one emoji would make the whole page take four bytes for each character.
+    return HTMLResponse(b"".join(map(str.encode, pieces)), status, HEADERS)
+
+
+def error_page(request: Request, error: Exception) -> Response:
+    refusal = refusal_for(error)
+    page = render(request, "error.html", refusal.status, refusal=refusal)
+    page.headers.update(refusal.headers or {})
+    return page
+
+
+def redirect(request: Request, place: str) -> Response:
+    """`place` is below the dashboard's root, without a first slash."""
+    return Response(status_code=303, headers={**HEADERS, "Location": root_of(request) + place})
+
+
+def root_of(request: Request) -> str:
+    return "../" * (request.scope["path"].count("/") - 1) or "./"
+
+
+def view(request: Request, **changes: str | int | list[str] | None) -> str:
+    """A link to this page with some parameters changed, or dropped by None. It starts at the first page."""
+    asked = {name: request.query_params.getlist(name) for name in request.query_params}
+    wanted: Mapping[str, object] = {**asked, "page": None, **changes}
+    query = urlencode({name: value for name, value in wanted.items() if value and value != [""]}, doseq=True)
+    return f"?{query}" if query else root_of(request) + str(request.scope["path"][1:])
+
+
+def _as_text(value: object) -> object:
+    """Escaping stops markup. This also spells out what would hide or reorder text."""
+    return printable(value) if type(value) is str else value
+
+
+def _lines(text: str, limit: int | None = None) -> Markup:
+    return escape(printable_lines(shorten(text, limit) if limit else text))
+
+
+def _count_of(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _since(time: datetime, now: datetime, suffix: str = " ago") -> Markup:
+    exact = time.isoformat(timespec="seconds")
+    hover = f"{exact[:10]} {exact[11:19]} UTC"
+    return Markup(f'<time datetime="{exact}" title="{hover}">{rough_duration(now - time)}{suffix}</time>')
+
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("server_stub.web.pages"),
+    autoescape=True,
+    finalize=_as_text,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+_TEMPLATES.globals.update(
+    asset_path=asset_path, reason_for=reason_for, status_of=status_of, obstacles=OBSTACLES
+)
+_TEMPLATES.tests.update(made_long_before=made_long_before, flaw_id=FLAW_ID.fullmatch)
+_TEMPLATES.filters.update(
+    lines=_lines, count_of=_count_of, since=_since, shorten=shorten, number="{:,}".format
+)
+_TEMPLATES.filters.update(chance=chance, severity=SEVERITIES.__getitem__)
+
+
+def page_of(total: int, page: int, size: int) -> slice:
+    """A shared link may outlive its page, and then shows the last one."""
+    start = min(page, max(total - 1, 0) // size) * size
+    return slice(start, start + size)

@@ -1,0 +1,63 @@
+"""Running the application: its socket, its log and its end."""
+
+import logging
+import socket
+from contextlib import suppress
+
+import uvicorn
+from fastapi import FastAPI
+
+from server_stub.problems import Problem
+from server_stub.web.connection import Connection
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        listener = socket.create_server(address, family=family, backlog=2048, dualstack_ipv6=host == "::")
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise Problem(f"cannot listen on {host} port {port}: {cause}; change --host or --port") from None
+    # Inherited by each connection. Without it, an answer's body can wait 40 ms behind its headers.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def url_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def start_log() -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
+    logging.getLogger("server_stub").setLevel(logging.INFO)
+
+
+def serve_until_stopped(app: FastAPI, listener: socket.socket) -> None:
+    """On SIGINT or SIGTERM, answers the requests in hand and then lets the signal take its course."""
+    config = uvicorn.Config(
+        app,
+        http=Connection,
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        lifespan="on",
+        ws="none",
+        timeout_graceful_shutdown=10,
+    )
+    _give_back_large_blocks()
+    uvicorn.Server(config).run([listener])
+
+
+def _give_back_large_blocks() -> None:
+    """Left alone, glibc raises these limits after one large report, and each thread then keeps megabytes.
+    They stay above the 256 KiB that asyncio takes for every read."""
+    with suppress(ImportError, AttributeError):  # a Python without ctypes, or another C library
+        from ctypes import CDLL
+
+        mallopt = CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 512 * 1024)
+        mallopt(_M_TRIM_THRESHOLD, 1024 * 1024)
+        mallopt(_M_ARENA_MAX, 1)  # what one thread has freed, the next can use

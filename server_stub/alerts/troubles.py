@@ -82,6 +82,15 @@ def note_feeds(connection: Connection, now: Moment) -> None:
     note_troubles(connection, None, ["feed"], faults)
 
 
+def count_troubles(connection: Connection) -> None:
+    """One that began and ended between two looks, as in a backlog, is as if it had never been."""
+    changed = events.update().where(events.c.kind.in_(TROUBLES), events.c.held == events.c.ended)
+    connection.execute(
+        changed.values(held=~events.c.ended, times=events.c.times + case((events.c.ended, 0), else_=1))
+    )
+    connection.execute(events.delete().where(events.c.kind.in_(TROUBLES), events.c.times == 0))
+
+
 def forget_troubles(connection: Connection, now: Moment) -> None:
     remembered = case((events.c.kind == "silent", _SILENCES_REMEMBERED), else_=1) * now.stale_after
     is_over = ~exists().where(told.c.event_id == events.c.id, told.c.state != "ended")

@@ -10,6 +10,7 @@ from server_stub.alerts.message import News, compose
 from server_stub.alerts.queue import enqueue
 from server_stub.alerts.tables import told
 from server_stub.alerts.troubles import (
+    count_troubles,
     forget_troubles,
     has_gone_silent,
     note_feeds,
@@ -59,6 +60,8 @@ class Watch:
                     connection.execute(
                         events.update().where(events.c.heard_at.is_(None)).values(heard_at=now.uptime)
                     )
+                if due:
+                    count_troubles(connection)
                 save_timers(connection, timers, now)
             self._running_since = clock
         if due:

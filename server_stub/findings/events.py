@@ -9,7 +9,7 @@
 | `silent`    | a machine |                  | no report has come for `--stale-after`                 |
 | `feed`      | the fleet | the feed         | it is old, or cannot be fetched                        |
 
-The last four are troubles. A trouble ends, and if it begins again soon, its row counts that.
+The last four are troubles. A trouble ends, and if it begins again soon, it keeps its row.
 """
 
 from collections.abc import Mapping, Sequence
@@ -37,13 +37,8 @@ def note_troubles(
             change = {} if was is None or was.ended else {"ended": True, "heard_at": None}
         elif was is None or was.ended:
             others = exists().where(events.c.kind == key[0], events.c.subject == key[1])
-            change = {
-                "ended": False,
-                "heard_at": None,
-                "detail": detail,
-                "times": was.times + 1 if was else 1,
-            }
-            change["is_first"] = not connection.scalar(select(others))
+            is_first = not connection.scalar(select(others))
+            change = {"ended": False, "heard_at": None, "detail": detail, "is_first": is_first}
         elif detail != was.detail:
             change = {"detail": detail}
         if change and was:

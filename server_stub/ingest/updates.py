@@ -42,7 +42,7 @@ class Listed(NamedTuple):
 
 
 def listed_in(report: Report, places: Places) -> tuple[list[Listed], dict[int, Fix]]:
-    """With their fixes by id. One that is listed twice counts once: as not ignored, and at its more urgent."""
+    """With their fixes by id. One listed twice counts once: as not ignored, and at its more urgent."""
     updates = [
         (result, one) for result in report.checkers for one in (*result.updates, *(result.ignored or ()))
     ]

@@ -23,8 +23,9 @@ def open_database(db: str | None, *, create: bool = False) -> Database:
         prepare_file(location, create=create)
     database = Database(location)
     try:
-        _migrate(database)
-        if create and database.path:  # it then stays on; a command that only reads a backup leaves it off
+        migrated = _migrate(database)
+        # It then stays on. A command that only reads a backup leaves it off.
+        if (create or migrated) and database.path:
             _turn_on_log(database)
     except BaseException:
         database.close()
@@ -70,7 +71,7 @@ def _revisions() -> tuple[set[str], set[str]]:
     return known, known - set(re.findall(r'^down_revision = "(.+)"', scripts, re.M))
 
 
-def _migrate(database: Database) -> None:
+def _migrate(database: Database) -> bool:
     with database.read() as connection:
         behind = _is_behind(database, connection)
     if behind:
@@ -81,6 +82,7 @@ def _migrate(database: Database) -> None:
                 f"cannot set up the tables in {database.name}: {str(error.orig).splitlines()[0]}; "
                 "give the receiver a database of its own, owned by its user"
             ) from None
+    return behind
 
 
 def _turn_on_log(database: Database) -> None:

@@ -304,7 +304,8 @@ events = Table(
     Column("finding_id", Id, ForeignKey("findings.id", ondelete="CASCADE"), index=True),
     *_flags("ended"),
     *_flags("is_first"),  # no machine had it lately when it began
-    Column("times", Integer, nullable=False, server_default="1"),  # that it has begun
+    *_flags("held"),  # when the alerts last looked
+    Column("times", Integer, nullable=False, server_default="0"),  # that they found it begun
     Column("heard_at", Double, index=True),  # the alerts' uptime when it last began or ended, once they know
     Index("events_by_kind", "kind", "subject"),
     sqlite_autoincrement=True,

@@ -6,6 +6,7 @@ A package's versions are `debian_version(package, step)` and the like, and every
 """
 
 import gzip
+import itertools
 import json
 import lzma
 import random
@@ -48,6 +49,7 @@ _PLUGINS = [
     "wordfence",
 ]
 PLUGINS = [*_PLUGINS, *(f"{name}-addon-{number}" for number in range(2000) for name in _PLUGINS)]
+MODULES = [f"{name}-js{number or ''}" for number in range(60) for name in _REAL]
 CVES = [f"CVE-{year}-{1000 + 2 * number}" for year in range(2013, 2027) for number in range(29_000)]
 KERNEL_CVES = [cve for start in range(0, len(CVES), 4060) for cve in CVES[start : start + 100]]
 """10,000, in runs."""
@@ -81,8 +83,12 @@ def alpine_version(package, step):
     return f"{_upstream(package)}-r{step}"
 
 
+def npm_version(module, step):
+    return f"{_upstream(module).rpartition('.')[0]}.{step}"
+
+
 def plugin_version(slug, step):
-    return f"{_upstream(slug).rpartition('.')[0]}.{step}"
+    return npm_version(slug, step)
 
 
 @cache
@@ -166,6 +172,20 @@ def write_alpine(path, day=0):
     _write_osv(path, (record(*flaw) for flaw in _flaws(pick, 5000)[day:]))
 
 
+def write_npm(path, day=0):
+    """6,000 advisories, and 210,000 records of malware."""
+    pick = random.Random(5)
+
+    def advisory(cve):
+        module = MODULES[int(len(MODULES) * pick.random() ** 2)]
+        id = "GHSA-" + "-".join("".join(pick.choices("23456789cfghjmpqrvwx", k=4)) for _ in range(3))
+        fixed = npm_version(module, pick.randint(1, STEPS))
+        return feeds.npm(id, module, fixed, cves=[cve], details=_prose(pick, 150))
+
+    malware = (feeds.npm(f"MAL-2025-{number}", f"squat-{number}") for number in range(210_000))
+    _write_osv(path, itertools.chain(map(advisory, pick.sample(CVES, 6000)[day:]), malware))
+
+
 def _ubuntu_package(pick, package, cves):
     kernel = package in KERNELS
     steps = [step / 14 for step in range(STEPS * 14 + 1)] if kernel else range(STEPS + 1)
@@ -234,6 +254,7 @@ WRITERS = {
     "epss": write_epss,
     "debian": write_debian,
     "alpine": write_alpine,
+    "npm": write_npm,
     f"ubuntu-{SERIES}": write_ubuntu,
     "wordfence": write_wordfence,
 }

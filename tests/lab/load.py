@@ -75,5 +75,9 @@ def drive(ports, work):
                     busy.unregister(waiting.fileobj)
 
 
+def megabytes(pid, field="VmRSS"):
+    return int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024 / 1e6
+
+
 def peak_megabytes(pid):
-    return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024 / 1e6
+    return megabytes(pid, "VmHWM")

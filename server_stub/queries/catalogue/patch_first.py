@@ -25,6 +25,7 @@ _SORTABLE: dict[str, Any] = {
         name: lambda row, name=name: getattr(row["leader"].fix, name)
         for name in ("exploited", "epss", "severity")
     },
+    "exposure": lambda row: row["leader"].exposure,
 }
 
 
@@ -56,7 +57,6 @@ class _Packages(Records):
             "reason": reason,
             "credit": credit_for([flaw[1:] for flaw in flaws]),
             "out_of_reach": out_of_reach,
-            "exposure": leader.exposure,
         }
 
 

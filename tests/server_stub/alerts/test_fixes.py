@@ -216,6 +216,6 @@ def test_a_fix_that_arrives_in_the_middle_of_a_tick_is_not_held_back(fleet, inbo
     inbox.read()
     fleet.send()
     with monkeypatch.context() as meanwhile:
-        meanwhile.setattr(watch, "has_gone_silent", arrives)
+        meanwhile.setattr(watch.Watch, "_is_due", arrives)
         inbox.tick()
     assert inbox.titles() == ["New security updates on late"]

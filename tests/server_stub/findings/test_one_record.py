@@ -73,9 +73,7 @@ def test_an_inventory_proves_a_fix_although_a_source_is_dead(fleet, reader):
     other = deb("vendor-tool", "1", "2")
     fleet.send(apt(waiting(), other), system=DEBIAN)
     fleet.wait(days=2)
-    dead = apt(
-        installed=[("libnghttp2-14", NEWEST, "nghttp2"), ("vendor-tool", "1")], error="A source is dead."
-    )
+    dead = apt(installed=[("libnghttp2-14", NEWEST, "nghttp2"), ("vendor-tool", "1")], error="Dead.")
     fleet.send(dead, system=DEBIAN)
     assert exploited(fleet) == rows(fleet, "patch_first", "package") == []
     assert rows(fleet, "vulnerability", "state current_version", id=CVE) == [("not_found", None)]

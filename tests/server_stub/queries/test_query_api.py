@@ -20,6 +20,7 @@ def test_the_catalogue_describes_each_query(fleet):
     listed = fleet.get(QUERIES)["items"]
     assert [one["key"] for one in listed] == [
         "machine_status",
+        "findings",
         "patch_first",
         "pending_updates",
         "status_trend",
@@ -110,7 +111,7 @@ def a_row_for_each_query(fleet):
 
 def test_every_field_but_lists_and_reasons_sorts_and_priority_by_urgency(fleet):
     for key, asked in a_row_for_each_query(fleet).items():
-        unsorted = {"tags", "cves", "reason", "credit"} if key != "vulnerability" else set()
+        unsorted = {"tags", "cves", "reason", "credit", "out_of_reach"} if key != "vulnerability" else set()
         for name in set(items(fleet, key, asked)[0]) - unsorted:
             assert items(fleet, key, f"{asked}&sort={name},desc")
     for key in "pending_updates", "time_to_patch":

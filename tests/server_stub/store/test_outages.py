@@ -93,12 +93,12 @@ def test_a_postgresql_that_would_not_flush_is_told_to(postgres):
         assert connection.scalar(text("SHOW synchronous_commit")) == "on"
 
 
-@pytest.mark.parametrize(("module", "moment"), [("intake", "checkout"), ("writer", "commit")])
-def test_a_database_that_hangs(fleet, monkeypatch, module, moment):
+@pytest.mark.parametrize("moment", ["checkout", "commit"])
+def test_a_database_that_hangs(fleet, monkeypatch, moment):
     answering = threading.Event()
     event.listen(fleet.database.engine, moment, lambda *_: answering.wait(60))
     with monkeypatch.context() as patch:
-        patch.setattr(f"server_stub.ingest.{module}._ANSWER_SECONDS", 0.2)
+        patch.setattr("server_stub.ingest.intake.ANSWER_SECONDS", 0.2)
         status = fleet.post(report(), key="one").status_code
     answering.set()
     assert status == 503

@@ -69,7 +69,8 @@ def test_everything_in_it_is_still_there(folder, db):
         secrets = expected["secrets"]
         assert_whole(fleet, expected)
         assert fleet.ask("/api/v1/exports/1/history/latest/output").text == expected["export"]
-        assert "1 security" in fleet.client.get(secrets["badge"]).text
+        badge = fleet.client.get(secrets["badge"]).text
+        assert ("1 exploited" if folder == FORMAT_2 else "1 security") in badge
         cookie = {"Cookie": f"update_receiver_session={secrets['cookie']}"}
         assert "DB-01" in fleet.client.get("/", headers=cookie).text
 

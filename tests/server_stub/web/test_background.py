@@ -8,6 +8,7 @@ from fastapi import FastAPI
 from fastapi.testclient import TestClient
 
 from server_stub.problems import DatabaseAway
+from server_stub.receiver import Receiver
 from server_stub.store.locks import alone
 from server_stub.store.schema import open_database
 from server_stub.web.background import every
@@ -24,8 +25,9 @@ with alone(open_database(sys.argv[1]), "work") as ours:
 
 
 def serving(seconds, job):
-    app = FastAPI(lifespan=every(seconds, job))
-    app.state.receiver = "the receiver"
+    app = FastAPI()
+    app.include_router(every(seconds, job))
+    app.state.receiver = Receiver("the database")
     return TestClient(app)
 
 
@@ -38,13 +40,13 @@ def test_a_job_goes_on_after_failures(caplog):
     failures, runs = [DatabaseAway("it is away"), ZeroDivisionError()], []
 
     def job(receiver):
-        runs.append(receiver)
+        runs.append(receiver.database)
         if failures:
             raise failures.pop()
 
     with serving(0.01, job):
         wait_for(lambda: len(runs) > 3, "the job to repeat")
-    assert set(runs) == {"the receiver"}
+    assert set(runs) == {"the database"}
     assert "put off: it is away" in caplog.text and "ZeroDivisionError" in caplog.text
 
 

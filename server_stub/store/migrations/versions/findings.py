@@ -45,8 +45,8 @@ _INDEXES = """
     events_by_kind ON events (kind, subject)
 """
 _BY_FIX = "fix_id, checker, machine_id, security, ignored, priority, exposure, resolved_at"
-_BY_NAME = """kind, ignored, name, checker, type, priority, security, machine_id, current_version, new_version,
-    resolved_at"""
+_BY_NAME = """kind, ignored, name, checker, type, priority, security, machine_id, current_version,
+    new_version, resolved_at"""
 
 _MACHINES = (
     """UPDATE reports SET size = 150 + coalesce(length(durations), 0) + coalesce((
@@ -85,6 +85,7 @@ _EVENTS = (
         AND NOT (a.spread AND f.id = a.last_row AND a.machines > 1)""",
     f"""{_ADD_EVENTS} SELECT kind, checker, error, machine_id, NULL, NOT holds, is_first, times, since
     FROM alert_troubles WHERE machine_id IN (SELECT id FROM machines)""",
+    "UPDATE events SET held = NOT ended",
     """INSERT INTO told SELECT e.id, a.told, a.since FROM events e JOIN alert_troubles a
     ON a.machine_id = e.machine_id AND a.kind = e.kind AND a.checker = e.subject WHERE a.told IS NOT NULL""",
     f"{_ADD_EVENTS} SELECT 'exploited', cve, '', NULL, NULL, FALSE, FALSE, 1, 0 FROM alert_flaws",
@@ -177,8 +178,8 @@ def _create() -> dict[str, sa.Table]:
             *_texts("kind subject detail"),
             _of("machine_id", "machines"),
             _of("finding_id", "findings"),
-            *_flags("ended is_first"),
-            sa.Column("times", sa.Integer, nullable=False, server_default="1"),
+            *_flags("ended is_first held"),
+            sa.Column("times", sa.Integer, nullable=False, server_default="0"),
             sa.Column("heard_at", sa.Double),
         ),
         op.create_table(

@@ -13,6 +13,12 @@ from checkers.toolkit.files import names_in
 _WHILE_UNPACKING = re.compile(r"(?:\.dpkg-(?:new|tmp)|;[0-9a-f]{8})$")
 
 
+def read(folder: Path, name: str) -> bytes:
+    """Without pathlib and a buffer, which for thousands of small files take longer than the kernel does."""
+    with open(f"{folder}/{name}", "rb", buffering=0) as file:
+        return file.readall()
+
+
 def process_folders(proc: Path) -> list[Path]:
     return [proc / name for name in sorted(filter(str.isdigit, os.listdir(proc)), key=int)]
 
@@ -23,26 +29,20 @@ def hides_processes(proc: Path) -> bool:
 
 
 def command_of(folder: Path) -> str:
-    return (folder / "comm").read_text(errors="replace").strip() or f"process {folder.name}"
+    return read(folder, "comm").decode(errors="replace").strip() or f"process {folder.name}"
 
 
 def stat_fields(folder: Path) -> list[bytes]:
     """From the state on, so the field that proc(5) numbers n is at n - 3."""
-    return (folder / "stat").read_bytes().rpartition(b")")[2].split()
-
-
-def has_systemd(proc: Path) -> bool:
-    """A container without systemd can still see the cgroups of the host's."""
-    with suppress(OSError):
-        return (proc / "1/comm").read_bytes() == b"systemd\n"
-    return True  # PID 1 is hidden, so the cgroups must tell
+    return read(folder, "stat").rpartition(b")")[2].split()
 
 
 def unit_of(folder: Path) -> str:
     """The system's service or scope that holds it; empty without systemd."""
-    if not has_systemd(folder.parent):
-        return ""
-    cgroups = (folder / "cgroup").read_text(errors="replace")
+    with suppress(OSError):  # a container without systemd can see the cgroups of the host's
+        if read(folder, "../1/comm") != b"systemd\n":
+            return ""
+    cgroups = read(folder, "cgroup").decode(errors="replace")
     parts = "/".join(re.findall(r"^\d+:(?:name=systemd)?:(/.*)$", cgroups, re.M)).split("/")
     return next((part for part in parts if part.endswith((".service", ".scope"))), "")
 
@@ -63,7 +63,7 @@ def open_files(folder: Path) -> set[str]:
 
 def in_another_system(folder: Path) -> bool:
     """A container has a root and mounts of its own; a chrooted or sandboxed service has only one."""
-    if os.path.samefile(folder / "root", "/"):
+    if os.path.samefile(f"{folder}/root", "/"):
         return False
     try:
         ours = os.readlink(folder.parent / "1/ns/mnt")  # the agent's own unit has other mounts

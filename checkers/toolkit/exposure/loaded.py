@@ -62,13 +62,14 @@ class Programs:
 
     def _mapped_files(self, folder: Path) -> set[str]:
         """By the names that the system's packages know; none for a process of another system."""
-        maps = (folder / "maps").read_bytes()
+        maps = procfs.read(folder, "maps")
         if not (paths := set(map(_name, {*re.findall(rb"/.*", maps)}))):  # a thread of the kernel
             return paths
         if procfs.in_another_system(folder):
             return paths if self._runs_our_files(maps) else set()
-        prefix = str(self._root).rstrip("/")
-        return {path.removeprefix(prefix) for path in paths if path.startswith(f"{prefix}/")}
+        if self._root == HOST:
+            return paths
+        return {path.removeprefix(str(self._root)) for path in paths if path.startswith(f"{self._root}/")}
 
     def _runs_our_files(self, maps: bytes) -> bool:
         """As does a service with both a sandbox and a chroot, or a container whose root is ours."""
@@ -82,7 +83,7 @@ class Programs:
         opened = set() if (folder.name, command) == ("1", "systemd") else procfs.open_files(folder)
         if self._root == HOST:
             files.update(_code_that_is_not_mapped(folder, command, opened))
-        if (network := os.readlink(folder / "ns/net")) not in self._networks:
+        if (network := os.readlink(f"{folder}/ns/net")) not in self._networks:
             self._networks.add(network)
             if not has_only_loopback(folder):
                 self._ports |= open_ports(folder)
@@ -138,7 +139,7 @@ def _our_devices() -> set[bytes]:
 def _code_that_is_not_mapped(folder: Path, command: str, opened: set[str]) -> Iterator[str]:
     """Java's archives, and the script that the kernel named the process after."""
     yield from (path for name in opened if (path := name.removesuffix(" (deleted)")).endswith(".jar"))
-    for word in map(os.fsdecode, (folder / "cmdline").read_bytes().split(b"\0")[1:3]):
+    for word in map(os.fsdecode, procfs.read(folder, "cmdline").split(b"\0")[1:3]):
         if word.startswith("/") and os.path.basename(word)[:15] == command:
             yield word
 

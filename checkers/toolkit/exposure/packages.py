@@ -21,11 +21,11 @@ _KERNEL_RELEASE = re.compile(rf"{_KERNEL}(?:unsigned-)?(\d+\.\d+\.[\w.+~-]+?)(?:
 
 
 def dpkg_files(updates: Iterable[Update], status: Path, architecture: str) -> Files:
-    files = {}
+    files, info = {}, status.with_name("info")
     for name in (update.name for update in updates):
-        lists = (status.with_name("info") / f"{stem}.list" for stem in (name, f"{name}:{architecture}"))
-        # A package of another architecture has that in its list's name only if several can be installed.
-        files[name] = _lines(*lists, status.with_name("info") / f"{name.partition(':')[0]}.list")
+        # A list has the architecture in its name only if the package can be installed for several.
+        stems = f"{name}:{architecture}", name, name.partition(":")[0]
+        files[name] = _lines(*(f"{info}/{stem}.list" for stem in stems))
         if re.match(_KERNEL, name) and _follows_the_running_kernel(name, status):
             files[name].append(f"/boot/vmlinuz-{os.uname().release}")
     return files
@@ -69,9 +69,9 @@ def pacman_files(replaced: Mapping[str, Iterable[str]], versions: Mapping[str, s
     }
 
 
-def _lines(*candidates: Path) -> list[str]:
+def _lines(*candidates: str | Path) -> list[str]:
     """Of the first that exists."""
     for file in candidates:
-        with suppress(FileNotFoundError):
-            return os.fsdecode(file.read_bytes()).split("\n")
+        with suppress(FileNotFoundError), open(file, "rb") as opened:
+            return os.fsdecode(opened.read()).split("\n")
     return []

@@ -41,7 +41,7 @@ def render(report: Report, page: Page, *, everything: bool = False, security: bo
         first = lead or rows[:_FEWEST_ROWS]
         yield [_folded(first, rows, page), summaries(entries, brief=True), verdict]
         briefest = summaries([entry for entry in entries if not _is_quiet(entry)], brief=True)
-        briefest += _quiet_ones([entry for entry in entries if _is_quiet(entry)], page)
+        briefest += _quiet_ones([entry for entry in entries if _is_quiet(entry)], page, security)
         for count in range(_MOST_ROWS, _FEWEST_ROWS - 1, -1):
             yield [_folded(first[:count], rows, page), briefest, verdict]
 
@@ -104,8 +104,8 @@ def _is_quiet(entry: CheckerResult) -> bool:
     return not any(facts) and entry.name not in PACKAGE_MANAGERS
 
 
-def _quiet_ones(entries: list[CheckerResult], page: Page) -> list[str]:
-    text = f"{', '.join(entry.name for entry in entries)}: no updates found"
+def _quiet_ones(entries: list[CheckerResult], page: Page, security: bool) -> list[str]:
+    text = f"{', '.join(entry.name for entry in entries)}: no {'security ' * security}updates found"
     if count := sum(int(n) for entry in entries for n in re.findall(r"(\d+) not checked: ", entry.summary)):
         text += f"; {count} not checked"
     return page.wrap(text, rest="  ") if entries else []

@@ -195,6 +195,11 @@ def test_security_narrows_the_table_and_its_commands_but_not_the_report(host):
     assert b"security_hint" not in body
 
 
+def test_security_never_says_that_a_checker_with_other_updates_has_none():
+    others = (entry(update("vim"), name=f"c{number}") for number in range(20))
+    assert "c19: no security updates found" in words(shown(*BUSY, *others, security=True))
+
+
 def test_security_without_a_fix_says_so_and_gives_no_command():
     text = shown(entry(update("vim")), security=True)
     assert text.endswith("h: 1 update.\n\nNo security update was found.\n") and "vim" not in text

@@ -28,15 +28,19 @@ class Row(NamedTuple):
 def rows_of(entries: Iterable[CheckerResult], *, merge: bool) -> list[Row]:
     rows = []
     for entry in entries:
-        # A flawed WordPress plugin never has an exposure, and must not sink below every loaded library.
         tells_exposure = entry.name in PACKAGE_MANAGERS or any(update.exposure for update in entry.updates)
         for group in _by_source_package(entry.updates) if merge else ([one] for one in entry.updates):
             update = group[0] if len(group) == 1 else _merged(group)
-            weight = _EXPOSURE[update.exposure] if tells_exposure else _EXPOSURE_UNKNOWN * update.is_security
-            rows.append(
-                Row(update, entry.name, len(group), weight + _CRITICAL * (update.priority == "critical"))
-            )
+            rows.append(Row(update, entry.name, len(group), _weight(update, tells_exposure)))
     return sorted(rows, key=lambda row: row.rank)
+
+
+def _weight(update: Update, tells_exposure: bool) -> int:
+    weight = _CRITICAL * (update.priority == "critical") + _EXPOSURE[update.exposure]
+    # A flawed WordPress plugin never has an exposure, and must not sink below every loaded library.
+    if not tells_exposure and update.is_security and update.priority in ("critical", "high"):
+        weight += _EXPOSURE_UNKNOWN
+    return weight
 
 
 def _by_source_package(updates: list[Update]) -> Iterable[list[Update]]:

@@ -1,20 +1,17 @@
 """The report for a person: the few updates that matter, the rest in counts, and the commands last."""
 
-import re
 from collections.abc import Iterable, Iterator
-from datetime import datetime
 
-from agent.output.automatic import automatic_remarks
 from agent.output.details import after_priority, change_of, detail_blocks
 from agent.output.layout import Page, wrap_command
-from agent.output.rows import PACKAGE_MANAGERS, Row, exposure_in_words, rows_of
+from agent.output.rows import Row, exposure_in_words, rows_of
+from agent.output.summaries import Length, summaries
 from protocol import CheckerResult, Report
 from protocol.text import plural, printable, some_of
 
 _SCREEN = 23  # of a terminal's 24 lines, one has the command that was typed
 _FEWEST_ROWS, _MOST_ROWS = 3, 8
 _FEW_USERS = 3
-_SHORT_LIST = 120
 _NOT_SAFE = "Not loaded does not mean safe: sudo and curl run only now and then."
 
 
@@ -24,26 +21,24 @@ def render(report: Report, page: Page, *, everything: bool = False, security: bo
     rows = rows_of(entries, merge=True)
     lead, verdict = _outstanding(rows), _verdict(report, page)
 
-    def summaries(entries: list[CheckerResult], *, brief: bool) -> list[str]:
-        now = report.timestamp
-        return [line for entry in entries for line in _summary(entry, now, page, everything, brief)]
+    def checkers(length: Length) -> list[str]:
+        return summaries(entries, report.timestamp, page, length, security=security)
 
     def layouts() -> Iterator[list[list[str]]]:
-        """Ever shorter ones. No error, warning or found project is ever folded."""
+        """Ever shorter ones."""
+        exposed = any(row.update.exposure for row in lead)
         yield [
-            _lead(lead, page) + _not_safe(rows, page) if any(row.update.exposure for row in lead) else [],
+            (_lead(lead, page) if exposed else []) + (_not_safe(rows, page) if exposed or everything else []),
             *detail_blocks(rows_of(entries, merge=False) if everything else rows, page, everything),
-            summaries(entries, brief=False),
+            checkers(Length.WHOLE if everything else Length.LONG_LISTS_CUT),
             verdict,
         ]
         if everything or len(rows) <= _FEWEST_ROWS:
             return
         first = lead or rows[:_FEWEST_ROWS]
-        yield [_folded(first, rows, page), summaries(entries, brief=True), verdict]
-        briefest = summaries([entry for entry in entries if not _is_quiet(entry)], brief=True)
-        briefest += _quiet_ones([entry for entry in entries if _is_quiet(entry)], page, security)
+        yield [_folded(first, rows, page), checkers(Length.LISTS_COUNTED), verdict]
         for count in range(_MOST_ROWS, _FEWEST_ROWS - 1, -1):
-            yield [_folded(first[:count], rows, page), briefest, verdict]
+            yield [_folded(first[:count], rows, page), checkers(Length.ONE_LINE), verdict]
 
     for blocks in layouts():
         if _height(blocks) <= _SCREEN:
@@ -97,35 +92,6 @@ def _folded(lead: list[Row], rows: list[Row], page: Page) -> list[str]:
 
 def _not_safe(rows: list[Row], page: Page) -> list[str]:
     return page.wrap(_NOT_SAFE, "  ", "  ") if any(row.update.exposure for row in rows) else []
-
-
-def _is_quiet(entry: CheckerResult) -> bool:
-    facts = entry.updates, entry.ignored, entry.error, entry.found, entry.automatic_updates
-    return not any(facts) and entry.name not in PACKAGE_MANAGERS
-
-
-def _quiet_ones(entries: list[CheckerResult], page: Page, security: bool) -> list[str]:
-    text = f"{', '.join(entry.name for entry in entries)}: no {'security ' * security}updates found"
-    if count := sum(int(n) for entry in entries for n in re.findall(r"(\d+) not checked: ", entry.summary)):
-        text += f"; {count} not checked"
-    return page.wrap(text, rest="  ") if entries else []
-
-
-def _summary(entry: CheckerResult, now: datetime, page: Page, everything: bool, brief: bool) -> list[str]:
-    text = entry.summary
-    if not everything and (names := re.search(r"(?<=\d not checked): (.*)", text)):
-        if brief:
-            text = text[: names.start()]
-        elif len(names[1]) > _SHORT_LIST:
-            shown = names[1][:_SHORT_LIST].rsplit(", ", 1)[0]
-            text = f"{text[: names.start(1)]}{shown}, ... (--all lists more)"
-    lines = page.wrap(f"{entry.name}: {text}", rest="  ")
-    for remark in automatic_remarks(entry, now):
-        wrapped = page.wrap(remark.text, "  ", "    ")
-        lines += [page.paint(line, "yellow") if remark.is_warning else line for line in wrapped]
-    for error in (entry.error or "").splitlines():
-        lines += [page.paint(line, "red") for line in page.wrap(error, "  Error: ", "    ")]
-    return lines
 
 
 def _verdict(report: Report, page: Page) -> list[str]:

@@ -50,7 +50,7 @@ BUSY = [
         fix("openssl", priority="critical"),
         fix("libssl3", priority="critical", source_package="openssl", **LISTENING),
     ),
-    entry(fix("plugin", source="/srv/site"), name="wordpress"),
+    entry(fix("plugin", source="/srv/site"), fix("mild", priority="low"), name="wordpress"),
 ]
 
 
@@ -64,7 +64,7 @@ def test_a_long_list_starts_with_the_few_that_matter_and_counts_the_rest(width):
         "  critical  sudo: 1 -> 2 [apt]",
         "  high      plugin: 1 -> 2 [/srv/site]",
         "  high      zlib: loaded by cron",
-        "  And 80 more security updates and 31 other updates; --all lists them.",
+        "  And 81 more security updates and 31 other updates; --all lists them.",
         f"  {NOT_SAFE}: sudo and curl run only now and then.",
     ]
 
@@ -74,13 +74,15 @@ def test_rows_give_way_until_it_fits_a_screen_and_the_counts_still_add_up(width)
     listening = entry(*(fix(f"lib{number}", **LISTENING) for number in range(50)))
     found = "2 projects found but not checked for updates: /srv/a, /srv/b"
     others = [entry(name=f"c{number}", summary="fine; 2 not checked: a, b (why)") for number in range(9)]
-    others.append(entry(name="docker", error="no socket"))
+    notes = f"1 update; 3 containers; {'a long note ' * 30}; 4 not checked: a, b, c, d (why)"
+    others.append(entry(update("web"), name="docker", summary=notes, error="no socket"))
     text = shown(
         listening, *others, entry(name="npm", summary=found, found=["/srv/a", "/srv/b"]), width=width
     )
     lines = text.partition("To update:")[0].splitlines()
     assert len(lines) < 24 and max(map(len, lines)) <= width
-    assert f"And {50 - text.count('loaded by')} more security updates;" in text
+    assert f"And {50 - text.count('loaded by')} more security updates and 1 other" in text
+    assert "docker: 1 update; 3 containers; ...; 4 not checked\n" in text
     assert found in words(text) and "Error: no socket" in text
     assert "c7, c8: no updates found; 18 not checked" in words(text)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from checkers import CheckError, Context, Result
 from checkers.apt import AptSettings
+from checkers.apt.automatic import add_automatic
 from checkers.apt.findings import Findings
 from checkers.apt.hint import PROXMOX, Situation, hint
 from checkers.apt.inventory.dpkg import Installed, read_database
@@ -110,6 +111,7 @@ class _Check:
             result.add_inventory("deb", provenance.inventory())
         self._findings.note_blind_spots(versions, pending)
         self._note_esm(installed, versions)
+        add_automatic(result, host, commands, versions, system, may_download=own_lists)
 
     def _empty_archives(self, commands: Commands) -> Iterator[Archive]:
         files = lists.list_files(commands.lists)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from checkers import CheckError, Context
 from checkers.dnf import dnf4, dnf5
+from checkers.dnf.automatic import add_automatic
 from checkers.dnf.hint import hint
 from checkers.dnf.job import Job
 from checkers.toolkit.base_packages import base_packages
@@ -36,6 +37,7 @@ def check(settings: RootSettings, context: Context) -> Checked:
     result, listed = report(findings, settings)
     if system.get("ID") == "amzn":
         result.not_checked.append("newer Amazon Linux snapshots (see dnf check-release-update)")
+    add_automatic(result, listed, findings, job)
     add_exposure(
         result, lambda: rpm_files(listed, private, context.deadline), settings.root, context.deadline
     )

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -15,20 +16,7 @@ _PROBE = Path(__file__).with_name("probe.py")
 
 
 def find(job: Job) -> Findings:
-    request = {
-        "root": str(job.root),
-        "private": str(job.private),
-        "cache": str(job.metadata),
-        "scratch": str(job.scratch),
-        "release": job.release,
-        "base": sorted(job.base),
-        "patience": max(1, int(job.deadline.remaining * 0.7)),
-    }
-    command = [_interpreter(job.program), "-I", "-B", str(_PROBE)]
-    done = run(command, job.deadline, env=job.env, stdin=json.dumps(request))
-    if done.code != 0:
-        raise CheckError(f"dnf failed: {redact(done.complaint)}. See whether `dnf check-update` works.")
-    answer = json.loads(done.stdout)
+    answer = _ask(job)
     errors = [
         f"dnf skipped part of its configuration: {redact(text)} Repair it." for text in answer["skipped"]
     ]
@@ -47,7 +35,36 @@ def find(job: Job) -> Findings:
             if file and has_advisories(Path(file).with_name("repomd.xml"))
         ],
         errors,
+        failed=list(answer["failed"]),
     )
+
+
+def automatic_plan(
+    job: Job, config_file: str, failed: Collection[str]
+) -> tuple[set[tuple[str, str]], str | None]:
+    """The names and architectures that dnf-automatic would install, or why it would give up.
+
+    It goes by the metadata that `find` has fetched.
+    """
+    answer = _ask(job, automatic=config_file, failed=list(failed))
+    return {(name, arch) for name, arch in answer["planned"]}, answer["refusal"] and redact(answer["refusal"])
+
+
+def _ask(job: Job, **more: object) -> Any:
+    request = {
+        "root": str(job.root),
+        "private": str(job.private),
+        "cache": str(job.metadata),
+        "scratch": str(job.scratch),
+        "release": job.release,
+        "base": sorted(job.base),
+        "patience": max(1, int(job.deadline.remaining * 0.7)),
+    }
+    command = [_interpreter(job.program), "-I", "-B", str(_PROBE)]
+    done = run(command, job.deadline, env=job.env, stdin=json.dumps(request | more))
+    if done.code != 0:
+        raise CheckError(f"dnf failed: {redact(done.complaint)}. See whether `dnf check-update` works.")
+    return json.loads(done.stdout)
 
 
 def _pending(row: dict[str, Any]) -> Pending:

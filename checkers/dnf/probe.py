@@ -46,11 +46,13 @@ class NoNewKeys:
         return False
 
 
-def configure(job: Fields) -> Any:
+def configure(job: Fields, automatic: Any = None) -> Any:
     conf = dnf.conf.Conf()
     root, private = job["root"], job["private"]
     conf.config_file_path = os.path.join(private, "etc/dnf/dnf.conf")
     conf.read()
+    if automatic:  # before our own places, which its [base] must not move
+        automatic.update_baseconf(conf)
     conf.reposdir = [os.path.join(root, folder.lstrip("/")) for folder in conf.reposdir]
     conf.installroot = private
     conf.cachedir = job["cache"]
@@ -270,7 +272,31 @@ def find(base: Any) -> Fields:
     return {"pending": rows, "hidden": hidden(base, installed, rows, fixes), "fixes": fixes}
 
 
+def automatic_plan(job: Fields) -> Fields:
+    """What dnf-automatic would install, by its own settings and its own choice of updates."""
+    from dnf.automatic.main import AutomaticConfig, upgrade
+
+    try:
+        settings = AutomaticConfig(job["automatic"])
+        base = configure(job, settings)
+        read_repositories(base)
+        for repo in list(base.repos.iter_enabled()):
+            repo._repo.setSyncStrategy(dnf.repo.SYNC_ONLY_CACHE)
+            if repo.id in job["failed"]:
+                if not repo.skip_if_unavailable:
+                    raise dnf.exceptions.Error(f"It stops at the repository {repo.id}, which fails")
+                repo.disable()
+        base.fill_sack()
+        upgrade(base, settings.commands.upgrade_type)
+        base.resolve()
+    except dnf.exceptions.Error as error:
+        return {"planned": [], "refusal": " ".join(str(error).split())[:600]}
+    return {"planned": [[new.name, new.arch] for new in base.transaction.install_set], "refusal": None}
+
+
 def main(job: Fields) -> Fields:
+    if "automatic" in job:
+        return automatic_plan(job)
     base = configure(job)
     skipped = read_repositories(base)
     failed = refresh(base, job)

@@ -34,8 +34,12 @@ def _text(stanzas):
     return "".join("".join(f"{key}: {value}\n" for key, value in stanza.items()) + "\n" for stanza in stanzas)
 
 
+def conffile(name):
+    return f"/etc/{name}.conf"
+
+
 def _deb(stanza):
-    """A package with no files."""
+    """A package with no files, unless `Setting` gives the text of its configuration file."""
 
     def tar(**files):
         with tarfile.open(fileobj=(data := io.BytesIO()), mode="w", format=tarfile.GNU_FORMAT) as archive:
@@ -46,8 +50,10 @@ def _deb(stanza):
         return data.getvalue()
 
     scripts = {"preinst": f"#!/bin/sh\n{stanza['Preinst']}\n"} if "Preinst" in stanza else {}
+    files = {conffile(stanza["Package"]).lstrip("/"): stanza["Setting"]} if "Setting" in stanza else {}
+    scripts |= {"conffiles": conffile(stanza["Package"]) + "\n"} if files else {}
     control = tar(control=_text([stanza]), **scripts)
-    members = {"debian-binary": b"2.0\n", "control.tar": control, "data.tar": tar()}
+    members = {"debian-binary": b"2.0\n", "control.tar": control, "data.tar": tar(**files)}
     return b"!<arch>\n" + b"".join(
         f"{name:16}{0:<12}{0:<6}{0:<6}{644:<8}{len(data):<10}`\n".encode() + data
         for name, data in members.items()

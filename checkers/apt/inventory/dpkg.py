@@ -39,12 +39,12 @@ class Database(NamedTuple):
 def read_database(host: Host, deadline: Deadline) -> Database:
     """Waits for a dpkg that is at work, so that its half-way state is not taken for a broken one."""
     while True:
-        was_running = _is_running(host.status)
+        was_running = is_dpkg_running(host.status)
         packages = _read_status(host)
         unfinished = [name for name, package in packages.items() if not package.finished]
-        if not unfinished and not any(host.status.with_name("updates").glob("[0-9]*")):
+        if not unfinished and not host.has_dpkg_journal():
             return Database(packages, None)
-        if not was_running and not _is_running(host.status):
+        if not was_running and not is_dpkg_running(host.status):
             return Database(packages, _interruption(packages, unfinished))
         if not deadline.remaining:
             return Database(packages, "dpkg is still installing packages. Check again when it has finished.")
@@ -83,5 +83,5 @@ def _read_status(host: Host) -> dict[str, Installed]:
     return packages
 
 
-def _is_running(status: Path) -> bool:
+def is_dpkg_running(status: Path) -> bool:
     return any(is_locked(status.with_name(name)) for name in ("lock-frontend", "lock"))

@@ -23,6 +23,7 @@ _ASKED = {
     "root": "Dir/d",
     "lists": "Dir::State::lists/d",
     "status": "Dir::State::status/f",
+    "archives": "Dir::Cache::archives/d",
     "marks": "Dir::State::extended_states/f",
     "sourcelist": "Dir::Etc::sourcelist/f",
     "sourceparts": "Dir::Etc::sourceparts/d",
@@ -42,6 +43,8 @@ class Host(NamedTuple):
     root: Path
     lists: Path
     status: Path
+    archives: Path
+    """Where it keeps the packages that it has downloaded."""
     marks: Path
     """Which packages were installed automatically."""
     architecture: str
@@ -53,6 +56,10 @@ class Host(NamedTuple):
     checks_expiry: bool
     hint_options: list[str]
     """Arguments that undo where the host departs from `HINT_OPTIONS`."""
+
+    def has_dpkg_journal(self) -> bool:
+        """dpkg keeps one while it works, and leaves it behind when it is interrupted."""
+        return any(self.status.with_name("updates").glob("[0-9]*"))
 
     def unreadable(self) -> list[Path]:
         """apt only warns of these and goes on without them, which changes its answer."""
@@ -77,6 +84,7 @@ def read_host(deadline: Deadline) -> Host:
         root=Path(values["root"]),
         lists=Path(values["lists"]),
         status=status,
+        archives=Path(values["archives"]),
         marks=Path(values["marks"]),
         architecture=values["architecture"],
         sources=files("sourcelist", "sourceparts", (".list", ".sources")),

@@ -18,7 +18,6 @@ from protocol.text import plural, some_of
 
 # These publish an advisory for every security fix in their two main repositories.
 _WITH_ADVISORIES = {"rhel", "rocky", "almalinux", "ol"}
-_MAIN_REPOSITORY = re.compile("baseos|appstream", re.I)
 
 
 class Obstacle(Enum):
@@ -92,6 +91,8 @@ class Findings:
     """The repositories that publish advisories."""
     errors: list[str] = field(default_factory=list)
     installed: Installed = field(default_factory=dict)
+    failed: Collection[str] = ()
+    """The repositories that could not be refreshed."""
 
 
 def report(findings: Findings, settings: RootSettings) -> tuple[Result, dict[str, Pending]]:
@@ -170,6 +171,11 @@ def _build_of(update: Pending, installed: Installed) -> Build | None:
     return min(same, key=lambda build: build.arch != update.arch, default=None)
 
 
+def main_repositories(names: Iterable[str]) -> list[str]:
+    """Those that are the two main ones of RHEL or a rebuild of it."""
+    return sorted({name for name in names if re.search("baseos|appstream", name, re.I)})
+
+
 def _say_unknown(repositories: list[str], findings: Findings, system_id: str, result: Result) -> None:
     """`repositories` has an entry for each update that comes from one without advisories."""
     if repositories:
@@ -177,7 +183,7 @@ def _say_unknown(repositories: list[str], findings: Findings, system_id: str, re
         result.notes.append(f"security unknown for {plural(len(repositories), 'update')} from {sources}")
     elif not findings.with_advisories:
         result.notes.append("security unknown (no repository has advisories)")
-    if system_id in _WITH_ADVISORIES and (lost := sorted({*filter(_MAIN_REPOSITORY.search, repositories)})):
+    if system_id in _WITH_ADVISORIES and (lost := main_repositories(repositories)):
         result.errors.append(
             f"The advisories (updateinfo) of {some_of(lost)} are missing, so any update from there may be a "
             "security fix. Install them all, or use a mirror that has the advisories."

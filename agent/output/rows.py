@@ -21,7 +21,7 @@ class Row(NamedTuple):
     @property
     def rank(self) -> tuple[object, ...]:
         update = self.update
-        among_equals = bool(update.automatic), -len(update.used_by or ()), update.name
+        among_equals = bool(update.automatic), -len(_users(update)), update.name
         return not update.is_security, -self.weight, update.urgency, *among_equals
 
 
@@ -74,12 +74,17 @@ def _merged(group: list[Update]) -> Update:
     return group[0].model_copy(update=fields)
 
 
+def _users(update: Update) -> list[str]:
+    """Where some face the network, only those."""
+    users = update.used_by or []
+    return [user for user in users if " (:" in user] or users
+
+
 def exposure_in_words(update: Update, most: int) -> str | None:
-    """`loaded by nginx (:443) and sshd (:22)`. Where some face the network, it names only those."""
+    """`loaded by nginx (:443) and sshd (:22)`."""
     if not update.exposure:
         return None
-    users = update.used_by or []
-    if not (users := [user for user in users if " (:" in user] or users):
+    if not (users := _users(update)):
         return "faces the network" if update.exposure == "listening" else "running now"
     *first, last = users if len(users) <= most else [*users[:most], "more"]
     verb = "used" if update.type == "image" else "loaded"

@@ -44,8 +44,11 @@ def _keeps_its_notes(entry: CheckerResult) -> bool:
 
 
 def _lines(entry: CheckerResult, now: datetime, page: Page, length: Length) -> list[str]:
-    lines = page.wrap(_shortened(entry, page.width, length), rest="  ")
-    for remark in automatic_remarks(entry, now):
+    text, remarks = _shortened(entry, page.width, length), list(automatic_remarks(entry, now))
+    if length is Length.ONE_LINE and remarks and not remarks[0].is_warning:
+        text += f"; {remarks.pop(0).text}"
+    lines = page.wrap(text, rest="  ")
+    for remark in remarks:
         wrapped = page.wrap(remark.text, "  ", "    ")
         lines += [page.paint(line, "yellow") if remark.is_warning else line for line in wrapped]
     for error in (entry.error or "").splitlines():

@@ -12,6 +12,7 @@ from protocol.text import plural, printable, some_of
 _SCREEN = 23  # of a terminal's 24 lines, one has the command that was typed
 _FEWEST_ROWS, _MOST_ROWS = 3, 8
 _FEW_USERS = 3
+_FEW_NAMES = 2
 _NOT_SAFE = "Not loaded does not mean safe: sudo and curl run only now and then."
 
 
@@ -87,7 +88,20 @@ def _folded(lead: list[Row], rows: list[Row], page: Page) -> list[str]:
     counts = [plural(fixes, "more security update")] if fixes else []
     counts += [plural(others, "other update")] if others else []
     text = f"And {' and '.join(counts)}; --all lists them." if counts else "--all has the details."
-    return _lead(lead, page) + page.wrap(text, "  ", "  ") + _not_safe(rows, page)
+    lines = [line for part in (text, *_notable(rest)) for line in page.wrap(part, "  ", "  ")]
+    return _lead(lead, page) + lines + _not_safe(rows, page)
+
+
+def _notable(folded: list[Row]) -> Iterator[str]:
+    """What would have led the table, had there been room."""
+    fixes = [row.update for row in folded if row.update.is_security]
+    facts = []
+    if critical := [fix.name for fix in fixes if fix.priority == "critical"]:
+        facts.append(f"{len(critical)} critical ({some_of(critical, _FEW_NAMES)})")
+    if listening := sum(fix.exposure == "listening" for fix in fixes):
+        facts.append(f"{listening} facing the network")
+    if facts:
+        yield f"Among them: {', '.join(facts)}."
 
 
 def _not_safe(rows: list[Row], page: Page) -> list[str]:

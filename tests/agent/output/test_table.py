@@ -87,6 +87,11 @@ def test_rows_give_way_until_it_fits_a_screen_and_the_counts_still_add_up(width)
     assert "c7, c8: no updates found; 18 not checked" in words(text)
 
 
+def test_what_is_critical_or_faces_the_network_is_named_even_when_it_is_folded():
+    text = shown(entry(*(fix(f"p{n:02}", **LISTENING) for n in range(12)), fix("sudo", priority="critical")))
+    assert "\n  Among them: 1 critical (sudo), 4 facing the network.\n" in text
+
+
 def test_where_nothing_is_seen_loaded_no_arbitrary_package_is_put_first():
     text = shown(entry(*(fix(f"lib{number}") for number in range(30)), fix("sudo", priority="critical")))
     assert text.startswith("Start with these:\n  critical  sudo: 1 -> 2 [apt]\n  And 30 more security")

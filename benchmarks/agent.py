@@ -55,11 +55,11 @@ def _together(folder: Path) -> Iterator[Figure]:
         work = f"seven checkers together on {os.cpu_count()} cores, against {slowest} alone"
         yield Figure(work, together, "s", max(each), at_most=1.3)
         yield Figure("peak memory, seven checkers", peak_megabytes([AGENT, "run"], env), "MB", at_most=60)
-        whole = max(_peak_pss(env) for _ in range(3))
+        whole = max(peak_pss(env) for _ in range(3))
         yield Figure("peak memory of the whole process tree (PSS), seven checkers", whole, "MB", at_most=150)
 
 
-def _peak_pss(env: dict[str, str]) -> float:
+def peak_pss(env: dict[str, str]) -> float:
     """In megabytes, sampled every few milliseconds."""
     assert any(Path("/proc/self/task").glob("*/children")), "this kernel lists no children in /proc"
     peak = 0

@@ -1,7 +1,7 @@
 """Composer: projects, read from disk and compared with their repositories."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Container
 from pathlib import Path
 
 from pydantic import Field
@@ -39,7 +39,7 @@ class Composer(ProjectChecker):
         return check(self.settings, self.context, found)
 
     @staticmethod
-    def marker(folder: str, names: Collection[str]) -> str | None:
+    def marker(folder: str, names: Container[str]) -> str | None:
         if "composer.json" not in names and "vendor" not in names:
             return None
         from checkers.composer.inventory import record_in

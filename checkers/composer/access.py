@@ -84,12 +84,10 @@ def _header(kind: str, login: object, layer: Layer) -> str:
         return f"Bearer {login}"
     if isinstance(login, dict) and kind == "gitlab-oauth" and "token" in login:
         return f"Bearer {login['token']}"
-    if (
-        isinstance(login, dict)
-        and "username" in login
-        and (secret := login.get("password", login.get("token"))) is not None
-    ):
-        return logins.basic(f"{login['username']}:{secret}".encode(errors="replace"))
+    if isinstance(login, dict):
+        name, secret = login.get("username"), login.get("password", login.get("token"))
+        if isinstance(name, str) and isinstance(secret, str):
+            return logins.basic(f"{name}:{secret}".encode(errors="replace"))
     raise CheckError(
         f"In {layer.place}, a login under {kind} is incomplete. Set it again with `composer config`."
     )

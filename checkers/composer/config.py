@@ -11,6 +11,9 @@ from checkers.toolkit.owned_files import OwnedFiles, table
 from checkers.toolkit.projects.logins import home_of, is_stranger, own_home
 
 PACKAGIST = {"type": "composer", "url": "https://repo.packagist.org"}
+_TYPES = re.compile(
+    "composer|vcs|git|github|gitlab|(git-)?bitbucket|forgejo|svn|fossil|perforce|hg|package|artifact|path"
+)
 _IS_PACKAGIST = re.compile(r"https?://([a-z0-9.-]+\.)?packagist\.org(/|$)")
 
 
@@ -56,6 +59,11 @@ def repositories(all_layers: list[Layer]) -> list[tuple[dict[str, Any], Layer]]:
             found.setdefault((layer.place, name) if name.startswith("#") else name, (row, layer))
     default = found.pop("packagist.org", None)
     rows = [(row, layer) for row, layer in found.values() if isinstance(row, dict)]
+    for row, layer in rows:
+        if not _TYPES.fullmatch(str(row.get("type"))):  # its packages would be asked for elsewhere
+            raise CheckError(
+                f"In {layer.place}, a repository has a type that Composer does not know. Correct it."
+            )
     if default or not any(_IS_PACKAGIST.match(str(row.get("url"))) for row, _ in rows):
         rows.append(default or (PACKAGIST, all_layers[-1]))
     return [(row, layer) for row, layer in rows if isinstance(row, dict) and row.get("type") == "composer"]

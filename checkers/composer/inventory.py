@@ -52,7 +52,7 @@ def record_in(folder: str) -> str | None:
 
 def read_project(folder: Path) -> ComposerProject:
     """Raises CheckError."""
-    files = OwnedFiles.of(folder)
+    files = _owned_files(folder)
     manifest = files.read_json(folder / "composer.json") or {}
     required = {**links(manifest, "require-dev"), **links(manifest, "require")}
     record = _record(files, folder / _vendor(manifest) / _RECORD)
@@ -82,6 +82,15 @@ def links(data: dict[str, Any], key: str) -> dict[str, str]:
         for name, text in table(data, key).items()
         if isinstance(text, str)
     }
+
+
+def _owned_files(folder: Path) -> OwnedFiles:
+    """A web root is often root's, while the project in it, whose scripts an update runs, is not."""
+    files = OwnedFiles.of(folder)
+    for name in "composer.json", "vendor":
+        with suppress(OSError):
+            files = files._replace(uid=files.uid or (folder / name).lstat().st_uid)
+    return files
 
 
 def _vendor(manifest: dict[str, Any]) -> str:

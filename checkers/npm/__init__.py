@@ -1,6 +1,6 @@
 """npm: global packages and projects, read from disk and compared with their registries."""
 
-from collections.abc import Collection
+from collections.abc import Container
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -59,7 +59,7 @@ class Npm(ProjectChecker):
         return check(self.settings, self.context, self.found_to_check())
 
     @staticmethod
-    def marker(folder: str, names: Collection[str]) -> str | None:
+    def marker(folder: str, names: Container[str]) -> str | None:
         if "package.json" not in names:
             return None
         return next((name for name in ("node_modules", ".pnp.cjs", ".pnp.js") if name in names), None)

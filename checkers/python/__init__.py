@@ -1,7 +1,7 @@
 """Python: virtual environments, read from disk and compared with their indexes."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Container
 from pathlib import Path
 
 from pydantic import Field
@@ -44,7 +44,7 @@ class Python(ProjectChecker):
         return check(self.settings, self.context, found)
 
     @staticmethod
-    def marker(folder: str, names: Collection[str]) -> str | None:
+    def marker(folder: str, names: Container[str]) -> str | None:
         return "pyvenv.cfg" if "pyvenv.cfg" in names else "conda-meta" if "conda-meta" in names else None
 
     def read_found(self, folder: Path, deadline: Deadline) -> Result:

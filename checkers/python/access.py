@@ -67,7 +67,8 @@ class Access:
             )
         if not logins.is_address(written):
             raise CheckError(
-                f"In {setting.place}, an index is not an http, https or file address. Correct it."
+                f"In {setting.place}, an index is not an http, https or file address. "
+                "Write it without quotes, and with no comment on its line."
             )
         url, authorization = logins.split_login(written.rstrip("/") + "/" if is_index else written)
         login = (
@@ -128,7 +129,7 @@ def _netrcs(uid: int) -> list[tuple[Path, bool, dict[str, str]]]:
 def _machines(text: str) -> dict[str, str]:
     """Each host's `name:password`. pip too passes over a file that it cannot parse."""
     try:
-        words = iter(shlex.split(re.sub(r"(?m)^\s*#.*", "", text)))
+        words = iter(shlex.split(re.sub(r"(?m)^[ \t]*#.*", "", text)))
     except ValueError:
         return {}
     entries: list[dict[str, str]] = [{}]

@@ -3,12 +3,14 @@
 import os
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache, partial
 from html.parser import HTMLParser
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import unquote
+from urllib.parse import unquote, urljoin
 
+from packaging import tags
 from packaging.utils import canonicalize_name
 from packaging.version import Version
 
@@ -17,10 +19,10 @@ from checkers.python.inventory import Environment, accepts, parse_version
 from checkers.toolkit.files import names_in
 from checkers.toolkit.http import Http
 from checkers.toolkit.owned_files import OwnedFiles, table
+from checkers.toolkit.projects.logins import site_of
 from checkers.toolkit.projects.model import Package, Release
 from checkers.toolkit.projects.once import Once
 from checkers.toolkit.projects.route import Route
-from packaging import tags
 
 _ACCEPT = "application/vnd.pypi.simple.v1+json, application/vnd.pypi.simple.v1+html; q=0.1, text/html; q=0.01"
 _WHEEL = re.compile(r"([^-]+)-([^-]+)(?:-\d[^-]*)?-([^-]+-[^-]+-[^-]+)\.whl")
@@ -32,6 +34,7 @@ class _Link(NamedTuple):
     filename: str
     python: str = ""
     is_yanked: bool = False
+    metadata: str = ""
 
 
 class File(NamedTuple):
@@ -39,6 +42,8 @@ class File(NamedTuple):
     python: str
     tags: str
     """Empty for a source archive."""
+    metadata: str
+    """The address of the file whose metadata the index serves apart, if it does."""
 
 
 class Listing(NamedTuple):
@@ -64,6 +69,18 @@ class Indexes:
         """The same for a place of `find-links`, which has all packages side by side."""
         return self._listing(name, self._pages.get(source, partial(self._links, source)), None)
 
+    def metadata(self, index: Route, name: str, file: File) -> str | None:
+        """It is often on another host, which gets no login."""
+        try:
+            url = urljoin(f"{index.url}{name}/", file.metadata.partition("#")[0]) + ".metadata"
+        except ValueError:
+            return None
+        route = replace(index, url=url)
+        if site_of(url) != site_of(index.url):
+            route = replace(route, authorization=None, cert=None)
+        response = route.ask(self._http, accept="*/*")
+        return response.body.decode(errors="replace") if response else None
+
     def _links(self, source: Source) -> list[_Link]:
         return self._page(source, "")[0]
 
@@ -88,7 +105,7 @@ class Indexes:
             if match and (version := version_of(match[2])):
                 is_known = True
                 if version > self._oldest[name] and not link.is_yanked and not version.is_prerelease:
-                    files.add(File(version, link.python, match[3]))
+                    files.add(File(version, link.python, match[3], link.metadata))
         return Listing(files, status if status in _RETIRED else None) if is_known else None
 
 
@@ -101,7 +118,7 @@ def releases(environment: Environment, package: Package, files: Iterable[File]) 
             needs.setdefault(file.version, f"python {file.python}")
         elif not file.tags or not supported.isdisjoint(_tags(file.tags)):
             needs[file.version] = None
-    # An index does not say what a release requires, so it is taken to ask what the installed one does.
+    # Until its own metadata is read, a release is taken to require what the installed one does.
     return [Release(version, str(version), package.requires, why) for version, why in needs.items()]
 
 
@@ -130,7 +147,12 @@ def _from_json(route: Route, data: object) -> tuple[list[_Link], str | None]:
     if not (isinstance(data, dict) and isinstance(rows := data.get("files"), list)):
         raise route.malformed()
     links = [
-        _Link(str(row.get("filename")), str(row.get("requires-python") or ""), bool(row.get("yanked")))
+        _Link(
+            str(row.get("filename")),
+            str(row.get("requires-python") or ""),
+            bool(row.get("yanked")),
+            str(row.get("url")) if row.get("core-metadata") else "",
+        )
         for row in rows
         if isinstance(row, dict)
     ]
@@ -148,8 +170,8 @@ class _Page(HTMLParser):
         fields = dict(attrs)
         if tag == "a" and (address := fields.get("href")):
             filename = unquote(os.path.basename(re.split("[#?]", address)[0]))
-            self.links.append(
-                _Link(filename, fields.get("data-requires-python") or "", "data-yanked" in fields)
-            )
+            python = fields.get("data-requires-python") or ""
+            metadata = address if "data-core-metadata" in fields else ""
+            self.links.append(_Link(filename, python, "data-yanked" in fields, metadata))
         elif tag == "meta" and fields.get("name") == "pypi:project-status":
             self.status = fields.get("content")

@@ -17,8 +17,8 @@ from checkers.python.declared import Declared, read_declared
 from checkers.toolkit.owned_files import OwnedFiles, table
 from checkers.toolkit.projects.model import Package, Project
 
-_HEADER = re.compile(r"^(name|version|requires-dist):[ \t]*(.*?)[ \t]*$", re.I | re.M)
-_SETTING = re.compile(r"^[ \t]*([\w-]+)[ \t]*=[ \t]*(.*?)[ \t]*$", re.M)
+_HEADER = re.compile(r"^(name|version|requires-dist):(.*)", re.I | re.M)
+_SETTING = re.compile(r"^[ \t]*([\w-]+)[ \t]*=(.*)", re.M)
 _LIBRARY = re.compile(r"(?:python|pypy)(\d\.\d{1,3})t?")
 _NAME = re.compile(r"[a-z0-9]([a-z0-9-]*[a-z0-9])?")
 _FIRST_YEAR = 1000
@@ -40,7 +40,7 @@ def read_environment(folder: Path, deadline: Deadline, result: Result) -> Enviro
     """Raises CheckError. A package that cannot be read is an error in `result`."""
     files = OwnedFiles.of(folder)
     file = files.read(folder / "pyvenv.cfg")
-    settings = {key.lower(): value for key, value in _SETTING.findall(file.text if file else "")}
+    settings = {key.lower(): value.strip() for key, value in _SETTING.findall(file.text if file else "")}
     python, library = _interpreter(folder, files, settings.get("version") or settings.get("version_info", ""))
     declared = read_declared(folder, files)
     environment = Environment(
@@ -54,6 +54,10 @@ def read_environment(folder: Path, deadline: Deadline, result: Result) -> Enviro
         except CheckError as error:
             result.errors.append(str(error))
     return environment
+
+
+def requirements_in(metadata: str) -> list[str]:
+    return _requirements(_headers(metadata.replace("\r\n", "\n")))
 
 
 def parse_version(text: str) -> Version | None:
@@ -115,7 +119,7 @@ def _add(environment: Environment, record: str) -> None:
         )
         if not (file := files.read(record + inside)):
             return  # what an uninstall left behind
-        headers = [(key.lower(), value) for key, value in _HEADER.findall(file.text.partition("\n\n")[0])]
+        headers = _headers(file.text)
     in_its_name = [stem] if kind == ".egg-link" else stem.split("-")
     fields = dict(zip(("name", "version"), in_its_name, strict=False)) | dict(reversed(headers))
     name, text = canonicalize_name(fields["name"]), fields.get("version", "")
@@ -127,7 +131,15 @@ def _add(environment: Environment, record: str) -> None:
         if other.version and package.version and other.version > package.version:
             return
     environment.packages[name] = package
-    environment.requirements[name] = [value for key, value in headers if key == "requires-dist"]
+    environment.requirements[name] = _requirements(headers)
+
+
+def _headers(metadata: str) -> list[tuple[str, str]]:
+    return [(key.lower(), value.strip()) for key, value in _HEADER.findall(metadata.partition("\n\n")[0])]
+
+
+def _requirements(headers: list[tuple[str, str]]) -> list[str]:
+    return [value for key, value in headers if key == "requires-dist"]
 
 
 def _origin(files: OwnedFiles, record: str) -> str | None:

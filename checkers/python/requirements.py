@@ -2,6 +2,7 @@
 
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+from packaging.version import Version
 
 from checkers.python.inventory import Environment, series
 
@@ -10,23 +11,12 @@ _UPPER_BOUNDS = {"<", "<=", "==", "===", "~="}
 
 
 def add_ranges(environment: Environment) -> None:
-    python = environment.python
-    markers = {
-        "python_version": f"{python.major}.{python.minor}",
-        "python_full_version": str(python),
-        "implementation_version": str(python),
-        "extra": "",
-    }
     packages = environment.packages
     for name, lines in environment.requirements.items():
-        requires: dict[str, str] = {}
-        for other, requirement in filter(None, (_applying(line, markers) for line in lines)):
-            if other != name:
-                _join(requires, other, requirement)
-        packages[name].requires = requires
+        packages[name].requires = ranges_of(name, lines, environment.python)
     bounded = set()
     for file, line in environment.declared.lines:
-        if (found := _applying(line, markers)) and found[0] in packages:
+        if (found := _applying(line, environment.python)) and found[0] in packages:
             _join(packages[found[0]].wanted, f"held by {file}", found[1])
             bounded |= {found[0] for each in found[1].specifier if each.operator in _UPPER_BOUNDS}
     needed = {name for package in packages.values() for name in package.requires}
@@ -37,7 +27,18 @@ def add_ranges(environment: Environment) -> None:
             package.wanted[MAJOR] = series(package.version)
 
 
-def _applying(line: str, markers: dict[str, str]) -> tuple[str, Requirement] | None:
+def ranges_of(name: str, lines: list[str], python: Version) -> dict[str, str]:
+    """What a release of this package requires of others, without its extras."""
+    ranges: dict[str, str] = {}
+    for other, requirement in filter(None, (_applying(line, python) for line in lines)):
+        if other != name:
+            _join(ranges, other, requirement)
+    return ranges
+
+
+def _applying(line: str, python: Version) -> tuple[str, Requirement] | None:
+    markers = dict.fromkeys(("python_full_version", "implementation_version"), str(python))
+    markers |= {"python_version": f"{python.major}.{python.minor}", "extra": ""}
     try:
         requirement = Requirement(line)
         applies = not requirement.marker or requirement.marker.evaluate(markers)

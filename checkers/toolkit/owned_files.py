@@ -76,7 +76,8 @@ class OwnedFiles(NamedTuple):
             cause = f"not valid JSON (line {error.lineno})"
         except (ValueError, RecursionError):
             cause = "not valid JSON"
-        raise CheckError(f"{path} is {cause}. Repair it, or install its package again.")
+        again = ", or install its package again" if str(path).endswith("/package.json") else ""
+        raise CheckError(f"{path} is {cause}. Repair it{again}.")
 
     def entries(self, folder: str) -> dict[str, bool]:
         """Each visible folder or link in `folder`, with whether it is a link. Raises CheckError."""

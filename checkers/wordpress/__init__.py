@@ -1,6 +1,6 @@
 """The WordPress checker. This module is imported on every run, so the work lives in its neighbours."""
 
-from collections.abc import Collection
+from collections.abc import Container
 from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlsplit
@@ -57,7 +57,7 @@ class WordPress(ProjectChecker):
         return check(self.settings, self.context, self.found_to_check())
 
     @staticmethod
-    def marker(folder: str, names: Collection[str]) -> str | None:
+    def marker(folder: str, names: Container[str]) -> str | None:
         return "wp-settings.php" if "wp-settings.php" in names else None
 
     def read_found(self, folder: Path, deadline: Deadline) -> Result:

@@ -32,7 +32,10 @@ class Index(WebServer):
 
     def add_file(self, filename, content, python=None, yanked=False):
         self._contents[f"/files/{filename}"] = content
-        row = {"filename": filename, "url": f"/files/{filename}", "hashes": {}}
+        with zipfile.ZipFile(io.BytesIO(content)) as wheel:
+            metadata = min((name for name in wheel.namelist() if name.endswith("-info/METADATA")), key=len)
+            self._contents[f"/files/{filename}.metadata"] = wheel.read(metadata)
+        row = {"filename": filename, "url": f"/files/{filename}", "hashes": {}, "core-metadata": True}
         rows = self.files.setdefault(canonicalize_name(filename.partition("-")[0]), [])
         rows.append(row | {"requires-python": python, "yanked": yanked})
 
@@ -81,7 +84,7 @@ def _anchor(row):
         f' data-requires-python="{html.escape(row["requires-python"])}"' if row["requires-python"] else ""
     )
     yanked = ' data-yanked=""' * bool(row["yanked"])
-    return f'<a href="{row["url"]}"{python}{yanked}>{row["filename"]}</a>\n'
+    return f'<a href="{row["url"]}"{python}{yanked} data-core-metadata="true">{row["filename"]}</a>\n'
 
 
 def _metadata(name, version, requires=(), python=None):

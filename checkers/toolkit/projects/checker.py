@@ -1,6 +1,6 @@
 """The base of a checker whose projects the search can find."""
 
-from collections.abc import Collection
+from collections.abc import Container
 from pathlib import Path
 from typing import ClassVar
 
@@ -18,7 +18,7 @@ class ProjectChecker(HintFromCheck):
     """The key in this checker's section that names the projects to check."""
 
     @staticmethod
-    def marker(folder: str, names: Collection[str]) -> str | None:
+    def marker(folder: str, names: Container[str]) -> str | None:
         """What shows that a project is installed in a folder with these entries, as a path from there.
 
         It is asked for every folder, so look at `names` first. What an OS package owns does not count.

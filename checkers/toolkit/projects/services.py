@@ -9,6 +9,7 @@ from typing import NamedTuple
 from checkers.toolkit.files import names_in
 
 _WORDS = 6  # of a command line, among which the script is
+_LONGEST = 1000
 _PATH = re.compile(r"(?:^|(?<=[\s=(]))(?:/|[\w.-]+/)[^\s():]+")
 
 
@@ -32,6 +33,7 @@ def traces(proc: Path) -> Traces:
                 found.programs.add(os.readlink(folder / "exe"))
                 # A program that sets its own title writes several words as one.
                 for word in os.fsdecode(line).split("\0", _WORDS)[:_WORDS]:
+                    word = word[:_LONGEST]
                     paths = [word] * word.startswith("/") + _PATH.findall(word)[:_WORDS]
                     found.programs.update(os.path.normpath(os.path.join(cwd, path)) for path in paths)
     return found

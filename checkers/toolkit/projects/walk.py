@@ -4,7 +4,8 @@ import errno
 import os
 import re
 from collections import deque
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,9 +13,12 @@ from checkers.base import Deadline
 from checkers.toolkit.files import names_in
 from checkers.toolkit.projects.mounts import Mounts
 
-Marker = Callable[[str, Collection[str]], str | None]
+Marker = Callable[[str, Container[str]], str | None]
 
 DEPTH = 16
+# Both bound the memory.
+_MOST_FOLDERS = 200_000
+_MOST_FILES = 5000
 _NEVER_ENTERED = {
     *("node_modules", "bower_components", "site-packages", "dist-packages"),
     *("wp-admin", "wp-content", "wp-includes", "cache", "__pycache__", "lost+found"),
@@ -67,6 +71,16 @@ class Project(NamedTuple):
     """A real path."""
 
 
+class _Asked:
+    """Stands for the names in a folder that has too many to hold."""
+
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
+
+    def __contains__(self, name: object) -> bool:
+        return os.path.lexists(f"{self._folder}/{name}")
+
+
 class Walk:
     """Breadth first, so that what time allows is the likeliest. Links come last: a real name is preferred."""
 
@@ -114,7 +128,9 @@ class Walk:
         if not self._is_local(link, written) or not os.path.isdir(link.path):
             return link
         real = os.path.realpath(link.path)
-        return link._replace(real=real) if self._is_local(link, real) and not is_system(real) else link
+        stays_here = real.startswith(os.path.realpath(os.path.dirname(link.path)) + "/")
+        may_enter = self._is_local(link, real) and (stays_here or not is_system(real))
+        return link._replace(real=real) if may_enter else link
 
     def _is_local(self, step: Step, real: str) -> bool:
         mount = self._mounts.remote_above(real)
@@ -126,13 +142,16 @@ class Walk:
     def _visit(self, step: Step) -> None:
         try:
             with os.scandir(step.real) as listing:
-                entries = {entry.name: entry for entry in listing}
+                entries = {entry.name: entry for entry in islice(listing, _MOST_FILES)}
+                is_crowded = len(entries) == _MOST_FILES
+                others = (entry for entry in listing if not entry.is_file(follow_symlinks=False))
+                entries.update((entry.name, entry) for entry in islice(others, _MOST_FOLDERS))
         except OSError as error:
             if step.start and error.errno not in _NOTHING_THERE:
                 self.unseen.add(f"{step.path} ({error.strerror})")
             return
         for kind, marker in self._markers.items():
-            if mark := marker(step.real, entries):
+            if mark := marker(step.real, _Asked(step.real) if is_crowded else entries):
                 self.projects.setdefault((kind, step.real), Project(kind, step.path, f"{step.real}/{mark}"))
         present = _END_NAMES & entries.keys()
         if not (present and any(end <= present for end in _ENDS)):
@@ -144,6 +163,9 @@ class Walk:
         for name in sorted(
             name for name, entry in entries.items() if not entry.is_file(follow_symlinks=False)
         ):
+            if len(self._depths) + len(self._ahead) + len(self._links) >= _MOST_FOLDERS:
+                self.unseen.add(f"{step.start or step.path} (in part: over {_MOST_FOLDERS:,} folders)")
+                break
             if name in _NEVER_ENTERED:
                 continue
             below = Step(os.path.join(step.path, name), entries[name].path, step.depth - 1, step.start)

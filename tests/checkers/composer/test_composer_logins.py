@@ -1,6 +1,7 @@
 """A project's repositories and logins, and what a stranger's project may not do with root's."""
 
 import json
+import os
 import ssl
 
 import pytest
@@ -9,6 +10,7 @@ import trustme
 from checkers.composer.access import Access
 from checkers.composer.config import Layer
 from tests.lab.composer import Repository, composer, installed_in, write_project
+from tests.lab.tools import need_root
 
 BASIC = "Basic dXM6cHc="  # us:pw
 
@@ -41,6 +43,23 @@ def test_a_private_repository_comes_first_and_alone_hears_of_its_package(
     result = check()
     assert (result.new, result.errors, result.updates[0].ecosystem) == ({"us/kit": "1.1.0"}, [], None)
     assert not any("kit" in f"{r.path}{r.body}" or r.headers["Authorization"] for r in packagist.requests)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_files_as_windows_saves_them_are_read_and_a_mistyped_repository_is_named(
+    private, app, check, encoding
+):
+    def save(type):
+        write_project(app, {"us/kit": "1.0.0"})
+        logins = {"http-basic": {host(private): {"username": "us", "password": "pw"}}}
+        manifest = {"repositories": [{"type": type, "url": private.url}]}
+        for name, data in {"auth.json": logins, "composer.json": manifest}.items():
+            (app / name).write_text(json.dumps(data, indent=2), encoding, newline="\r\n")
+
+    save("composer")
+    assert check().new == {"us/kit": "1.1.0"}
+    save("Composer")
+    assert "composer.json, a repository has a type that Composer does not know" in check().error
 
 
 def test_an_address_that_a_repository_names_gets_no_login_of_another_host(packagist, private, app, check):
@@ -86,3 +105,16 @@ def test_the_same_settings_work_for_composer_and_for_us(packagist, app, check):
         composer(app, "update")
     assert result.new == installed_in(app) == {"us/kit": "1.1.0", "lab/a": "1.2.0"}
     assert result.lines == [["lab/a", "1.0.0"], ["us/kit", "1.0.0", "", "", "foreign"]]
+
+
+@pytest.mark.system
+def test_a_users_project_in_roots_folder_is_updated_as_that_user_and_reads_none_of_roots_files(
+    packagist, app, check, tmp_path
+):
+    need_root()
+    packagist.publish("lab/a", "1.0.0", "1.1.0")
+    os.chown(write_project(app, {"lab/a": "1.0.0"}) / "composer.json", 54321, 54321)
+    assert "--reuid=54321" in check().hint
+    (tmp_path / "home/auth.json").write_text("{}")
+    (app / "auth.json").symlink_to(tmp_path / "home/auth.json")
+    assert "another user's files" in check().error

@@ -6,7 +6,11 @@ import os
 import pytest
 
 from tests.lab.checking import run_agent
+from tests.lab.composer import write_project
 from tests.lab.npm import Registry, put, write_package
+from tests.lab.pypi import write_venv
+from tests.lab.receiver import ReceiverProcess
+from tests.lab.systemd_software import released_install
 from tests.lab.wordpress import add_plugin, make_core, write
 
 
@@ -82,3 +86,19 @@ def test_a_site_outside_wordpress_own_places_is_only_inventoried(tmp_path, repor
     entry = report(only="wordpress")["wordpress"]
     assert entry["found"] == [str(site)] and registry.requests == []
     assert [one["ecosystem"] for one in entry["inventory"]] == ["wordpress-core", "wordpress-plugin"]
+
+
+@pytest.mark.system
+def test_the_first_releases_receiver_takes_found_projects_of_every_kind(tmp_path, shop, monkeypatch):
+    write_project(shop, {"laravel/framework": "v8.4.0"})
+    write_venv(shop / ".venv", {"Django": "3.2"})
+    config = f'search = ["{shop}"]\ncheckers = ["npm", "composer", "python"]\n[npm]\nglobal = false\n'
+    monkeypatch.setenv("PYTHONPATH", str(released_install()))
+    with ReceiverProcess(tmp_path) as receiver:
+        assert receiver.run("--version").split()[-1] == "0.1.0"
+        config += f'[server]\nurl = "{receiver.url}"'
+        run_agent(tmp_path, "run", config=config, UPDATE_AGENT_TOKEN=receiver.token(), PYTHONPATH="")
+        [machine] = receiver.machines()
+        stored = receiver.get(f"/api/v1/machines/{machine['id']}")["report"]["checkers"]
+    named = {entry["name"] for entry in stored if "found but not checked for updates" in entry["summary"]}
+    assert named == {"npm", "composer", "python"}

@@ -9,12 +9,14 @@ import pytest
 
 from checkers import Deadline
 from checkers.npm import Npm
+from checkers.python import Python
 from checkers.toolkit.projects import search
 from checkers.toolkit.projects.packaged import packaged
 from checkers.toolkit.projects.search import Search
 from checkers.toolkit.projects.walk import is_system
 from checkers.wordpress import WordPress
 from tests.lab.npm import put, write_package
+from tests.lab.pypi import write_venv
 from tests.lab.tools import missing
 
 
@@ -70,6 +72,15 @@ def test_projects_are_found_in_the_usual_places_and_inside_each_other(host):
     write_package(host.root / "srv/never-installed")
     assert host.find() == [names, []]
     assert host.find("else*") == [["elsewhere/app"], []]
+
+
+def test_hidden_environments_and_the_tools_of_pipx_and_uv_are_found(tmp_path):
+    names = [".local/pipx/venvs/a", ".local/share/uv/tools/b", ".virtualenvs/c", "app/.venv", "app/env"]
+    for name in [*names, "app/.tox/py311", ".cache/uv/d"]:
+        write_venv(tmp_path / name, {})
+    (tmp_path / "app/.venv/CACHEDIR.TAG").touch()  # as uv and virtualenv write it
+    found = Search([str(tmp_path)], {"py": Python.marker}).found("py", Deadline(timedelta(seconds=60)))
+    assert found == ([tmp_path / name for name in names], [])
 
 
 def test_an_empty_list_searches_nothing(host):
@@ -147,6 +158,14 @@ def test_what_is_too_deep_is_unseen_and_the_remedy_works(host):
     deep = project(host.root / "srv/deep" / "/".join("a" * 16))
     assert host.find() == [[], ["srv/deep (in part: over 16 folders deep)"]]
     assert host.find("srv/deep/a") == [[str(deep.relative_to(host.root))], []]
+
+
+def test_a_project_is_found_among_more_files_than_are_held(host):
+    app = project(host.root / "srv/app")
+    for number in range(6000):
+        os.link(app / "package.json", app / f"{number}.jpg")
+    project(app / "inner")
+    assert host.find() == [["srv/app", "srv/app/inner"], []]
 
 
 def test_a_closed_folder_and_one_that_hangs_are_unseen_and_the_rest_is_kept(host, monkeypatch):

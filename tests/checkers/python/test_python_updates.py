@@ -43,6 +43,17 @@ def test_what_holds_a_release_back(index, venv, check):
     }
 
 
+@pytest.mark.parametrize("speaks_json", [True, False])
+def test_what_a_new_release_requires_counts(index, venv, check, speaks_json):
+    write_venv(venv, {"web": "3.2", "addon": ["1.0", "web>=3"], "model": ["1.0", "core==1.0"], "core": "1.0"})
+    index.speaks_json = speaks_json
+    index.publish("web", "3.2", "5.0")
+    index.publish("addon", "1.1", "1.2", requires=["web>=3.2"])
+    index.publish("addon", *(f"1.{minor}" for minor in range(3, 12)), requires=["web>=5"])
+    index.publish("model", "1.1", requires=["core==1.4"]), index.publish("core", "1.4", "1.5")
+    assert check().new == {"web": "5.0", "addon": "1.2", "model": "1.1", "core": "1.4"}
+
+
 def test_a_fix_is_asked_about_too_and_records_of_one_flaw_count_once(index, venv, check):
     write_venv(venv, {"web": "3.2"})
     (venv.parent / "requirements.txt").write_text("web==3.2")

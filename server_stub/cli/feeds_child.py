@@ -34,10 +34,8 @@ def _main() -> int:
         with closing(open_database(db)) as database:
             try:
                 print(describe(database, name, update_feed(database, name, records, system_clock())))
-            finally:
-                catch_up(
-                    database, system_clock
-                )  # also after a failure, before which some records may have come
+            finally:  # some records may have come before a failure
+                catch_up(database, system_clock)
     except Problem as problem:
         print(problem)
         return EXPLAINED

@@ -76,7 +76,9 @@ class FeedsJob:
                 f"the process that updates the {name} feed ended with status {status}; see the receiver's log"
             )
             log.warning("%s", cause)
-            put_off(database, name, receiver.clock(), 1, _AFTER_A_CRASH, error=cause)
+            with database.read() as connection:
+                failures = state.failures_of(connection, name)  # the child has counted this one
+            put_off(database, name, receiver.clock(), failures or 1, _AFTER_A_CRASH, error=cause)
 
     def _run_child(self, task: list[object]) -> tuple[int, str]:
         """The task goes through a pipe, since a database's URL may hold a password."""

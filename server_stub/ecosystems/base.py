@@ -86,7 +86,9 @@ class Applications(Ecosystem):
 
     checker: str
     packaged_as = ".*"
-    """How distributions name their packages of these."""
+    """The distributions' packages whose flaws these may share."""
+    prefixes: Sequence[str] = ()
+    """What distributions put before the name of such a package."""
     singly = False
     """Whether only the records that hosts name are fetched, until the fleet has found projects."""
 

@@ -28,6 +28,7 @@ class Npm(Applications):
     )
     order = staticmethod(_order)
     packaged_as = "node-.*|npm|chromium"  # Electron has Chromium inside
+    prefixes = "node-", "nodejs-"
     singly = True
 
 

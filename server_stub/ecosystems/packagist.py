@@ -27,6 +27,7 @@ class Packagist(Applications):
         Credit("GitHub Advisory Database, through OSV (CC BY 4.0)", "https://github.com/advisories"),
     )
     order = staticmethod(_order)
+    prefixes = ("php-",)
 
     def release_in_feed(self, spelled: str) -> str | None:
         """Drupal's modules stand under their repository's address."""

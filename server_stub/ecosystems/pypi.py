@@ -22,6 +22,7 @@ class PyPI(Applications):
         Credit("GitHub's and PyPA's advisories, through OSV (CC BY 4.0)", "https://osv.dev/"),
     )
     order = staticmethod(_order)
+    prefixes = "python-", "python3-", "py3-"
 
     def name_in_feed(self, name: str, source_package: str) -> str:
         return canonicalize_name(source_package)

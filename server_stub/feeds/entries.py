@@ -19,6 +19,9 @@ FLAW_ID = re.compile(
 UNREADABLE = "?"
 """As an end of a range, it cannot be ordered. As a release, nothing of the record could be read."""
 
+ANY_FLAW = "*"
+"""Among the ids of a skipped record: not even these could be read."""
+
 START_EXCLUDED, END_INCLUDED, NEEDS_PRO, UNIMPORTANT, NEVER, BACKPORT = "(", "]", "P", "U", "N", "B"
 
 
@@ -31,7 +34,7 @@ class Record(NamedTuple):
     title: str = ""
     url: str = ""
     notice: str = ""
-    exploited_since: str = ""  # a day
+    since: str = ""  # the day on which it was published, or entered KEV
 
 
 class Range(NamedTuple):

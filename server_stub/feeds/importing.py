@@ -32,6 +32,7 @@ from server_stub.store.locks import in_turn
 _BLOCKS_AT_ONCE = 100
 _ENOUGH_TO_JUDGE = 200  # ranges from the last two years, in the release that has most
 _ENOUGH_TO_MISS = 5  # ranges of one release
+_WITHDRAWN = 20  # records or ranges that may go at once, beyond a tenth
 
 
 class FeedRefused(Problem):
@@ -146,7 +147,7 @@ def _losses(old: AnyRow, draft: Draft, now: datetime) -> Iterator[str]:
         if release in old.covers and before >= _ENOUGH_TO_MISS:
             sizes.append((f"version ranges for {release}", before, draft.readable[release]))
     for what, before, after in sizes:
-        if after < before / 2:
+        if before - after > min(before / 2, _WITHDRAWN + before / 10):
             yield f"it is much smaller, with {after:,} {what} after {before:,}"
     if (
         draft.published_at

@@ -9,6 +9,7 @@ from sqlalchemy import Connection, select
 from server_stub.ecosystems import feed_of, version_key
 from server_stub.feeds import blocks
 from server_stub.feeds.entries import (
+    ANY_FLAW,
     BACKPORT,
     CVE,
     GHSA,
@@ -102,10 +103,13 @@ def affected_by(connection: Connection, id: str) -> list[Affected]:
     ]
 
 
-def unreadable_in(connection: Connection, id: str) -> set[str]:
-    """The feeds with a skipped record that may be about it."""
-    names = aliases_of(connection, id)
-    return {feed for feed in _describing(connection) if _ranges_of(connection, feed, names, readable=False)}
+def unreadable_in(connection: Connection, names: set[str], naming: set[str]) -> set[str]:
+    """The feeds with a skipped record that may be about a flaw. Those in `naming` have a good one of it."""
+    return {
+        feed
+        for feed in _describing(connection)
+        if _ranges_of(connection, feed, names if feed in naming else {*names, ANY_FLAW}, readable=False)
+    }
 
 
 def aliases_of(connection: Connection, id: str) -> set[str]:
@@ -146,7 +150,7 @@ def epss_of(connection: Connection, cves: set[str]) -> dict[str, float]:
 def exploited_since(connection: Connection, cves: set[str] | None) -> dict[str, datetime]:
     """When each of these, or of all, entered KEV."""
     return {
-        record.id: datetime.fromisoformat(record.exploited_since or _LONG_AGO).replace(tzinfo=timezone.utc)
+        record.id: datetime.fromisoformat(record.since or _LONG_AGO).replace(tzinfo=timezone.utc)
         for record in _records(connection, "kev", cves)
     }
 

@@ -56,13 +56,19 @@ def note_fetching(connection: Connection, on: bool) -> None:
 
 
 def warnings(connection: Connection, feeds: Iterable[str], now: datetime) -> list[str]:
-    """A sentence for each of these feeds that is missing or old."""
+    """A sentence for each of these feeds that is missing, is old or keeps failing."""
     wanted, automatic = set(feeds), fetching(connection)
     return [
         f"The {feed.name} feed {fault}; {_remedy(feed, automatic)}."
         for feed in kept(connection, wanted)
-        if feed.name in wanted and (fault := fault_of(feed, now))
+        if feed.name in wanted
+        and (fault := fault_of(feed, now) or "keeps failing" * keeps_failing(connection, feed.name))
     ]
+
+
+def failures_of(connection: Connection, name: str) -> int:
+    """In a row."""
+    return connection.scalar(select(feeds.c.failures).where(feeds.c.name == name)) or 0
 
 
 def keeps_failing(connection: Connection, name: str) -> bool:

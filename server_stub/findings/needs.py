@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, exists, func, or_, select
 
-from server_stub.ecosystems import feed_of
-from server_stub.ecosystems.base import Credit
+from server_stub.ecosystems import ecosystems, feed_of
+from server_stub.ecosystems.base import Applications, Credit
 from server_stub.feeds import state
 from server_stub.feeds.schedule import Needs
 from server_stub.feeds.sources import SCORES
@@ -35,8 +35,12 @@ def lag_warnings(connection: Connection) -> list[str]:
 
 def needs_of(connection: Connection) -> Needs:
     pending = exists().where(OPEN, findings.c.fix_id == fix_advisories.c.fix_id)
+    singly = [one.name for one in ecosystems().values() if isinstance(one, Applications) and one.singly]
     named = select(fix_advisories.c.advisory).where(
-        fix_advisories.c.advisory.between("GHSA-", "GHSA."), pending
+        fix_advisories.c.advisory.between("GHSA-", "GHSA."),
+        fix_advisories.c.fix_id == fixes.c.id,
+        fixes.c.release.is_(None) | fixes.c.release.in_(singly),  # the other feeds are fetched whole
+        pending,
     )
     found = select(inventories.c.release).where(inventories.c.id == places.c.inventory_id, places.c.found)
     return Needs(

@@ -21,8 +21,12 @@ from server_stub.store.tables import findings, fix_advisories, fixes, inventorie
 State = Literal["update_pending", "needs_restart", "fix_not_offered", "no_fix", "unknown", "not_found"]
 
 _MOST_OF_A_MACHINE = 1000
-_TOO_MANY = f"It has the flaw in more than {_MOST_OF_A_MACHINE:,} places, and the others are not listed."
+_TOO_MANY = (
+    f"It has the flaw in more than {_MOST_OF_A_MACHINE:,} places; the query `installed` lists them all."
+)
 _CLOSED = "Its containers were not looked into; set `packages = true` under `[docker]` in its agent's config."
+
+_SEND_ONE = "upgrade its agent, or set `inventory = true` in its config"
 
 
 class Verdict(NamedTuple):
@@ -60,7 +64,7 @@ def verdicts(
         first = dict.fromkeys(islice(found, _MOST_OF_A_MACHINE))
         if not first:
             doubt = next(_doubts(flaw, machine, own, updates), None)
-            first[Verdict("unknown", doubt) if doubt else Verdict("not_found", _looked_at(own))] = None
+            first[Verdict("unknown", doubt) if doubt else Verdict("not_found", _looked_at(flaw, own))] = None
         elif next(found, None):
             first[Verdict("unknown", _TOO_MANY)] = None
         yield from ((machine, verdict) for verdict in first)
@@ -72,8 +76,8 @@ def _doubts(
     """Why a machine on which the flaw was not found may have it all the same, and what would tell."""
     if flaw.unnamed:
         yield flaw.unnamed
-    if not any(place.inventory_id for place in own):
-        yield "It sends no inventory: its agent is older or another, or has `inventory = false`."
+    if not any(place.inventory_id and place.kind != "process" for place in own):
+        yield f"It sends no inventory; {_SEND_ONE}."
     if machine.status == "stale":
         yield "It has stopped reporting; run `sudo update-agent doctor` on it."
     if machine.cloned:
@@ -88,30 +92,39 @@ def _doubts(
                 place.release, place.ecosystem, in_container=place.kind == "container"
             ):
                 yield fault
-        elif flaw.may_be_under(place.checker, in_container=place.kind == "container"):
-            of = f" of {shorten(place.name, 500)}" * bool(place.name)
-            yield (
-                _CLOSED if place.kind == "container" and not of else f"{place.checker} has no inventory{of}."
-            )
+        elif flaw.may_be_under(place.checker):
+            yield _unseen(place)
     if flaw.may_be_in_a_system and not any(place.kind == "system" and place.inventory_id for place in own):
         yield "It sends no inventory of the system's own packages; turn on its package manager's checker."
     for update in updates:
         if update.unexplained and not flaw.is_placed_in(update.release):
-            yield f"No feed has an advisory that it names for {update.package}; update the feeds."
+            yield f"No feed has the advisory of its {update.package}; run `update-receiver feeds update`."
 
 
-def _looked_at(own: Sequence[AnyRow]) -> str:
+def _unseen(place: AnyRow) -> str:
+    if place.name:
+        name = shorten(place.name, 500)
+        return f"{place.checker} has no inventory of {name}; mend the cause, or look by hand."
+    return _CLOSED if place.kind == "container" else f"{place.checker} sends no inventory; {_SEND_ONE}."
+
+
+def _looked_at(flaw: Evidence, own: Sequence[AnyRow]) -> str:
     seen = Counter(kind for kind, _ in {(place.kind, place.name) for place in own if place.inventory_id})
     parts = ["the system"] * bool(seen["system"])
     parts += (plural(seen[kind], kind) for kind in ("container", "project") if seen[kind])
-    remark = " Which versions some processes still run is not known."
-    unseen = any(place.kind == "process" and place.gap for place in own)
-    return f"No affected version is in {', '.join(parts)}.{remark * unseen}"
+    said = f"No affected version is in {', '.join(parts)}."
+    if seen["container"] and flaw.is_of_an_application:
+        said += " In containers, only the distribution's packages are seen."
+    if any(place.kind == "process" and place.gap for place in own):
+        said += " Which versions some processes still run is not known."
+    return said
 
 
 def _may_have(connection: Connection, flaw: Evidence) -> ColumnElement[bool]:
     """A vendor may give its build another source's name, and anybody's kernel may have a kernel's flaw."""
     named = packages.c.feed_name.in_(flaw.packages) | packages.c.name.in_(flaw.packages)
+    if flaw.lists_binaries:  # only then is a feed's name not the source's, which has no index
+        named |= packages.c.source_package.in_(flaw.packages)
     kernels = packages.c.is_kernel & packages.c.is_running if flaw.is_of_a_kernel else false()
     return among(connection, named | kernels, packages.c.release.is_not(None))
 
@@ -190,7 +203,10 @@ def _of_update(flaw: Evidence, update: AnyRow) -> Verdict | None:
     remarks = "; ".join(filter(None, [update.phasing, update.ignored and "ignored by a rule of the host"]))
     reason = f"The pending update to {update.new_version} fixes it{f' ({remarks})' * bool(remarks)}."
     if update.new == "unknown":
-        state, reason = "unknown", "Its checker knows the flaw, but could not look for a fix."
+        state, reason = (
+            "unknown",
+            "Its checker knows the flaw, but could not look for a fix; its page has the cause.",
+        )
     elif left:
         state, reason = "no_fix", "Its checker knows the flaw, and of no version without it."
     elif update.checker == "restart":

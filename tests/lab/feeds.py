@@ -103,10 +103,14 @@ def osv_zip(*records):
     for record in records:
         before = merged.get(record["id"], {}).get("affected", [])
         merged[record["id"]] = {**record, "affected": before + record["affected"]}
+    return zip_of({f"{id}.json": json.dumps(record) for id, record in merged.items()})
+
+
+def zip_of(texts):
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
-        for id, record in merged.items():
-            archive.writestr(zipfile.ZipInfo(f"{id}.json"), json.dumps(record), zipfile.ZIP_DEFLATED)
+        for name, text in texts.items():
+            archive.writestr(zipfile.ZipInfo(name), text, zipfile.ZIP_DEFLATED)
     return file.getvalue()
 
 

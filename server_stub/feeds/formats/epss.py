@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterator
 
 from server_stub.feeds.entries import CVE, Entry, Score, Skipped, canonical
@@ -24,9 +25,10 @@ def read(file: FeedFile, name: str) -> Iterator[Entry]:
             elif not header:
                 header = [cell.strip().lower() for cell in row]
                 if header[:2] != ["cve", "epss"]:
+                    why = "must have commas, and not semicolons or tabs" if re.search("[;\t]", row[0]) else ""
                     raise Refused(
-                        f"its line {rows.line_num} does not start with cve,epss; it must be FIRST's file "
-                        "as downloaded, with commas and not semicolons or tabs"
+                        f"its line {rows.line_num} {why or 'does not start with cve,epss'}; "
+                        "import FIRST's file as it was downloaded"
                     )
             elif len(row) == len(header) and CVE.fullmatch(id := canonical(row[0])) and _is_chance(row[1]):
                 fault = ""

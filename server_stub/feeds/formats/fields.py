@@ -9,11 +9,12 @@ from functools import lru_cache
 from cvss import CVSS3, CVSS4, CVSSError
 
 from protocol.text import shorten
-from server_stub.feeds.entries import FLAW_ID, SEVERITIES, Entry, Range, Record, Skipped
+from server_stub.feeds.entries import ANY_FLAW, CVE, FLAW_ID, SEVERITIES, Entry, Range, Record, Skipped
 from server_stub.feeds.formats.files import Refused
 
 _LONGEST_TITLE = 160
 _MOST_IDS = 1000
+_TIME = re.compile(r"(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d:\d\d)[.\d]*(?:([+-]\d\d):?(\d\d))?)?")
 _OTHER_WORDS = {"important": "high", "moderate": "medium", "negligible": "low"}
 
 
@@ -39,7 +40,10 @@ def skipped(place: str, error: Exception, text: str) -> Skipped:
             cause = "it is not JSON"
         case _:
             cause = "a value has another type than this feed's layout gives it"
-    return Skipped(f"{place} in it is broken: {cause}", frozenset(FLAW_ID.findall(text)[:_MOST_IDS]))
+    ids = FLAW_ID.findall(text)[:_MOST_IDS]
+    if (text == place or isinstance(error, ValueError)) and not any(map(CVE.fullmatch, ids)):
+        ids.append(ANY_FLAW)  # its aliases are among what is lost
+    return Skipped(f"{place} in it is broken: {cause}", frozenset(ids))
 
 
 def title(text: str | None) -> str:
@@ -59,8 +63,13 @@ def severity_of_vector(vector: str) -> str:
         return ""
 
 
+def day(text: object) -> str:
+    return "".join(one.date().isoformat() for one in time(text))
+
+
 def time(text: object) -> Iterator[datetime]:
-    """None or one. Every feed's times are in UTC."""
-    if parts := re.match(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d:\d\d)?", str(text)):
-        with suppress(ValueError):
-            yield datetime.fromisoformat(parts[0]).replace(tzinfo=timezone.utc)
+    """None or one. A time without an offset is in UTC."""
+    if parts := _TIME.match(str(text)):
+        with suppress(ValueError, OverflowError):
+            spelled = "{}T{}{}:{}".format(parts[1], parts[2] or "00:00", parts[3] or "+00", parts[4] or "00")
+            yield datetime.fromisoformat(spelled).astimezone(timezone.utc)

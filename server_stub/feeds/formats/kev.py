@@ -21,5 +21,6 @@ def read(file: FeedFile, name: str) -> Iterator[Entry]:
 def _record(listed: dict[str, Any]) -> Iterator[Record]:
     if not CVE.fullmatch(id := canonical(listed["cveID"])):
         raise Refused(f"it has {shorten(listed['cveID'], 40)!r} where a CVE id belongs")
-    added = "".join(time.date().isoformat() for time in fields.time(listed.get("dateAdded")))
-    yield Record(id, title=fields.title(listed.get("vulnerabilityName")), exploited_since=added)
+    yield Record(
+        id, title=fields.title(listed.get("vulnerabilityName")), since=fields.day(listed.get("dateAdded"))
+    )

@@ -60,7 +60,8 @@ def entries(record: dict[str, Any], ecosystem: Ecosystem) -> Iterator[Record | R
     if not (ours := [(affected, release) for affected, release in releases if release]):
         return
     title = fields.title(record.get("summary") or record.get("details"))
-    yield Record(id, " ".join(sorted(_aliases(id, record, ecosystem))), _severity(id, record), title)
+    aliases = " ".join(sorted(_aliases(id, record, ecosystem)))
+    yield Record(id, aliases, _severity(id, record), title, since=fields.day(record.get("published")))
     # Where each CVE has a record, an advisory only repeats them.
     repeats = isinstance(ecosystem, Distribution) and ecosystem.lists_unfixed and not CVE.fullmatch(id)
     if not (repeats or re.fullmatch(ecosystem.other_builds, id)):

@@ -58,4 +58,5 @@ def _records(values: _Values) -> Iterator[Record]:
             rated = fields.severity(facts.get("cvss_severity")) or fields.severity(
                 facts.get("ubuntu_priority")
             )
-            yield Record(id, severity=rated, title=fields.title(facts.get("description")))
+            title, since = fields.title(facts.get("description")), fields.day(facts.get("published_at"))
+            yield Record(id, severity=rated, title=title, since=since)

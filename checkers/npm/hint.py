@@ -61,9 +61,10 @@ class _Place:
         self._view, self._tree, self._ignored, self._script = view, view.tree, ignored, script
         self._is_global, self._manager = view.tree.place.is_global, view.tree.manager
         self._commands = Commands(view)
-        folders = [view.tree.place.folder / workspace for workspace in view.tree.manifests]
+        top = view.tree.place.folder
+        folders = [top / "lib"] if self._is_global else [top / workspace for workspace in view.tree.manifests]
         self._link = next(filter(os.path.islink, (folder / "node_modules" for folder in folders)), None)
-        self._deployed = deployed_by(*(folder / name for folder in folders[:1] for name in _WRITTEN))
+        self._deployed = None if self._is_global else deployed_by(*(top / name for name in _WRITTEN))
         self._declared = {
             edge.key
             for package in (*view.tree.packages, *view.tree.unchecked)

@@ -76,3 +76,14 @@ def test_what_a_package_of_the_system_installed_is_left_to_it(host, registry, mo
     hint = host.check().hint
     assert runnable(hint) == f"npm install -g --prefix {host.prefix} tool@1.1.0"
     assert "npm belongs to a package of the system" in hint
+
+
+@pytest.mark.system
+def test_a_global_folder_that_is_a_link_stays_one(host, registry):
+    registry.publish("tool", "1.0.0")
+    npm(host.folder, "install", "-g", "tool")
+    registry.publish("tool", "1.1.0")
+    link = host.prefix / "lib/node_modules"
+    link.symlink_to(link.rename(host.prefix / "lib/moved"))
+    host.paste(hint := host.check().hint)
+    assert link.is_symlink() and f"{link} is a link" in hint

@@ -37,7 +37,8 @@ def needs_of(connection: Connection) -> Needs:
     pending = exists().where(OPEN, findings.c.fix_id == fix_advisories.c.fix_id)
     singly = [one.name for one in ecosystems().values() if isinstance(one, Applications) and one.singly]
     named = select(fix_advisories.c.advisory).where(
-        fix_advisories.c.advisory.between("GHSA-", "GHSA."),
+        fix_advisories.c.advisory > "GHSA-",
+        fix_advisories.c.advisory < "GHSA.",
         fix_advisories.c.fix_id == fixes.c.id,
         fixes.c.release.is_(None) | fixes.c.release.in_(singly),  # the other feeds are fetched whole
         pending,

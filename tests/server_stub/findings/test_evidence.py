@@ -72,6 +72,14 @@ def test_an_advisory_whose_flaw_has_no_record_yet_clears_nobody(fleet):
     assert states(fleet) == states(fleet, "DSA-6113-1") == {"a": "unknown"}
 
 
+def test_a_record_that_has_lost_its_aliases_may_be_about_any_flaw(fleet):
+    good = json.dumps(feeds.npm("GHSA-2222-2222-2222", "a", "1.0.0", cves=[OTHER]))
+    damaged = feeds.zip_of({"good.json": good, f"{GHSA}.json": '{"id": "GH'})
+    load(fleet, debian=[debian(CVE, "libwebp", "2")], npm=damaged)
+    send(fleet, "a", project("npm", "npm", ("sharp", "0.30.0")))
+    assert (states(fleet), states(fleet, OTHER)) == ({"a": "unknown"}, {"a": "not_found"})
+
+
 def test_a_kev_flaw_may_be_in_a_project_whose_feed_is_missing(fleet):
     load(fleet, debian=[CURL], kev=kev(CVE))
     send(fleet, "php", project("composer", "composer", ("phpunit/phpunit", "4.8.27")))

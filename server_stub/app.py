@@ -14,7 +14,18 @@ from server_stub.ingest.ratelimit import PER_MINUTE
 from server_stub.ingest.routes import report_router
 from server_stub.receiver import Receiver
 from server_stub.web import head
-from server_stub.web.api import admin, badges, exports, health, machines, metrics, queries, reports, updates
+from server_stub.web.api import (
+    admin,
+    badges,
+    exceptions,
+    exports,
+    health,
+    machines,
+    metrics,
+    queries,
+    reports,
+    updates,
+)
 from server_stub.web.background import every
 from server_stub.web.bodylimit import BodyLimit
 from server_stub.web.errors import add_error_handlers
@@ -31,10 +42,21 @@ def create_app(
     add_error_handlers(app)
     app.add_middleware(BodyLimit)
     matching = Matching(receiver)
-    app.include_router(
-        report_router(Intake(receiver, matching, rate_limit, limits))
-    )  # routes are tried in order
-    for routes in health, machines, reports, updates, admin, metrics, queries, exports, badges, head:
+    intake = Intake(receiver, matching, rate_limit, limits)
+    app.include_router(report_router(intake))  # routes are tried in order
+    for routes in (
+        health,
+        machines,
+        reports,
+        updates,
+        admin,
+        metrics,
+        queries,
+        exports,
+        badges,
+        exceptions,
+        head,
+    ):
         app.include_router(routes.router)
     app.include_router(every(1, matching.tick))
     app.include_router(every(EVERY_SECONDS, run_due))

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from enum import Enum
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import func, select
 
 from protocol.duration import rough_duration
 from protocol.text import plural, shorten
+from server_stub.alerts.audience import Audience
 from server_stub.alerts.message import Message, as_of, one_line
 from server_stub.alerts.queue import enqueue
 from server_stub.alerts.uptime import Moment
 from server_stub.fleet.findings import EXPLOITED, PENDING
-from server_stub.fleet.machines import CLONED
+from server_stub.fleet.machines import ACTIVE, CLONED
 from server_stub.fleet.status import FLAGS, counted_as, machine_status, tally, trouble_rank
 from server_stub.store.columns import AnyRow
 from server_stub.store.database import Database
@@ -34,36 +35,42 @@ class Digest(str, Enum):
         return (day - timedelta(days=day.weekday() if self is Digest.WEEKLY else 0)).isoformat()
 
 
-def queue_digest(database: Database, digest: Digest, base_url: str, now: Moment) -> None:
+def queue_digest(
+    database: Database, digest: Digest, audiences: Sequence[str], base_url: str, now: Moment
+) -> None:
     """Once for each due time. After downtime, one digest stands for all that were missed."""
     due = digest.last_due(now.clock)
     with database.read() as connection:
         last = load_value(connection, _LAST_SENT)
         if last and due <= last <= now.clock.date().isoformat():  # a later day is that of a wrong clock
             return
-        message = _compose(connection, base_url, now.clock)
+        messages = {
+            key: _compose(Audience(connection, key, now.clock, base_url), now.clock) for key in audiences
+        }
     with database.write() as connection:
         save_values(connection, {_LAST_SENT: due})
-        if message:
-            enqueue(connection, message, now)
+        for audience, message in messages.items():
+            if message:
+                enqueue(connection, audience, message, now)
 
 
-def _compose(connection: Connection, base_url: str, now: datetime) -> Message | None:
+def _compose(to: Audience, now: datetime) -> Message | None:
+    connection = to.connection
     status = machine_status(connection, now)
     listed = select(
         *machines.c["hostname", "total_updates", "security_updates", "check_failed"],
         status.label("status"),
         CLONED.label("cloned"),
         EXPLOITED.label("exploited"),
-    )
+    ).where(ACTIVE, to.hears_of(machines.c.id))
     fleet = connection.execute(listed.order_by(trouble_rank(status), machines.c.hostname_key)).all()
     if not fleet:
         return None
     troubled = [_machine_line(row) for row in fleet if counted_as(row.status, row) != "ok"]
     paragraphs = [
-        _security_section(connection, now),
+        _security_section(to, now),
         _section("Machines:", troubled, len(troubled)) or "Nothing is pending.",
-        f"{base_url}/",
+        f"{to.base_url}/",
         as_of(now),
     ]
     title = f"Digest of {plural(len(fleet), 'machine')}: {tally(fleet)}"
@@ -79,16 +86,16 @@ def _machine_line(row: AnyRow) -> str:
     return f"{shorten(row.hostname, 80)}: {', '.join(facts)}"
 
 
-def _security_section(connection: Connection, now: datetime) -> str:
+def _security_section(to: Audience, now: datetime) -> str:
     update, since = findings.c, func.min(findings.c.first_seen_at)
     packages = (
         select(update.name, update.checker, func.count(update.machine_id.distinct()), since)
         .add_columns(func.count().over().label("total"))
-        .where(PENDING, update.security)
+        .where(PENDING, update.security, ~to.accepted, to.hears_of(update.machine_id))
         .group_by(update.name, update.checker)
         .order_by(since, update.name)
     )
-    rows = connection.execute(packages.limit(_MOST_LINES)).all()
+    rows = to.connection.execute(packages.limit(_MOST_LINES)).all()
     lines = [
         f"{shorten(name, 80)} ({checker}) on {plural(count, 'machine')}, "
         f"for up to {rough_duration(now - first)}"

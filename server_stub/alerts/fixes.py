@@ -4,13 +4,14 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from sqlalchemy import Connection, Subquery, and_, case, exists, func, or_, select, tuple_
+from sqlalchemy import ColumnElement, Connection, Subquery, and_, case, exists, func, or_, select, tuple_
 
 from protocol.text import plural, printable, redact
+from server_stub.alerts.audience import Audience
 from server_stub.alerts.message import Machines, News, one_line
 from server_stub.alerts.tables import told
 from server_stub.alerts.uptime import DAY, Moment
-from server_stub.fleet.findings import OPEN, PATCHED, any_row
+from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN, PATCHED, any_row
 from server_stub.fleet.reports import opened_report
 from server_stub.notify.markup import FENCE
 from server_stub.store.columns import AnyRow, AnySelect
@@ -24,7 +25,15 @@ _PAGE = "/?status=security"
 
 _Fix = tuple[str, ...]
 _FIX = findings.c.checker, findings.c.package, events.c.subject
-_WAITS = OPEN & findings.c.security & ~findings.c.ignored & (findings.c.new_version == events.c.subject)
+WAITS = OPEN & findings.c.security & ~findings.c.ignored & (findings.c.new_version == events.c.subject)
+_is_early = exists().where(machines.c.id == findings.c.machine_id, machines.c.checked_at < events.c.due_at)
+NEEDS_A_PERSON = ~and_(
+    findings.c.automatic,
+    findings.c.priority != "critical",
+    func.coalesce(findings.c.fix_id, 0).not_in(EXPLOITED_FIXES),
+    _is_early.correlate(findings, events),
+)
+"""Of a finding and its event. Not if the host will install it by itself, and that can wait."""
 _TOLD_WAITING = told.c.state == "holds"
 _others = findings.alias()
 # An update that is no longer offered has left its flaws, if the feeds know of any.
@@ -35,36 +44,38 @@ _LACKS = OPEN | (findings.c.ending == "not_offered") & exists().where(
 )
 
 
-def _of_events(*columns: Any) -> AnySelect:
-    rows = select(*columns).join_from(events, findings, findings.c.id == events.c.finding_id).outerjoin(told)
+def _of_events(to: Audience, *columns: Any) -> AnySelect:
+    rows = select(*columns).join_from(events, findings, findings.c.id == events.c.finding_id)
+    rows = rows.outerjoin(told, to.with_told).where(to.owns(events.c.machine_id))
     return rows.where(events.c.kind == "fix", events.c.heard_at.is_not(None))
 
 
-def _with_news(now: Moment) -> Subquery:
+def _waits(to: Audience) -> ColumnElement[bool]:
+    return WAITS & ~to.accepted & to.hears_of(events.c.machine_id)
+
+
+def _with_news(to: Audience, now: Moment) -> Subquery:
     """Each fix with its `news`, and whether that is `urgent`."""
-    waiting, pending, lacking, told_at = (
-        any_row(_WAITS),
-        any_row(_TOLD_WAITING),
-        any_row(_LACKS),
-        func.max(told.c.told_at),
-    )
-    spread = any_row(_WAITS & told.c.state.is_distinct_from("holds"))
+    to_do = _waits(to) & NEEDS_A_PERSON
+    waiting, pending, lacking = map(any_row, (to_do, _TOLD_WAITING, _LACKS))
+    told_at = func.max(told.c.told_at)
+    spread = any_row(to_do & told.c.state.is_distinct_from("holds"))
     news = case(
         (waiting & told_at.is_(None), "first"),
         (waiting & (~pending | and_(spread, told_at <= now.uptime - now.follow_up_pause)), "further"),
-        (pending & ~lacking & any_row(PATCHED), "ended"),
+        (any_row(_TOLD_WAITING & to.hears_of(events.c.machine_id)) & ~lacking & any_row(PATCHED), "ended"),
     )
     urgent = told_at.is_(None) | (~lacking & ~any_row(told.c.state == "ended"))
     critical = any_row(findings.c.priority == "critical")
     return (
-        _of_events(*_FIX, news.label("news"), urgent.label("urgent"), critical.label("critical"))
+        _of_events(to, *_FIX, news.label("news"), urgent.label("urgent"), critical.label("critical"))
         .group_by(*_FIX)
         .subquery()
     )
 
 
-def fix_news(connection: Connection, now: Moment, base_url: str) -> Iterator[News]:
-    every = _with_news(now)
+def fix_news(to: Audience, now: Moment) -> Iterator[News]:
+    connection, every = to.connection, _with_news(to, now)
     key = every.c["checker", "package", "subject"]
     totals = select(every.c.news, func.count(), any_row(every.c.urgent)).group_by(every.c.news)
     found = {news: (count, bool(urgent)) for news, count, urgent in connection.execute(totals)}
@@ -79,13 +90,13 @@ def fix_news(connection: Connection, now: Moment, base_url: str) -> Iterator[New
             headline, paragraphs = _ended(named, count)
         else:
             heading = "New security updates on" if news == "first" else "Security updates also wait on"
-            headline, paragraphs = _waiting(connection, heading, named, base_url)
+            headline, paragraphs = _waiting(to, heading, named)
         if count > len(named):
             paragraphs.append(
-                f"And {plural(count - len(named), 'more security update')}.\n{base_url}/updates"
+                f"And {plural(count - len(named), 'more security update')}.\n{to.base_url}/updates"
             )
-        meant = _of_events(events.c.id).where(
-            tuple_(*_FIX).in_(these), _TOLD_WAITING if news == "ended" else _WAITS
+        meant = _of_events(to, events.c.id).where(
+            tuple_(*_FIX).in_(these), _TOLD_WAITING if news == "ended" else _waits(to)
         )
         yield News(
             headline,
@@ -96,10 +107,14 @@ def fix_news(connection: Connection, now: Moment, base_url: str) -> Iterator[New
         )
 
 
-def forget_fixes(connection: Connection, now: Moment) -> None:
+def forget_fixes(connection: Connection, audiences: Sequence[str], now: Moment) -> None:
     long_ago = now.uptime - _REMEMBERED
     is_open = exists().where(findings.c.id == events.c.finding_id, OPEN)
-    remembered = exists().where(told.c.event_id == events.c.id, or_(_TOLD_WAITING, told.c.told_at > long_ago))
+    remembered = exists().where(
+        told.c.event_id == events.c.id,
+        told.c.audience.in_(audiences),
+        or_(_TOLD_WAITING, told.c.told_at > long_ago),
+    )
     connection.execute(
         events.delete().where(events.c.kind == "fix", events.c.heard_at <= long_ago, ~is_open, ~remembered)
     )
@@ -113,13 +128,11 @@ def _ended(named: Sequence[_Fix], count: int) -> tuple[str, list[str]]:
     return f"Resolved: {what}", ["\n".join(["Resolved: no machine waits any longer for", *lines])]
 
 
-def _waiting(
-    connection: Connection, heading: str, named: Sequence[_Fix], base_url: str
-) -> tuple[str, list[str]]:
+def _waiting(to: Audience, heading: str, named: Sequence[_Fix]) -> tuple[str, list[str]]:
     """A checker's fixes that wait on the same machines share a paragraph."""
     everyone = Machines()
     machines_of = {fix: Machines() for fix in named}
-    for fix, machine in _who_waits(connection, named):
+    for fix, machine in _who_waits(to, named):
         for group in everyone, machines_of[fix]:
             group.add(machine.id, machine.hostname)
     alike = defaultdict(list)
@@ -128,24 +141,24 @@ def _waiting(
     paragraphs: list[str] = []
     for same in alike.values():
         group = machines_of[same[0]]
-        hint = _hint(connection, group, same[0][0]) if len(paragraphs) < _MOST_HINTS else []
+        hint = _hint(to.connection, group, same[0][0]) if len(paragraphs) < _MOST_HINTS else []
         lines = [
             f"{heading} {group.names() or 'no machine now'}",
             _listing(same),
             *hint,
-            group.link(base_url, _PAGE),
+            group.link(to.base_url, _PAGE),
         ]
         paragraphs.append("\n".join(lines))
     return f"{heading} {everyone.in_short()}", paragraphs
 
 
-def _who_waits(connection: Connection, named: Sequence[_Fix]) -> Iterator[tuple[_Fix, AnyRow]]:
+def _who_waits(to: Audience, named: Sequence[_Fix]) -> Iterator[tuple[_Fix, AnyRow]]:
     """In the order of the machines' names."""
-    waiting = _of_events(*_FIX, *machines.c["id", "hostname", "hostname_key"]).join(
+    waiting = _of_events(to, *_FIX, *machines.c["id", "hostname", "hostname_key"]).join(
         machines, machines.c.id == findings.c.machine_id
     )
-    waiting = waiting.where(_WAITS, tuple_(*_FIX).in_(named)).order_by(machines.c.hostname_key)
-    for row in connection.execute(waiting, execution_options={"yield_per": 1000}):
+    waiting = waiting.where(_waits(to), tuple_(*_FIX).in_(named)).order_by(machines.c.hostname_key)
+    for row in to.connection.execute(waiting, execution_options={"yield_per": 1000}):
         yield tuple(row[:3]), row
 
 

@@ -1,6 +1,7 @@
 """Alerts wait in the database until every recipient has them."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,6 +9,7 @@ from functools import partial
 from sqlalchemy import Connection, select
 
 from server_stub import notify
+from server_stub.alerts.audience import Entry
 from server_stub.alerts.message import Message
 from server_stub.alerts.tables import alerts
 from server_stub.alerts.uptime import DAY, Moment
@@ -34,20 +36,29 @@ class _Destination:
     last_cause: str = ""
 
 
-def enqueue(connection: Connection, message: Message, now: Moment) -> None:
+def enqueue(connection: Connection, audience: str, message: Message, now: Moment) -> None:
     times = {"created_at": now.clock, "queued_at": now.uptime}
-    connection.execute(alerts.insert(), {"sent_to": {}, **times, **message._asdict()})
+    connection.execute(alerts.insert(), {"audience": audience, "sent_to": {}, **times, **message._asdict()})
 
 
 class Courier:
-    def __init__(self, urls: Sequence[str]) -> None:
-        self._urls = urls
+    def __init__(self, entries: Sequence[Entry]) -> None:
+        self._urls = defaultdict(list)
+        for audience, url in dict.fromkeys(entries):
+            self._urls[audience].append(url)
+        urls = list(dict.fromkeys(entry.url for entry in entries))
         self._destinations = list(map(_Destination, urls, notify.names(urls)))
 
     def deliver(self, database: Database, now: Moment) -> None:
         with database.read() as connection:
-            rows = connection.execute(select(*alerts.c["id", "queued_at", "sent_to"]).order_by("id")).all()
-        ledgers = {row.id: Ledger(self._urls, row.sent_to, partial(_save, database, row.id)) for row in rows}
+            waiting = select(*alerts.c["id", "audience", "queued_at", "sent_to"])
+            rows = connection.execute(waiting.order_by("id")).all()
+        # One whose tags no entry has now is kept, as the entry may come back.
+        ledgers = {
+            row.id: Ledger(self._urls[row.audience], row.sent_to, partial(_save, database, row.id))
+            for row in rows
+            if row.audience in self._urls
+        }
         for destination in self._destinations:
             _send_waiting(database, destination, ledgers, now.uptime)
         done = {alert for alert, ledger in ledgers.items() if not ledger.waiting()}

@@ -9,6 +9,7 @@ told = Table(
     "told",
     metadata,
     Column("event_id", Id, ForeignKey("events.id", ondelete="CASCADE"), primary_key=True),
+    Column("audience", AnyText, primary_key=True),  # an `Audience.key`
     Column("state", AnyText, nullable=False),  # holds, flaps or ended
     Column("told_at", Double, nullable=False),
 )
@@ -21,6 +22,7 @@ alerts = Table(
     Column("title", AnyText, nullable=False),
     Column("body", AnyText, nullable=False),
     Column("sent_to", JSON, nullable=False),  # a `notify.ledger.Ledger`
+    Column("audience", AnyText, nullable=False, server_default=""),
     Column("queued_at", Double, nullable=False, server_default="0"),
     sqlite_autoincrement=True,
 )

@@ -1,18 +1,19 @@
-"""The news of troubles: a machine is silent, a check of it fails, it has a clone, or a feed is broken."""
+"""The news of troubles: a machine is silent or cloned, or a check, an updater or a feed is broken."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, case, exists, func, or_, select
 
+from server_stub.alerts.audience import Audience
 from server_stub.alerts.message import MOST_NAMED, Machines, News, one_line
 from server_stub.alerts.tables import told
 from server_stub.alerts.uptime import Moment
 from server_stub.feeds import state
 from server_stub.findings.events import TROUBLES, note_troubles
 from server_stub.findings.needs import feeds_in_use
-from server_stub.fleet.machines import CLONE_REMEDY
+from server_stub.fleet.machines import ACTIVE, CLONE_REMEDY
 from server_stub.store.columns import AnyRow
 from server_stub.store.tables import events, machines
 
@@ -45,15 +46,21 @@ _WORDINGS = {
     ("failing", "flaps"): _Wording(
         "A check is flapping on", "It fails on some runs only. No more is told of it until it settles."
     ),
+    ("updater", "holds"): _Wording(
+        "Automatic updates fail on",
+        "Until that is mended, no fix installs itself.",
+        "/?status=updater_broken",
+    ),
     ("feed", "holds"): _Wording("A feed is out of date:", "Until that is mended, new flaws may be missing."),
     ("silent", "ended"): _Wording("Reporting again:"),
     ("failing", "ended"): _Wording("A check works again on"),
+    ("updater", "ended"): _Wording("Automatic updates work again on"),
     ("feed", "ended"): _Wording("A feed is current again:"),
 }
 
 
 def _unheard(since: float) -> ColumnElement[bool]:
-    return (machines.c.heard_at <= since) & ~_SILENT
+    return (machines.c.heard_at <= since) & ACTIVE & ~_SILENT
 
 
 def has_gone_silent(connection: Connection, now: Moment) -> bool:
@@ -91,9 +98,11 @@ def count_troubles(connection: Connection) -> None:
     connection.execute(events.delete().where(events.c.kind.in_(TROUBLES), events.c.times == 0))
 
 
-def forget_troubles(connection: Connection, now: Moment) -> None:
+def forget_troubles(connection: Connection, audiences: Sequence[str], now: Moment) -> None:
     remembered = case((events.c.kind == "silent", _SILENCES_REMEMBERED), else_=1) * now.stale_after
-    is_over = ~exists().where(told.c.event_id == events.c.id, told.c.state != "ended")
+    is_over = ~exists().where(
+        told.c.event_id == events.c.id, told.c.audience.in_(audiences), told.c.state != "ended"
+    )
     long_ago = is_over & (events.c.heard_at <= now.uptime - remembered)
     connection.execute(
         events.delete().where(
@@ -115,23 +124,24 @@ def _to_be_told(now: Moment) -> ColumnElement[str]:
     )
 
 
-def trouble_news(connection: Connection, now: Moment, base_url: str) -> Iterator[News]:
+def trouble_news(to: Audience, now: Moment) -> Iterator[News]:
     due = _to_be_told(now)
     rows = (
         select(events, machines.c.hostname, due.label("state"))
-        .outerjoin_from(events, told)
-        .outerjoin(machines)
+        .outerjoin_from(events, told, to.with_told)
+        .outerjoin(machines, machines.c.id == events.c.machine_id)
+        .where(to.hears_of(events.c.machine_id))
     )
     rows = rows.where(events.c.kind.in_(TROUBLES), events.c.heard_at.is_not(None), due != _TOLD)
     stories: dict[tuple[str, str], _Story] = defaultdict(_Story)
-    for row in connection.execute(rows.order_by(machines.c.hostname_key, events.c.subject)):
+    for row in to.connection.execute(rows.order_by(machines.c.hostname_key, events.c.subject)):
         stories[row.kind, row.state].add(row)
     for (kind, state_told), wording in _WORDINGS.items():
         if story := stories.get((kind, state_told)):
             who = story.everyone.names() if kind == "feed" else story.everyone.in_short()
             yield News(
                 f"{wording.heading} {who}",
-                story.paragraphs(wording, base_url),
+                story.paragraphs(wording, to.base_url),
                 story.urgent,
                 story.events,
                 state_told,

@@ -4,7 +4,7 @@ It stands still in an outage and never runs back, so neither an outage nor a wro
 silent, holds back an alert or lets one expire.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
@@ -36,7 +36,8 @@ class Timers:
     window_opened: float | None = 0
     last_change: float = 0
     last_look: float = 0
-    last_follow_up: float = -DAY
+    last_follow_up: float = -DAY  # for an audience that is not among the next
+    follow_ups: dict[str, float] = field(default_factory=dict)
     behind_since: float | None = None
 
 

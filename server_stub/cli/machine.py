@@ -12,27 +12,32 @@ from server_stub.cli.output import exact_time, note, print_table
 from server_stub.cli.status import status_text
 from server_stub.clock import system_clock
 from server_stub.fleet.machines import (
+    ACTIVE,
     delete_if,
     machine_named,
     machine_rows,
     named_by,
     release_machine,
+    retire_machine,
     silent_since,
 )
 from server_stub.fleet.status import machine_status
 from server_stub.store.schema import open_database
 from server_stub.store.tables import machines, tokens
 
-commands = typer.Typer(help="List, release and delete machines.", no_args_is_help=True)
+commands = typer.Typer(help="List, release, retire and delete machines.", no_args_is_help=True)
 
 Hostname = Annotated[str, typer.Argument(metavar="HOSTNAME", show_default=False)]
 
 
 @commands.command("list")
-def list_machines(db: Db = None) -> None:
+def list_machines(
+    retired: Annotated[bool, typer.Option("--retired", help="The retired ones instead.")] = False,
+    db: Db = None,
+) -> None:
     """List the machines, each with the token that it belongs to."""
     with reading(db) as connection:
-        rows = machine_rows(machine_status(connection, system_clock()))
+        rows = machine_rows(machine_status(connection, system_clock()), ~ACTIVE if retired else ACTIVE)
         rows = rows.add_columns(tokens.c.name.label("token")).outerjoin_from(machines, tokens)
         found = connection.execute(rows.order_by(machines.c.hostname_key)).all()
     print_table(
@@ -80,6 +85,22 @@ def delete(
                 print(printable(hostname))
                 count += 1
     note(f"{'Would delete' if dry_run else 'Deleted'} {plural(count, 'machine')} with all history.")
+
+
+@commands.command()
+def retire(
+    hostnames: Annotated[
+        list[str],
+        typer.Argument(metavar="HOSTNAME...", show_default=False, help="Names, or patterns with * and ?."),
+    ],
+    db: Db = None,
+) -> None:
+    """Take machines off the lists and the alerts, and keep their past. One comes back if it reports again."""
+    with writing(db) as connection:
+        named = set().union(*(named_by(connection, pattern) for pattern in hostnames))
+        for id in named:
+            retire_machine(connection, id, system_clock())
+    note(f"Retired {plural(len(named), 'machine')}; see `update-receiver machine list --retired`.")
 
 
 @commands.command()

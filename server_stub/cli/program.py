@@ -8,7 +8,7 @@ import typer
 
 from protocol.text import printable_lines
 from protocol.version import __version__
-from server_stub.cli import feeds, machine, notify, query, serve, status, token, upkeep
+from server_stub.cli import exception, feeds, machine, notify, query, serve, status, token, upkeep
 from server_stub.cli.options import DB_VARIABLE, Db
 from server_stub.cli.service_env import adopt_service_env
 from server_stub.cli.variables import FlagsAsVariables
@@ -26,6 +26,7 @@ program.command()(upkeep.copy_to)
 program.command()(notify.notify_test)
 program.add_typer(token.commands, name="token")
 program.add_typer(machine.commands, name="machine")
+program.add_typer(exception.commands, name="exception")
 program.add_typer(feeds.commands, name="feeds")
 
 

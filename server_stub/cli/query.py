@@ -21,6 +21,7 @@ class FormatChoice(Enum):
     json = "json"
     csv = "csv"
     html = "html"
+    hosts = "hosts"
 
 
 def query(
@@ -55,7 +56,7 @@ def _print_result(result: Result, format: FormatChoice) -> None:
     from server_stub.queries.formats import FORMATS  # loads the template engine
 
     if format is FormatChoice.table:
-        rows = ([cell_text(record[name]) or "-" for name in result.fields] for record in result.records())
+        rows = ([cell_text(cell) or "-" for cell in row] for row in result.rows_of_a_file())
         print_table([name.upper() for name in result.fields], rows)
     else:
         # As bytes: the file says that it is UTF-8, whatever the locale is.

@@ -30,6 +30,15 @@ def serve(
         str, typer.Option(metavar="DURATION", help="The silence after which a machine is stale.")
     ] = "25h",
     keep: Annotated[str, typer.Option(metavar="DURATION", help="How long history is kept.")] = "90d",
+    keep_patched: Annotated[
+        str, typer.Option(metavar="DURATION", help="How long the proof of a security fix is kept.")
+    ] = "400d",
+    due_urgent: Annotated[
+        str, typer.Option(metavar="DURATION", help="The time to patch what is exploited or critical.")
+    ] = "7d",
+    due_security: Annotated[
+        str, typer.Option(metavar="DURATION", help="The time to patch other security fixes.")
+    ] = "30d",
     forget_after: Annotated[
         str | None,
         typer.Option(
@@ -72,7 +81,13 @@ def serve(
     from server_stub.web.background import every
     from server_stub.web.server import listen, serve_until_stopped, start_log, url_of
 
-    settings = Settings(duration("--stale-after", stale_after), duration("--keep", keep))
+    settings = Settings(
+        duration("--stale-after", stale_after),
+        duration("--keep", keep),
+        due_urgent=duration("--due-urgent", due_urgent),
+        due_security=duration("--due-security", due_security),
+        keep_patched=duration("--keep-patched", keep_patched),
+    )
     if forget_after is not None:
         settings = replace(settings, forget_after=duration("--forget-after", forget_after))
         if settings.forget_after < settings.stale_after:

@@ -4,12 +4,15 @@
 |-------------|-----------|------------------|--------------------------------------------------------|
 | `fix`       | a finding | the new version  | it is a security update to that version                |
 | `exploited` | the fleet | the CVE          | a flaw of its packages is in KEV                       |
+| `overdue`   | a machine | the package      | its deadline has passed                                |
+| `lapsed`    | the fleet | the exception    | it has run out, or was ended                           |
+| `updater`   | a machine | the checker      | its automatic updates have stopped working             |
 | `failing`   | a machine | the checker      | its check fails                                        |
 | `cloned`    | a machine |                  | two machines share its name                            |
 | `silent`    | a machine |                  | no report has come for `--stale-after`                 |
 | `feed`      | the fleet | the feed         | it is old, or cannot be fetched                        |
 
-The last four are troubles. A trouble ends, and if it begins again soon, it keeps its row.
+The last five are troubles. A trouble ends, and if it begins again soon, it keeps its row.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,7 +21,7 @@ from sqlalchemy import Connection, exists, select
 
 from server_stub.store.tables import events
 
-TROUBLES = ("failing", "cloned", "silent", "feed")
+TROUBLES = ("updater", "failing", "cloned", "silent", "feed")
 
 
 def note_troubles(

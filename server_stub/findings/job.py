@@ -2,22 +2,25 @@
 
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
+from datetime import datetime
 from threading import Event, Lock
 
-from sqlalchemy import select
+from sqlalchemy import select, union
 
 from server_stub.clock import Clock
 from server_stub.ecosystems import feed_of
 from server_stub.feeds.sources import SCORES
 from server_stub.feeds.tables import feeds
 from server_stub.findings.matching import match_images, match_packages
-from server_stub.findings.needs import NEW_EDITION, is_behind, releases
+from server_stub.findings.needs import NEW_EDITION, UNSETTLED, is_behind, releases
 from server_stub.findings.rating import rate, renew_scores
 from server_stub.findings.settling import settle
+from server_stub.fleet.exceptions import note_kev
+from server_stub.fleet.findings import open_with
 from server_stub.receiver import Receiver
 from server_stub.store.database import Database
 from server_stub.store.locks import alone, in_turn
-from server_stub.store.tables import fix_advisories, fixes, inventories, machines, places
+from server_stub.store.tables import findings, fix_advisories, fixes, inventories, machines, places
 
 _PATIENCE_SECONDS = 5
 
@@ -31,16 +34,16 @@ def catch_up(database: Database, clock: Clock) -> None:
 def _work(database: Database, clock: Clock, stopping: Event) -> None:
     """Each step is on disk when it ends, and says what the next needs. So any process can go on."""
     while not stopping.is_set() and (
-        _take_up_feed(database)
+        _take_up_feed(database, clock())
         or match_packages(database)
         or match_images(database)
         or rate(database)
-        or settle(database, clock())
+        or settle(database)
     ):
         pass
 
 
-def _take_up_feed(database: Database) -> bool:
+def _take_up_feed(database: Database, now: datetime) -> bool:
     with database.read() as connection:
         if not (feed := connection.execute(select(*feeds.c["name", "edition"]).where(NEW_EDITION)).first()):
             return False
@@ -54,7 +57,11 @@ def _take_up_feed(database: Database) -> bool:
             having = select(places.c.machine_id).where(
                 places.c.inventory_id == inventories.c.id, inventories.c.release.in_(described)
             )
-            connection.execute(machines.update().where(machines.c.id.in_(having)).values(settled=False))
+            waiting = select(findings.c.machine_id).where(open_with(select(fixes.c.id).where(due)))
+            theirs = machines.update().where(~UNSETTLED, machines.c.id.in_(union(having, waiting)))
+            connection.execute(theirs.values(unsettled_since=now))
+        elif feed.name == "kev":
+            note_kev(connection)
         connection.execute(
             feeds.update().where(feeds.c.name == feed.name).values(matched_edition=feed.edition)
         )

@@ -14,6 +14,7 @@ from server_stub.feeds.tables import feeds
 from server_stub.fleet.findings import OPEN
 from server_stub.store.tables import findings, fix_advisories, fixes, inventories, machines, places
 
+UNSETTLED = machines.c.unsettled_since.is_not(None)
 NEW_EDITION = feeds.c.edition != feeds.c.matched_edition
 
 _MOST_ADVISORIES = 20_000
@@ -21,7 +22,7 @@ _LAGGING = (
     "Matching is under way: some packages are still being matched with the feeds, "
     "so flaws and their order may be missing or out of date."
 )
-_BEHIND = select(or_(*(exists().where(one) for one in (NEW_EDITION, ~fixes.c.rated, ~machines.c.settled))))
+_BEHIND = select(or_(*(exists().where(one) for one in (NEW_EDITION, ~fixes.c.rated, UNSETTLED))))
 
 
 def is_behind(connection: Connection) -> bool:

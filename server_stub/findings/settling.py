@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from datetime import datetime
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, select
 
 from server_stub.findings.fixes import Fix, add_fixes
+from server_stub.findings.needs import UNSETTLED
+from server_stub.findings.proof import Proof
 from server_stub.fleet.findings import OPEN, Ending
 from server_stub.fleet.installed import LINES, UPDATES, Way, ways
 from server_stub.fleet.patch_first import RANK
@@ -17,9 +18,10 @@ from server_stub.store.database import Database
 from server_stub.store.tables import findings, fixes, inventory_packages, machines, matches, packages, places
 
 _MACHINES_AT_ONCE = 25
+_IDENTITY = "id", "report_id", "retired_at"
 _MOST_LINES = 20_000  # with flaws, of one machine
 _MACHINE = bindparam("machine", type_=Id)
-_UNSETTLED = select(*machines.c["id", "report_id", "dated_at", "last_report_at"]).where(~machines.c.settled)
+_UNSETTLED = select(machines).where(UNSETTLED)
 _OWN = LINES.where(places.c.machine_id == _MACHINE, places.c.kind != "container")
 _FLAWED = _OWN.join(fixes, fixes.c.id == packages.c.fix_id).where(fixes.c.flaw_count > 0).order_by(*RANK)
 _NAMED = _OWN.where(inventory_packages.c.name_key.in_(bindparam("keys", expanding=True)))
@@ -52,7 +54,7 @@ class _Changes(NamedTuple):
     ended: list[dict[str, Any]]
 
 
-def settle(database: Database, now: datetime) -> bool:
+def settle(database: Database) -> bool:
     """Settles some of the machines that are due. False if none is."""
     missing: set[Fix] = set()
     done = []
@@ -78,8 +80,10 @@ def settle(database: Database, now: datetime) -> bool:
     if due:
         with database.write_in_passing() as connection:
             add_fixes(connection, missing)
+            proof = Proof(connection)
             for changes in done:
-                _apply(connection, changes, now)
+                if _apply(connection, changes):
+                    proof.conclude(changes.machine)
     return bool(due)
 
 
@@ -142,8 +146,8 @@ def _compare(connection: Connection, machine: AnyRow, wanted: set[_Finding]) -> 
 
 def _endings(
     connection: Connection, machine_id: int, gone: dict[int, _Finding]
-) -> Iterator[tuple[int, Ending | None, str | None]]:
-    """No ending for one whose version is still there: an update has taken its place, or a feed was wrong."""
+) -> Iterator[tuple[int, Ending, str | None]]:
+    """Where the version is still there, an update has taken its place, or a feed was wrong."""
     if not gone:
         return
     seen = set(
@@ -159,20 +163,21 @@ def _endings(
     for id, was in gone.items():
         now = versions[was.place, was.name]
         if was.current_version in now:
-            yield id, None, None
+            yield id, "replaced", None
         elif now or was.kind == "restart":
             yield id, "updated", was.new_version if was.new_version in now or not now else max(now)
         else:
             yield id, "removed" if was.place in seen else "not_watched", None
 
 
-def _apply(connection: Connection, changes: _Changes, now: datetime) -> None:
+def _apply(connection: Connection, changes: _Changes) -> bool:
+    """False if the machine has reported again meanwhile."""
     machine = changes.machine
-    unchanged = machines.c.id == machine.id, machines.c.report_id == machine.report_id
-    if not connection.execute(machines.update().where(*unchanged).values(settled=True)).rowcount:
-        return
+    unchanged = (column == getattr(machine, column.name) for column in machines.c[_IDENTITY])
+    if not connection.execute(machines.update().where(*unchanged).values(unsettled_since=None)).rowcount:
+        return False
     end = {"resolved_at": machine.dated_at, "ended_by": machine.report_id}
-    constant = {
+    own = {
         "machine_id": machine.id,
         "type": "regular",
         "priority": "normal",
@@ -180,12 +185,9 @@ def _apply(connection: Connection, changes: _Changes, now: datetime) -> None:
     }
     for statement, rows in (
         (_CHANGE, changes.changed),
-        (_CHANGE, [row | end for row in changes.ended if row["ending"]]),
-        (
-            findings.delete().where(findings.c.id == bindparam("finding")),
-            [row for row in changes.ended if not row["ending"]],
-        ),
-        (findings.insert(), [constant | one._asdict() for one in changes.added]),
+        (_CHANGE, [row | end for row in changes.ended]),
+        (findings.insert(), [own | one._asdict() for one in changes.added]),
     ):
         if rows:
             connection.execute(statement, rows)
+    return True

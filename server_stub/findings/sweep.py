@@ -13,11 +13,13 @@ from server_stub.store.tables import (
     fix_advisories,
     fix_parts,
     fixes,
+    flaw_lists,
     flaws,
     inventories,
     inventory_packages,
     matches,
     packages,
+    patches,
     places,
 )
 
@@ -26,6 +28,9 @@ def sweep(database: Database) -> None:
     with alone(database, "matching") as ours:
         if not ours:
             return
+        _delete(
+            database, flaw_lists, ~exists().where(patches.c.flaw_list_id == flaw_lists.c.id), [], at_once=100
+        )
         is_open = exists().where(OPEN, findings.c.fix_id == fixes.c.id)
         images = select(fixes.c.inventory_id).where(fixes.c.inventory_id.is_not(None), is_open)
         unheld = ~exists().where(places.c.inventory_id == inventories.c.id) & inventories.c.id.not_in(images)
@@ -38,7 +43,11 @@ def sweep(database: Database) -> None:
             packages.c.release == fixes.c.release,
         )
         children = matches.c.fix_id, fix_parts.c.fix_id, fix_advisories.c.fix_id
-        if _delete(database, fixes, ~is_open & ~installed, children, at_once=100):
+        awaiting_proof = select(findings.c.fix_id).where(
+            ~findings.c.closed, ~OPEN, findings.c.fix_id.is_not(None)
+        )
+        unused = ~is_open & ~installed & fixes.c.id.not_in(awaiting_proof)
+        if _delete(database, fixes, unused, children, at_once=100):
             _delete(database, flaws, ~exists().where(matches.c.flaw_id == flaws.c.id), [], at_once=1000)
 
 

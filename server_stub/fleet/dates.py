@@ -21,7 +21,7 @@ from server_stub.fleet.tokens import find_tokens
 from server_stub.store.columns import AnyRow
 from server_stub.store.database import Database
 from server_stub.store.settings import load_settings, load_value, save_values
-from server_stub.store.tables import findings, machines, reports, tokens
+from server_stub.store.tables import findings, machines, patches, reports, tokens
 
 JUMP = timedelta(hours=25)  # a smaller error heals within that time
 ONE_DELIVERY = timedelta(minutes=15)  # an agent sends its backlog and its fresh report within this time
@@ -30,7 +30,10 @@ _LONGEST_BACKLOG = timedelta(days=360)  # an outbox holds less, at the timer's p
 _SAME_LAG = timedelta(minutes=2)
 _WRITTEN = datetime(2026, 1, 1, tzinfo=timezone.utc)  # a clock that shows less is never right
 _SETTING = "believed_time"
-_OF_FINDINGS = findings.c["first_seen_at", "resolved_at"]
+_OF_FINDINGS = (
+    *findings.c["first_seen_at", "resolved_at", "security_since", "critical_since"],
+    *patches.c["first_seen_at", "fixed_at"],
+)
 _OF_MACHINE = machines.c["created_at", "last_report_at", "dated_at", "cloned_at", "turns_since"]
 
 

@@ -6,6 +6,7 @@ A finding is one thing that needs attention in one place of a machine. It has on
 - `out_of_reach`: an inventory has a flaw whose fix no listed update brings. `phasing` says why not.
 - `restart`: the fix is installed, and the old version still runs.
 - `unlisted`: the report says `has_security`, and lists no such update.
+- `step`: ended from the start. The version on offer was installed, and the `update` goes on to a newer one.
 """
 
 from typing import Literal
@@ -16,12 +17,14 @@ from protocol.report import PRIORITIES
 from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.tables import findings, fix_parts, fixes, flaws, machines, matches
 
-Ending = Literal["updated", "removed", "not_offered", "not_watched"]
+Ending = Literal["updated", "removed", "not_offered", "not_watched", "replaced"]
 
 OPEN = findings.c.resolved_at.is_(None)
 IS_UPDATE = findings.c.kind == "update"
 PENDING = OPEN & IS_UPDATE & ~findings.c.ignored
 PATCHED = findings.c.ending.in_(["updated", "removed"])
+# What Patch first lists. What a host's rule ignores is there only for the flaws that a feed knows of.
+LISTED = (fixes.c.flaw_count > 0) | (findings.c.security & ~findings.c.ignored)
 URGENCY = case({name: rank for rank, name in enumerate(PRIORITIES)}, value=findings.c.priority)
 
 OBSTACLES = {

@@ -1,15 +1,17 @@
-"""Finding, listing, releasing and deleting machines."""
+"""Finding, listing, releasing, retiring and deleting machines."""
 
 from datetime import datetime
 
-from sqlalchemy import ColumnElement, Connection, Executable, select
+from sqlalchemy import ColumnElement, Connection, Executable, func, literal, select
 
-from server_stub.fleet.findings import EXPLOITED
+from server_stub.fleet.dates import note_changed_history
+from server_stub.fleet.findings import EXPLOITED, OPEN
 from server_stub.problems import NotFound
-from server_stub.store.columns import AnySelect, storable
+from server_stub.store.columns import AnySelect, Time, storable
 from server_stub.store.database import Database
-from server_stub.store.tables import machine_tags, machines
+from server_stub.store.tables import events, findings, machine_tags, machines, patches, places
 
+ACTIVE = machines.c.retired_at.is_(None)
 CLONED = machines.c.cloned_at.is_not(None)
 CLONE_REMEDY = (
     "Give each a hostname of its own, or set `hostname` in its agent's config. "
@@ -22,8 +24,8 @@ def hostname_key(hostname: str) -> str:
     return storable(hostname).lower()
 
 
-def machine_rows(status: ColumnElement[str]) -> AnySelect:
-    """Every machine, as lists show it. `status` comes from `machine_status`."""
+def machine_rows(status: ColumnElement[str], which: ColumnElement[bool] = ACTIVE) -> AnySelect:
+    """Machines, as lists show them. `status` comes from `machine_status`."""
     return select(
         machines.c.id,
         machines.c.hostname,
@@ -36,7 +38,7 @@ def machine_rows(status: ColumnElement[str]) -> AnySelect:
         machines.c.checked_at,
         CLONED.label("cloned"),
         EXPLOITED.label("exploited"),
-    )
+    ).where(which)
 
 
 def has_tag(tag: str) -> ColumnElement[bool]:
@@ -91,15 +93,33 @@ def release_machine(connection: Connection, machine_id: int) -> None:
     )
 
 
+def retire_machine(connection: Connection, machine_id: int, now: datetime) -> None:
+    """It leaves the lists and the alerts until it reports again. Its past stays."""
+    retired = {"retired_at": func.coalesce(machines.c.retired_at, literal(now, Time)), "body_hash": None}
+    _change(connection, machine_id, machines.update().where(machines.c.id == machine_id).values(retired))
+    own = findings.update().where(findings.c.machine_id == machine_id, ~findings.c.closed)
+    connection.execute(own.where(OPEN).values(resolved_at=now, ending="not_watched", closed=True))
+    connection.execute(own.where(findings.c.awaits_restart).values(closed=True))
+    for table in places, events:
+        connection.execute(table.delete().where(table.c.machine_id == machine_id))
+    note_changed_history(connection, machine_id)
+
+
 def delete_machine(connection: Connection, machine_id: int) -> None:
     """Its history goes with it."""
     _change(connection, machine_id, machines.delete().where(machines.c.id == machine_id))
 
 
-def delete_if(database: Database, machine_id: int, *still: ColumnElement[bool]) -> bool:
+def delete_if(
+    database: Database, machine_id: int, *still: ColumnElement[bool], keep_proof: bool = False
+) -> bool:
     """For one of many. Whether it was deleted: it may have reported since it was chosen."""
+    this = machines.c.id == machine_id, *still
     with database.write_in_passing() as connection:
-        return bool(connection.execute(machines.delete().where(machines.c.id == machine_id, *still)).rowcount)
+        if keep_proof:
+            own = patches.c.machine_id.in_(select(machines.c.id).where(*this))
+            connection.execute(patches.update().where(own).values(machine_id=None))
+        return bool(connection.execute(machines.delete().where(*this)).rowcount)
 
 
 def _change(connection: Connection, machine_id: int, statement: Executable) -> None:

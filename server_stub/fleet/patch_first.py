@@ -10,6 +10,7 @@ from sqlalchemy import ColumnElement, Connection, bindparam, case, exists, func,
 from protocol.text import plural
 from server_stub.feeds.entries import SEVERITIES
 from server_stub.fleet.findings import (
+    LISTED,
     OBSTACLE,
     OBSTACLES,
     OPEN,
@@ -24,8 +25,6 @@ from server_stub.store.tables import findings, fixes, flaws
 
 EXPOSURES = ("listening", "running", None)
 
-# What a host's rule ignores is here only for the flaws that a feed knows of.
-LISTED = (fixes.c.flaw_count > 0) | (findings.c.security & ~findings.c.ignored)
 RANK = (
     fixes.c.exploited_since.is_(None),
     fixes.c.epss.desc().nulls_last(),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, ScalarSelect, case, func, select
 
+from server_stub.fleet.machines import ACTIVE
 from server_stub.fleet.status import machine_counted_as
 from server_stub.store.settings import load_settings
 from server_stub.store.tables import machines, reports
@@ -32,7 +33,8 @@ def daily_counts(
     for number in range(first.toordinal(), min(last, now.date()).toordinal() + 1):
         day = date.fromordinal(number)
         on_day = machine_counted_as(connection, now) if day == now.date() else state_on(day, stale_after)
-        state = select(on_day.label("state")).select_from(machines).where(*only).subquery().c.state
+        there = ACTIVE | (machines.c.retired_at > datetime.combine(day, time.max, timezone.utc))
+        state = select(on_day.label("state")).select_from(machines).where(there, *only).subquery().c.state
         counted = connection.execute(select(state, func.count()).group_by(state))
         yield Day(day, **{name: count for name, count in counted if name})
 

@@ -5,17 +5,19 @@ from collections.abc import Callable, Hashable, Iterable
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, Executable, bindparam, literal, or_, select
+from sqlalchemy import Connection, Executable, bindparam, case, func, literal, or_, select
 
 from protocol.inventory import Package
 from server_stub.findings.fixes import Fix, add_fixes
+from server_stub.fleet.deadlines import CLOCKS
 from server_stub.fleet.findings import OPEN
 from server_stub.ingest.endings import End, Endings
 from server_stub.ingest.places import as_in_feed
 from server_stub.ingest.submission import Submission
 from server_stub.ingest.updates import Listed, listed_in
 from server_stub.portions import portions
-from server_stub.store.tables import events, findings, fix_advisories, fixes
+from server_stub.store.columns import Time
+from server_stub.store.tables import events, findings, fix_advisories, fixes, patches
 
 MOST_OPEN = 110_000  # more than a report can list; failed checks could otherwise pile them up
 
@@ -24,14 +26,40 @@ _LISTED = select(findings.c.id, findings.c.resolved_at, *findings.c[Listed._fiel
 )
 _OPEN_ROWS = _LISTED.where(OPEN)
 _THIS = findings.c.id == bindparam("finding")
+_THESE = findings.c.id.in_(bindparam("ids", expanding=True))
+_NOW = bindparam("now", type_=Time)
 _CHANGE, _DROP = findings.update().where(_THIS), findings.delete().where(_THIS)
 _ADD_EVENTS = events.insert().from_select(
-    ["kind", "subject", "detail", "machine_id", "finding_id"],
-    select(literal("fix"), findings.c.new_version, literal(""), *findings.c["machine_id", "id"]).where(
-        findings.c.id.in_(bindparam("ids", expanding=True))
-    ),
+    ["kind", "subject", "detail", "machine_id", "finding_id", "due_at"],
+    select(
+        literal("fix"),
+        findings.c.new_version,
+        literal(""),
+        *findings.c["machine_id", "id"],
+        bindparam("due", type_=Time),
+    ).where(_THESE),
 )
-_NOT_ENDED = dict.fromkeys(("resolved_at", "ending", "to_version", "ended_by"))
+_NOT_ENDED = {**dict.fromkeys(("resolved_at", "ending", "to_version", "ended_by")), "closed": False}
+_OF_A_STEP = findings.c[
+    (*(name for name in Listed._fields if name != "kind"), "machine_id", "first_seen_at", *CLOCKS)
+]
+_ADD_STEPS = findings.insert().from_select(
+    [*_OF_A_STEP.keys(), "to_version", "kind", "ending", "resolved_at"],
+    select(
+        *_OF_A_STEP, findings.c.new_version.label("reached"), literal("step"), literal("updated"), _NOW
+    ).where(_THESE),
+)
+_STOP_CLOCKS = findings.update().where(_THESE).values(dict.fromkeys(CLOCKS))
+_START_CLOCKS = (
+    findings.update()
+    .where(findings.c.machine_id == bindparam("machine"), OPEN, findings.c.security)
+    .values(
+        security_since=func.coalesce(findings.c.security_since, _NOW),
+        critical_since=func.coalesce(
+            findings.c.critical_since, case((findings.c.priority == "critical", _NOW))
+        ),
+    )
+)
 
 # The ways in which a listed update continues a finding, the surest first.
 _LIKENESSES: tuple[Callable[[Listed], Hashable], ...] = (
@@ -63,6 +91,7 @@ class Comparison:
         continued, self._added = _pair(known, listed)
         self._changed = {id: now for id, now in continued.items() if now != known[id] or id in ended}
         self._news = [id for id, now in continued.items() if now.security and _is_news(known[id], now)]
+        self._steps = [id for id, now in continued.items() if not cloned and _has_stepped(known[id], now)]
         self._ended: dict[int, tuple[str, str | None]] = {}
         unlisted = {id: was for id, was in known.items() if id not in continued}
         if cloned:
@@ -72,12 +101,20 @@ class Comparison:
             for id, was in unlisted.items():
                 forgets = was_cloned and not new.checks.missed(was.checker)
                 self._end(id, was, End("not_watched") if forgets else endings.of(was))
+        self._installed_by, self._turns_since = new.installed_by, turns_since
+        self._unproven = {known[id].package for id in ended if id in self._changed}
         left = sorted(known.keys() - self._ended.keys())
         self._dropped += left[: max(len(left) + len(self._added) - MOST_OPEN, 0)]
 
     @property
     def size(self) -> int:
         return sum(one.size for one in (*self._added, *self._changed.values()))
+
+    @property
+    def unsettles(self) -> bool:
+        """Whether there is a deadline to start or a proof to write. See `findings.proof`."""
+        changed = (*self._added, *self._changed.values())
+        return bool(self._ended or self._steps or any(one.fix_id for one in changed))
 
     def _read(self, turns_since: datetime | None) -> tuple[dict[int, Listed], set[int]]:
         rows = _LISTED.where(or_(OPEN, findings.c.resolved_at >= turns_since)) if turns_since else _OPEN_ROWS
@@ -113,6 +150,12 @@ class Comparison:
         ids = {one.fix_id for one in (*self._added, *self._changed.values())}
         add_fixes(self._connection, (fix for id, fix in self._fixes.items() if id in ids))
         end = {"resolved_at": dated_at, "ended_by": report_id}
+        for some_ids in portions(self._steps, 1000):
+            self._connection.execute(_ADD_STEPS, {"ids": some_ids, "now": dated_at})
+            self._connection.execute(_STOP_CLOCKS, {"ids": some_ids})
+        for names in portions(self._unproven, 1000):
+            since = patches.c.machine_id == self._machine_id, patches.c.fixed_at >= self._turns_since
+            self._connection.execute(patches.delete().where(*since, patches.c.package.in_(names)))
         self._each(
             _CHANGE, ({"finding": id, **_NOT_ENDED, **now._asdict()} for id, now in self._changed.items())
         )
@@ -129,12 +172,19 @@ class Comparison:
             added = self._connection.execute(findings.insert().returning(*findings.c["id", "security"]), rows)
             self._news += (id for id, security in added if security)
         for some_ids in portions(self._news, 1000):
-            self._connection.execute(_ADD_EVENTS, {"ids": some_ids})
+            self._connection.execute(_ADD_EVENTS, {"ids": some_ids, "due": self._installed_by})
+        if any(one.security for one in (*self._added, *self._changed.values())):
+            self._connection.execute(_START_CLOCKS, {"machine": self._machine_id, "now": dated_at})
         self._each(_DROP, ({"finding": id} for id in self._dropped))
 
     def _each(self, statement: Executable, rows: Iterable[dict[str, Any]]) -> None:
         for some in portions(rows, 1000):
             self._connection.execute(statement, some)
+
+
+def _has_stepped(was: Listed, now: Listed) -> bool:
+    """What was on offer is installed, so the next update has a deadline of its own."""
+    return was.current_version != was.new_version == now.current_version
 
 
 def _is_news(was: Listed, now: Listed) -> bool:

@@ -25,7 +25,7 @@ from server_stub.ingest.ratelimit import spend
 from server_stub.ingest.submission import Submission
 from server_stub.problems import Forbidden, Problem
 from server_stub.store.columns import AnyRow, storable
-from server_stub.store.tables import bodies, findings, machine_tags, machines, reports, tokens
+from server_stub.store.tables import bodies, events, findings, machine_tags, machines, reports, tokens
 
 _MOST_FAILING = 20  # checkers of one machine
 _EARLIEST = datetime.min.replace(tzinfo=timezone.utc)
@@ -132,9 +132,18 @@ def _add_report(connection: Connection, machine: AnyRow, new: Submission) -> tup
     changes: dict[str, Any] = {"stored_bytes": machine.stored_bytes + size}
     if late:
         return report_id, changes
+    if machine.retired_at:
+        note_changed_history(connection, machine.id)
+    if any(one.last_success_at and one.last_success_at > machine.checked_at for one in new.updaters.values()):
+        connection.execute(events.update().where(events.c.machine_id == machine.id).values(due_at=None))
     if comparison:
         comparison.apply(report_id, dated_at)
-        changes |= _describe(connection, machine, new, belief, changes["stored_bytes"])
+        growth, has_places = store_places(
+            connection, machine.id, new.places, new.checks.missed, cloned=bool(belief.cloned_at)
+        )
+        changes = {"stored_bytes": changes["stored_bytes"] + growth, **_describe(connection, machine, new)}
+        if has_places or comparison.unsettles:
+            changes["unsettled_since"] = min(machine.unsettled_since or dated_at, dated_at)
     if comparison or new.report.check_failed:
         _note_troubles(connection, machine.id, new, cloned=bool(belief.cloned_at))
     if machine.cloned_at and not belief.cloned_at:  # what only the other machine had was not patched
@@ -148,6 +157,7 @@ def _add_report(connection: Connection, machine: AnyRow, new: Submission) -> tup
         "body_id": body_id,
         "body_hash": new.body_hash,
         "heard_at": None,
+        "retired_at": None,
         "checked_at": new.timestamp,
         "dated_at": dated_at,
         "last_report_at": now,
@@ -167,9 +177,7 @@ def _keep_body(connection: Connection, machine: AnyRow, new: Submission) -> tupl
     return connection.execute(bodies.insert().returning(bodies.c.id), row).scalar_one(), 100 + len(packed)
 
 
-def _describe(
-    connection: Connection, machine: AnyRow, new: Submission, belief: Belief, size: int
-) -> dict[str, Any]:
+def _describe(connection: Connection, machine: AnyRow, new: Submission) -> dict[str, Any]:
     report = new.report
     if (tags := list(dict.fromkeys(map(storable, report.tags or ())))) != machine.tags:
         connection.execute(machine_tags.delete().where(machine_tags.c.machine_id == machine.id))
@@ -177,21 +185,14 @@ def _describe(
             connection.execute(
                 machine_tags.insert(), [{"machine_id": machine.id, "tag": tag} for tag in tags]
             )
-    growth, has_places = store_places(
-        connection, machine.id, new.places, new.checks.missed, cloned=bool(belief.cloned_at)
-    )
-    facts = {
-        "hostname": report.hostname,
-        "tags": tags,
-        "os": report.os,
-        "agent_version": report.agent_version,
-    }
-    return {**facts, "stored_bytes": size + growth, "settled": machine.settled and not has_places}
+    return {"hostname": report.hostname, "tags": tags, "os": report.os, "agent_version": report.agent_version}
 
 
 def _note_troubles(connection: Connection, machine_id: int, new: Submission, *, cloned: bool) -> None:
-    failed = islice((one for one in new.report.checkers if one.error), _MOST_FAILING)
-    holding = {("failing", storable(one.name)): storable((one.error or "")[:4000]) for one in failed}
-    note_troubles(
-        connection, machine_id, ("failing", "cloned"), holding | ({("cloned", ""): ""} if cloned else {})
-    )
+    """A failed check may not have come as far as the automatic updates."""
+    failing = (("failing", one.name, one.error) for one in new.report.checkers if one.error)
+    broken = (("updater", name, one.failure) for name, one in new.updaters.items() if one.failure)
+    found = [*islice(failing, _MOST_FAILING), *islice(broken, _MOST_FAILING), *[("cloned", "", "")] * cloned]
+    kinds = ["failing", "cloned", *["updater"] * bool(new.updaters or not new.report.check_failed)]
+    holding = {(kind, storable(subject)): storable(detail[:4000]) for kind, subject, detail in found}
+    note_troubles(connection, machine_id, kinds, holding)

@@ -1,7 +1,7 @@
 """A valid report on its way to the database."""
 
 import hashlib
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from protocol import Report
 from server_stub.fleet.machines import hostname_key
@@ -9,6 +9,8 @@ from server_stub.fleet.reports import body_of
 from server_stub.fleet.tokens import Token
 from server_stub.ingest.endings import Checks
 from server_stub.ingest.places import Places
+
+_DAY, _LONGEST_RUN, _FAR = timedelta(days=1), timedelta(hours=1), timedelta(days=3650)
 
 
 class Submission:
@@ -23,6 +25,7 @@ class Submission:
         self.run = _run_number(report.run_id)
         self.previous_run = _run_number(report.previous_run_id)
         self.places, self.checks = Places(report), Checks(report)
+        self.updaters = {one.name: one.automatic_updates for one in report.checkers if one.automatic_updates}
         self.body = body_of(report)
         self.body_hash = hashlib.sha256(self.body + self.places.digest).digest()
         self.summary = {
@@ -33,6 +36,13 @@ class Submission:
             "has_security": report.has_security,
             "check_failed": report.check_failed,
         }
+
+    @property
+    def installed_by(self) -> datetime:
+        """When the host's automatic updates will next have run, by its own clock."""
+        far = self.received_at + _FAR
+        runs = (one.next_run_at for one in self.updaters.values() if one.next_run_at)
+        return min(max(runs, default=min(self.timestamp, far) + _DAY), far) + _LONGEST_RUN
 
     def follows(self, run: int | None) -> bool:
         return run is not None and self.previous_run == run

@@ -58,6 +58,8 @@ def listed_in(report: Report, places: Places) -> tuple[list[Listed], dict[int, F
         else:
             fix = _fix(update, release_of(update.ecosystem or "", result.system or report.system), places)
         row = _row(checker, update, fix and fix.id)
+        if result.automatic_updates and result.automatic_updates.failure:
+            row = row._replace(automatic=False)
         if listed.setdefault(row[:5], row) is row and fix and row.fix_id:
             fixes[row.fix_id] = fix
     if report.has_security and not any(row.security and not row.ignored for row in listed.values()):

@@ -17,7 +17,7 @@ class Parameter:
     name: str
     description: str
     parse: Callable[[str], Any] = str
-    condition: Callable[[str], ColumnElement[bool]] | None = None
+    condition: Callable[[Any], ColumnElement[bool]] | None = None
     choices: Sequence[str] = ()
     mandatory: bool = False
     multi_valued: bool = False
@@ -47,9 +47,9 @@ class Asked:
     def where(self, *parameters: Parameter) -> ColumnElement[bool]:
         """What the filters among them let through."""
         filters = (
-            any_of(one.name, self.values.get(one.name, ()), one.condition, one.choices)
+            any_of(one.name, value, one.condition, one.choices) if one.multi_valued else one.condition(value)
             for one in parameters
-            if one.condition
+            if one.condition and (value := self.values.get(one.name)) is not None
         )
         return and_(true(), *filters)
 
@@ -72,6 +72,7 @@ class Query:
     rows: Callable[[Asked], Rows | Records]
     warnings: Sequence[Callable[[Asked], Iterable[str]]] = ()  # why the rows may not be the whole truth
     chart: Chart | None = None
+    for_auditors: bool = False  # its files have `about` unless told otherwise
 
     @property
     def title(self) -> str:

@@ -1,6 +1,7 @@
 """The filters that several queries share, and what those on updates cannot see."""
 
 from collections.abc import Callable, Iterator, Sequence
+from difflib import get_close_matches
 from typing import get_args
 
 from sqlalchemy import ColumnElement, exists, func, or_, select
@@ -11,10 +12,13 @@ from protocol.text import plural
 from server_stub.feeds.entries import canonical
 from server_stub.findings.needs import feed_warnings, lag_warnings
 from server_stub.fleet.findings import EXPLOITED_FIXES, fixes_of
-from server_stub.fleet.machines import CLONED, as_like, has_tag, hostname_fits
+from server_stub.fleet.machines import ACTIVE, CLONED, as_like, has_tag, hostname_fits
 from server_stub.fleet.status import machine_status
 from server_stub.queries.definition import Asked, Parameter
-from server_stub.store.tables import findings, flaws, machines, places
+from server_stub.store.rows import split_filter
+from server_stub.store.tables import findings, flaws, machine_tags, machines, places
+
+_MOST_TAGS = 2000
 
 
 def _filter(
@@ -50,24 +54,27 @@ def true_or_false(text: str) -> bool:
     return text.lower() == "true"
 
 
+def yes_or_no(name: str, description: str, holds: ColumnElement[bool]) -> Parameter:
+    return Parameter(
+        name, description, true_or_false, lambda wanted: holds if wanted else ~holds, ("true", "false")
+    )
+
+
 PACKAGE = package_filter(findings.c.package)
 CVE = _filter(
     "cve",
     "A flaw that it fixes, such as CVE-2023-44487.",
     lambda id: findings.c.fix_id.in_(fixes_of(flaws.c.name == canonical(id))),
 )
-EXPLOITED = Parameter(
+EXPLOITED = yes_or_no(
     "exploited",
     "Whether it fixes a flaw that is being exploited.",
-    lambda text: str(true_or_false(text)).lower(),
-    lambda wanted: func.coalesce(findings.c.fix_id, 0).in_(EXPLOITED_FIXES) == (wanted == "true"),
-    ("true", "false"),
-    multi_valued=True,
+    func.coalesce(findings.c.fix_id, 0).in_(EXPLOITED_FIXES),
 )
 
 
 def count_machines(asked: Asked, condition: ColumnElement[bool]) -> int:
-    counted = select(func.count()).select_from(machines).where(condition, asked.where(HOSTNAME, TAG))
+    counted = select(func.count()).select_from(machines).where(ACTIVE, condition, asked.where(HOSTNAME, TAG))
     return asked.connection.execute(counted).scalar_one()
 
 
@@ -100,6 +107,19 @@ def closed_containers(asked: Asked) -> Iterator[str]:
             f"Containers were not looked into on {plural(count, 'machine')}; "
             "set `packages = true` under `[docker]` in their agents' config."
         )
+
+
+def unknown_tags(asked: Asked) -> Iterator[str]:
+    """A mistyped one would give an empty list, which reads as all being well."""
+    if not (
+        named := {tag for tags in split_filter(TAG.name, asked.values.get(TAG.name, ()), ()) for tag in tags}
+    ):
+        return
+    tags = select(machine_tags.c.tag).distinct()
+    for tag in sorted(named - set(asked.connection.scalars(tags.where(machine_tags.c.tag.in_(named))))):
+        known = {one.lower(): one for one in asked.connection.scalars(tags.limit(_MOST_TAGS))}
+        nearest = (f" The nearest is {known[one]!r}." for one in get_close_matches(tag.lower(), known, 1, 0))
+        yield f"No machine has the tag {tag!r} now.{''.join(nearest)}"
 
 
 def still_matching(asked: Asked) -> list[str]:

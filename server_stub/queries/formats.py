@@ -1,7 +1,8 @@
-"""A whole result as JSON, CSV or HTML, a piece at a time, so that its size costs no memory."""
+"""A whole result as JSON, CSV, HTML or a list of hosts, in pieces, so that its size costs no memory."""
 
 import csv
 import io
+import re
 from collections.abc import Callable, Iterator
 from datetime import datetime
 from html import escape
@@ -11,14 +12,17 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 from pydantic_core import to_json
 
+from protocol.text import shorten, some_of
 from server_stub.portions import portions
+from server_stub.problems import Invalid
 from server_stub.queries.cells import cell_text, spreadsheet_cell
 from server_stub.queries.chart import draw
 from server_stub.queries.run import Result
 
-FormatName = Literal["json", "csv", "html"]
+FormatName = Literal["json", "csv", "html", "hosts"]
 
 _ROWS_AT_ONCE = 500
+_PLAIN_HOST = re.compile(r"(?!(all|ungrouped)$)\w[\w.-]*", re.ASCII)
 _TEMPLATES = Environment(
     loader=PackageLoader("server_stub.queries"),
     autoescape=True,
@@ -29,8 +33,7 @@ _TEMPLATES = Environment(
 
 
 def _batches(result: Result) -> Iterator[list[list[Any]]]:
-    rows = ([record[name] for name in result.fields] for record in result.records())
-    return portions(rows, _ROWS_AT_ONCE)
+    return portions(result.rows_of_a_file(), _ROWS_AT_ONCE)
 
 
 def _json(result: Result) -> Iterator[str]:
@@ -42,6 +45,7 @@ def _json(result: Result) -> Iterator[str]:
         yield ("," if total else "") + items[1:-1]
         total += len(batch)
     rest = {"page": {"number": 0, "size": total, "total": total}, **warnings_of(result)}
+    rest |= {"about": result.about} if result.about else {}
     yield f"],{to_json(rest).decode()[1:]}\n"
 
 
@@ -51,17 +55,27 @@ def warnings_of(result: Result) -> dict[str, Any]:
 
 
 def _csv(result: Result) -> Iterator[str]:
-    yield "\N{BYTE ORDER MARK}" + ",".join(result.fields) + "\r\n"  # or Excel takes the local code page
+    """`about` is the heading of a last, empty column: a file without rows has it too, and no reader trips."""
+    yield "\N{BYTE ORDER MARK}"  # or Excel takes the local code page
+    about, lines = [spreadsheet_cell(result.about)] if result.about else [], io.StringIO()
+    csv.writer(lines).writerow([*result.fields, *about])
+    yield lines.getvalue()
     for batch in _batches(result):
         lines = io.StringIO()
         # All text is quoted because LibreOffice also splits at semicolons unless told not to.
-        csv.writer(lines, quoting=csv.QUOTE_NONNUMERIC).writerows(map(spreadsheet_cell, row) for row in batch)
+        csv.writer(lines, quoting=csv.QUOTE_NONNUMERIC).writerows(
+            [*map(spreadsheet_cell, row), *[""] * len(about)] for row in batch
+        )
         yield lines.getvalue()
 
 
 def _html(result: Result) -> Iterator[str]:
     return _TEMPLATES.get_template("document.html").generate(
-        result=result, as_of=cell_text(result.asked.now), chart=chart_of(result), rows=_table_rows(result)
+        result=result,
+        made_at=cell_text(result.asked.now),
+        as_of=cell_text(result.asked.end),
+        chart=chart_of(result),
+        rows=_table_rows(result),
     )
 
 
@@ -84,6 +98,20 @@ def chart_of(result: Result) -> Markup:
     return Markup(_TEMPLATES.get_template("chart.html").render(drawing=drawing) if drawing else "")
 
 
+def _hosts(result: Result) -> Iterator[str]:
+    """For `ansible --limit @FILE`. A host chooses its own name, and must not choose others by it."""
+    if "hostname" not in result.rows.fields:
+        raise Invalid({"format": [f"cannot be hosts, since {result.run.query.key} has no field hostname"]})
+    names = sorted({record["hostname"] for record in result.records()} - {None})
+    plain = [name for name in names if _PLAIN_HOST.fullmatch(name)]
+    if refused := sorted({*names} - {*plain}):
+        listed = some_of(repr(shorten(name, 80)) for name in refused)
+        result.warnings.append(f"Left out, as Ansible or ssh would read a pattern or an option: {listed}.")
+    if not plain:
+        result.warnings.append("No machine is listed. Ansible takes an empty --limit file for all hosts.")
+    yield from (f"{name}\n" for name in plain)
+
+
 class Format(NamedTuple):
     media_type: str
     write: Callable[[Result], Iterator[str]]
@@ -93,4 +121,5 @@ FORMATS: dict[str, Format] = {
     "json": Format("application/json", _json),
     "csv": Format("text/csv; charset=utf-8", _csv),
     "html": Format("text/html; charset=utf-8", _html),
+    "hosts": Format("text/plain; charset=utf-8", _hosts),
 }

@@ -60,10 +60,12 @@ def render(receiver: Receiver, run: Run, format: str, title: str) -> Output:
         for piece in map(str.encode, FORMATS[format].write(result)):
             size += packer.write(piece)
             digest.update(piece)
-    return Output(file, file_name(title, now, format), format, size, digest.hexdigest()[:32], result.warnings)
+    name = file_name(title, now, format, run.filters if title == run.query.key else ())
+    return Output(file, name, format, size, digest.hexdigest()[:32], result.warnings)
 
 
-def file_name(title: str, made_at: datetime, format: str) -> str:
+def file_name(title: str, made_at: datetime, format: str, filters: Sequence[tuple[str, str]] = ()) -> str:
     """Safe in a header, a mail and any file system."""
-    stem = "-".join(re.findall(r"\w+", title, re.ASCII)) or "export"
+    spelled = (f"{name}_{re.sub('^-', 'not-', value)}" for name, value in filters)
+    stem = "-".join(re.findall(r"\w+", " ".join([title, *spelled]), re.ASCII))[:200] or "export"
     return f"{stem}-{made_at:%Y%m%dT%H%MZ}.{format}"

@@ -2,19 +2,15 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
-from datetime import date, datetime, time, timedelta, timezone
+from datetime import datetime, time, timedelta
 from typing import Any
 
-from pydantic import TypeAdapter
-
 from protocol.duration import format_duration
+from server_stub.clock import parse_moment
 from server_stub.queries.definition import Asked, Parameter
 from server_stub.store.settings import load_settings
 
 _LONGEST = timedelta(days=3660)
-
-_TIME = TypeAdapter(datetime)
-_DAY = r"\d{4}-\d\d-\d\d"
 
 
 def length_in(unit: str, least: int = 1) -> Callable[[str], timedelta]:
@@ -28,33 +24,17 @@ def length_in(unit: str, least: int = 1) -> Callable[[str], timedelta]:
     return parse
 
 
-def _moment(text: str, of_the_day: time) -> datetime:
-    try:
-        if re.fullmatch(_DAY, text):
-            moment = datetime.combine(date.fromisoformat(text), of_the_day)
-        elif re.match(_DAY, text):
-            # An offset's + that was typed into a URL arrives as a space.
-            moment = _TIME.validate_python(re.sub(r"(:[\d.]+) (\d\d:?\d\d)$", r"\1+\2", text))
-        else:
-            raise ValueError(text)
-    except ValueError:
-        raise ValueError("must be a day or a time, such as 2026-03-01 or 2026-03-01T12:00:00Z") from None
-    if not 1970 <= moment.year < 9999:
-        raise ValueError("must lie between the years 1970 and 9998")
-    return moment.astimezone(timezone.utc) if moment.tzinfo else moment.replace(tzinfo=timezone.utc)
-
-
 def last(unit: str, description: str) -> Parameter:
     """The parameter `hours` or `days`."""
     return Parameter(unit, description, length_in(unit), input="number")
 
 
 def start_date(description: str) -> Parameter:
-    return Parameter("start_date", description, lambda text: _moment(text, time.min), input="date")
+    return Parameter("start_date", description, lambda text: parse_moment(text, time.min), input="date")
 
 
 def end_date(description: str) -> Parameter:
-    return Parameter("end_date", description, lambda text: _moment(text, time.max), input="date")
+    return Parameter("end_date", description, lambda text: parse_moment(text, time.max), input="date")
 
 
 def contradictions(values: Mapping[str, Any]) -> Iterator[tuple[str, str]]:

@@ -10,12 +10,16 @@ from sqlalchemy import Connection, true
 
 from protocol.report import MAX_NAME
 from protocol.text import printable, shorten
+from server_stub.fleet.status import FLAGS
 from server_stub.problems import Invalid
+from server_stub.queries.cells import cell_text
 from server_stub.queries.definition import Asked, Parameter, Query
+from server_stub.queries.filters import true_or_false, unknown_tags
 from server_stub.queries.period import contradictions
 from server_stub.store.rows import Record, Records, Rows, any_of, chosen_fields, sort_terms
 
 _SHAPING = ("fields", "sort")
+_ABOUT = Parameter("about", "", true_or_false)
 
 
 @dataclass(frozen=True)
@@ -26,13 +30,18 @@ class Run:
     given: Mapping[str, Sequence[str]]  # as typed
     values: Mapping[str, Any]
 
+    @property
+    def filters(self) -> list[tuple[str, str]]:
+        own = (parameter.name for parameter in self.query.parameters)
+        return [(name, value) for name in own for value in self.given.get(name, ())]
+
     def result(self, connection: Connection, now: datetime) -> "Result":
         """Raises Invalid for a `fields` or `sort` that the rows do not have."""
         asked = Asked(connection, now, self.values)
         rows = self.query.rows(asked)
         sort_terms(self.given.get("sort", ()), rows.sortable)
         fields = chosen_fields(self.given.get("fields", ()), rows.fields)
-        warnings = [warning for warn in self.query.warnings for warning in warn(asked)]
+        warnings = [warning for warn in (unknown_tags, *self.query.warnings) for warning in warn(asked)]
         return Result(self, asked, rows, fields, warnings)
 
 
@@ -44,11 +53,30 @@ class Result:
     asked: Asked
     rows: Rows | Records
     fields: Sequence[str]
-    warnings: Sequence[str]
+    warnings: list[str]
+
+    @property
+    def about(self) -> str | None:
+        """What a file needs to stand alone, if it is to say that."""
+        query, given = self.run.query, self.run.given
+        if not self.run.values.get(_ABOUT.name, query.for_auditors and "fields" not in given):
+            return None
+        filters = ", ".join(f"{name}={value}" for name, value in self.run.filters) or "none"
+        return " ".join(
+            [f"{query.title} as of {cell_text(self.asked.end)}. Filters: {filters}.", *self.warnings]
+        )
 
     def records(self, part: slice | None = None) -> Iterator[Record]:
         """With every field, chosen or not."""
         return self.rows.read(self.asked.connection, self.run.given.get("sort", ()), part)
+
+    def rows_of_a_file(self) -> Iterator[list[Any]]:
+        """With the chosen fields. Where those leave out why `ok` may be wrong, the status says it."""
+        hidden = [flag for flag in FLAGS if flag not in self.fields] * ("status" in self.fields)
+        for record in self.records():
+            if hidden and record["status"] == "ok" and (flag := next(filter(record.get, hidden), None)):
+                record["status"] = flag
+            yield [record[name] for name in self.fields]
 
     def count(self) -> int:
         return self.rows.count(self.asked.connection)
@@ -56,7 +84,7 @@ class Result:
 
 def plan(query: Query, pairs: Iterable[tuple[str, str]]) -> Run:
     """Raises Invalid with every parameter at fault. An empty value, as a form sends it, is none."""
-    known = {parameter.name: parameter for parameter in query.parameters}
+    known = {parameter.name: parameter for parameter in (*query.parameters, _ABOUT)}
     given, errors = defaultdict(list), defaultdict(list)
     for name, value in pairs:
         if name not in known and name not in _SHAPING:

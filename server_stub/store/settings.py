@@ -18,6 +18,9 @@ class Settings:
     stale_after: timedelta = STALE_AFTER
     keep: timedelta = timedelta(days=90)
     forget_after: timedelta = timedelta(0)  # never
+    due_urgent: timedelta = timedelta(days=7)
+    due_security: timedelta = timedelta(days=30)
+    keep_patched: timedelta = timedelta(days=400)
 
 
 def load_settings(connection: Connection) -> Settings:

@@ -7,6 +7,7 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
+    ColumnElement,
     Double,
     ForeignKey,
     Index,
@@ -14,9 +15,9 @@ from sqlalchemy import (
     LargeBinary,
     MetaData,
     Table,
+    column,
     false,
     text,
-    true,
 )
 
 from server_stub.store.columns import AnyText, Id, Time
@@ -45,8 +46,9 @@ def _key(*names: str) -> list[Column[Any]]:
     return [Column(name, BigInteger, primary_key=True, autoincrement=False) for name in names]
 
 
-def _index_where(condition: str, name: str, *columns: str) -> Index:
-    return Index(name, *columns, sqlite_where=text(condition), postgresql_where=text(condition))
+def _index_where(condition: str | ColumnElement[bool], name: str, *columns: str) -> Index:
+    where = text(condition) if isinstance(condition, str) else condition
+    return Index(name, *columns, sqlite_where=where, postgresql_where=where)
 
 
 def _summary() -> list[Column[Any]]:
@@ -95,7 +97,8 @@ machines = Table(
     Column("turns_left", BigInteger),  # the seconds without a turn that end that belief
     Column("history_version", BigInteger, nullable=False, server_default="0"),  # rises when its past changes
     Column("stored_bytes", BigInteger, nullable=False, server_default="0"),
-    Column("settled", Boolean, nullable=False, server_default=true()),  # its findings follow from the matches
+    Column("unsettled_since", Time),  # a report or a feed came then, and its findings are yet to follow
+    Column("retired_at", Time),
     Column("heard_at", Double),  # the alerts' uptime at its last report; null until they have seen that
     # The rest describes the current report. The first three are null only inside the transaction
     # that creates the machine.
@@ -112,7 +115,7 @@ machines = Table(
     Column("agent_version", AnyText),
     Index("machines_by_hostname", "hostname_key", unique=True),
     Index("machines_by_token", "token_id", "stored_bytes"),
-    Index("machines_by_settled", "settled"),
+    Index("machines_by_unsettled", "unsettled_since"),
     sqlite_autoincrement=True,
 )
 
@@ -220,7 +223,7 @@ fixes = Table(
     Index("fixes_by_release", "release"),
     Index("fixes_by_feed_name", "feed_name"),
     Index("fixes_by_package", "package"),
-    _index_where("NOT rated", "fixes_unrated", "matched", "release", "feed_name"),
+    _index_where(~column("rated", Boolean), "fixes_unrated", "matched", "release", "feed_name"),
     _index_where("exploited_since IS NOT NULL", "fixes_exploited", "id"),
 )
 
@@ -278,7 +281,13 @@ findings = Table(
     Column("resolved_at", Time),
     *_texts("ending to_version", nullable=True),
     Column("ended_by", BigInteger),  # the report
+    Column("security_since", Time),  # these two start its deadline
+    Column("critical_since", Time),
+    *_flags("awaits_restart"),  # it has ended, and the old version still ran
+    *_flags("closed"),  # it has ended, and `patches` has the proof if there is any
+    Column("on_time", Boolean),
     Index("findings_by_machine", "machine_id", "resolved_at"),
+    _index_where(~column("closed", Boolean), "findings_unclosed", "machine_id", "security_since"),
     # These two hold all that the fleet's lists need, which then never read the rows.
     _index_where(
         "resolved_at IS NULL AND fix_id IS NOT NULL",
@@ -302,11 +311,58 @@ events = Table(
     *_texts("kind subject detail"),
     Column("machine_id", Id, ForeignKey("machines.id", ondelete="CASCADE"), index=True),
     Column("finding_id", Id, ForeignKey("findings.id", ondelete="CASCADE"), index=True),
+    Column("due_at", Time),  # by which the host will have installed a fix by itself, by its own clock
     *_flags("ended"),
     *_flags("is_first"),  # no machine had it lately when it began
     *_flags("held"),  # when the alerts last looked
     Column("times", Integer, nullable=False, server_default="0"),  # that they found it begun
     Column("heard_at", Double, index=True),  # the alerts' uptime when it last began or ended, once they know
     Index("events_by_kind", "kind", "subject"),
+    sqlite_autoincrement=True,
+)
+
+# The proof of each patch, as things stood on its day. It outlasts the finding, and a forgotten machine.
+patches = Table(
+    "patches",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("machine_id", Id, ForeignKey("machines.id", ondelete="CASCADE")),
+    *_texts("hostname hostname_key checker place package from_version"),
+    *_texts("to_version", nullable=True),  # null if it was removed
+    Column("tags", JSON, nullable=False),
+    Column("flaw_list_id", BigInteger, nullable=False, index=True),
+    *_flags("exploited"),
+    Column("first_seen_at", Time, nullable=False),
+    Column("due_at", Time),  # null unless it was a security fix
+    Column("fixed_at", Time, nullable=False),
+    Index("patches_by_date", "fixed_at", "due_at"),
+    Index("patches_by_machine", "machine_id", "fixed_at"),
+    sqlite_autoincrement=True,
+)
+
+flaw_lists = Table("flaw_lists", metadata, _hash_id(), Column("names", JSON, nullable=False))
+
+# An accepted risk has a package or a flaw, and maintenance has neither. See `fleet.exceptions`.
+exceptions = Table(
+    "exceptions",
+    metadata,
+    Column("id", Id, primary_key=True),
+    *_texts("hostname hostname_key tag package flaw ended_by", nullable=True),
+    *_texts("reason created_by"),
+    Column("created_at", Time, nullable=False),
+    Column("until", Time, nullable=False),
+    Column("ended_at", Time),
+    Column("last_kev_entry", BigInteger, nullable=False),  # when it was made
+    *_flags("end_noted"),  # as an event
+    sqlite_autoincrement=True,
+)
+
+# KEV's flaws, in the order in which this receiver learned of them.
+kev_entries = Table(
+    "kev_entries",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("cve", AnyText, nullable=False),
+    Index("kev_entries_by_cve", "cve", unique=True),
     sqlite_autoincrement=True,
 )

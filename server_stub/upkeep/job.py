@@ -9,7 +9,7 @@ from protocol.duration import format_duration
 from protocol.text import printable
 from server_stub.findings.sweep import sweep
 from server_stub.fleet.dates import check_clock, describe_doubt
-from server_stub.fleet.machines import delete_if, silent_since
+from server_stub.fleet.machines import ACTIVE, delete_if, silent_since
 from server_stub.receiver import Receiver
 from server_stub.store.settings import Settings, load_settings
 from server_stub.store.tables import machines
@@ -42,10 +42,10 @@ class Upkeep:
         with database.read() as connection:
             if not (silence := load_settings(connection).forget_after):
                 return
-            silent = silent_since(now - silence)
+            silent = silent_since(now - silence) & ACTIVE
             gone = connection.execute(select(machines.c.id, machines.c.hostname).where(silent)).all()
         for id, hostname in gone:
-            if not receiver.stopping.is_set() and delete_if(database, id, silent):
+            if not receiver.stopping.is_set() and delete_if(database, id, silent, keep_proof=True):
                 log.info("Forgot %s, which was silent for %s.", printable(hostname), format_duration(silence))
 
 

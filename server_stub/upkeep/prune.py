@@ -13,7 +13,7 @@ from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.database import Database
 from server_stub.store.locks import alone
 from server_stub.store.settings import load_settings
-from server_stub.store.tables import bodies, findings, machines, places, reports
+from server_stub.store.tables import bodies, findings, machines, patches, places, reports
 
 _MACHINES_AT_ONCE = 200
 _ROWS_AT_ONCE = 500
@@ -44,7 +44,8 @@ def describe(deleted: Counter[str]) -> str:
 
 def _steps(database: Database, now: datetime, grace: timedelta) -> Iterator[tuple[str, int]]:
     with database.read() as connection:
-        cutoff = now - load_settings(connection).keep
+        settings = load_settings(connection)
+        cutoff = now - settings.keep
         fleet = connection.scalars(select(machines.c.id).order_by(machines.c.id)).all()
     for group in portions(fleet, _MACHINES_AT_ONCE):
         old = _old_reports(group, cutoff).where(reports.c.received_at <= max(cutoff, now - grace))
@@ -52,6 +53,13 @@ def _steps(database: Database, now: datetime, grace: timedelta) -> Iterator[tupl
             yield "reports", count
         for count in _in_portions(database, _old_findings(group, cutoff), _delete_findings):
             yield "updates", count
+    for kept, keep in (
+        (patches.c.due_at.is_(None), settings.keep),
+        (patches.c.due_at.is_not(None), settings.keep_patched),
+    ):
+        old = select(patches.c.id).where(kept, patches.c.fixed_at < now - keep)
+        for count in _in_portions(database, old, _delete_patches):
+            yield "patches", count
 
 
 def _old_reports(group: Sequence[int], cutoff: datetime) -> AnySelect:
@@ -69,7 +77,8 @@ def _old_reports(group: Sequence[int], cutoff: datetime) -> AnySelect:
 
 
 def _old_findings(group: Sequence[int], cutoff: datetime) -> AnySelect:
-    return select(findings.c.id).where(findings.c.machine_id.in_(group), findings.c.resolved_at < cutoff)
+    old = findings.c.machine_id.in_(group), findings.c.resolved_at < cutoff, findings.c.closed
+    return select(findings.c.id).where(*old)
 
 
 def _in_portions(
@@ -103,3 +112,7 @@ def _delete_reports(connection: Connection, rows: Sequence[AnyRow]) -> None:
 def _delete_findings(connection: Connection, rows: Sequence[AnyRow]) -> None:
     """One may have been opened again since it was found."""
     connection.execute(findings.delete().where(findings.c.id.in_([row.id for row in rows]), ~OPEN))
+
+
+def _delete_patches(connection: Connection, rows: Sequence[AnyRow]) -> None:
+    connection.execute(patches.delete().where(patches.c.id.in_([row.id for row in rows])))

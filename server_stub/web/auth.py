@@ -40,7 +40,8 @@ def guarded_router(scope: Scope, *, tag: str, prefix: str = "/api/v1") -> APIRou
 
             async def guard(request: Request) -> Response:
                 secret = bearer_secret(request)
-                await run_in_threadpool(check_secret, request.app.state.receiver, secret, scope)
+                receiver = request.app.state.receiver
+                request.state.token = await run_in_threadpool(check_secret, receiver, secret, scope)
                 return await handle(request)
 
             return guard

@@ -6,7 +6,7 @@ from datetime import datetime
 from sqlalchemy import Connection, case, func, select
 
 from server_stub.fleet.findings import EXPLOITED
-from server_stub.fleet.machines import has_tag
+from server_stub.fleet.machines import ACTIVE, has_tag
 from server_stub.fleet.status import machine_counted_as
 from server_stub.store.tables import machines
 
@@ -28,7 +28,7 @@ def count_machines(connection: Connection, tag: str | None, now: datetime) -> di
     states = (
         select(state.label("state"))
         .select_from(machines)
-        .where(*([] if tag is None else [has_tag(tag)]))
+        .where(ACTIVE, *([] if tag is None else [has_tag(tag)]))
         .subquery()
     )
     counted = connection.execute(select(states.c.state, func.count()).group_by(states.c.state))

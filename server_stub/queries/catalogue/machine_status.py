@@ -1,20 +1,24 @@
 """What state was each machine in?"""
 
+from collections.abc import Iterator
+from datetime import datetime, timedelta
 from typing import Any, get_args
 
 from sqlalchemy import Boolean, ColumnElement, cast, false, null, select
 from sqlalchemy.sql.visitors import replacement_traverse
 
 from protocol import Status
+from protocol.text import plural
 from server_stub.fleet.findings import EXPLOITED
-from server_stub.fleet.machines import CLONED
+from server_stub.fleet.machines import ACTIVE, CLONED
 from server_stub.fleet.status import machine_status, trouble_rank
 from server_stub.queries import period
 from server_stub.queries.definition import Asked, Parameter, Query
-from server_stub.queries.filters import HOSTNAME, TAG, still_matching
+from server_stub.queries.filters import HOSTNAME, TAG, count_machines, still_matching
 from server_stub.store.rows import Rows, any_of
 from server_stub.store.tables import machines, reports
 
+_NO_PERIOD = timedelta(0), timedelta(days=1, microseconds=-1)
 _SUMMARY = ("check_failed", "total_updates", "security_updates", "has_security")
 
 
@@ -40,8 +44,9 @@ def _rows(asked: Asked) -> Rows:
     listed = listed.where(
         asked.where(HOSTNAME, TAG), any_of("status", asked.values.get("status", ()), status.__eq__)
     )
-    if asked.start:
-        listed = listed.where(reports.c.dated_at >= asked.start)
+    listed = listed.where(ACTIVE | (machines.c.retired_at > asked.end))
+    if start := _start(asked):
+        listed = listed.where(reports.c.dated_at >= start)
     sortable = {
         "hostname": machines.c.hostname_key,
         "status": rank,
@@ -50,6 +55,19 @@ def _rows(asked: Asked) -> Rows:
     }
     plain = {name: reports.c[name] for name in (*_SUMMARY, "dated_at", "machine_id", "cloned")}
     return Rows(listed, {**sortable, **plain}, order=[machines.c.hostname_key])
+
+
+def _start(asked: Asked) -> datetime | None:
+    """From a day to the same day asks for the fleet of that day, with its stale machines."""
+    start, end = asked.values.get("start_date"), asked.values.get("end_date")
+    return None if start and end and end - start in _NO_PERIOD else asked.start
+
+
+def _left_out(asked: Asked) -> Iterator[str]:
+    if start := _start(asked):
+        dated = select(reports.c.dated_at).where(reports.c.id == _latest_report(asked).correlate(machines))
+        if count := count_machines(asked, dated.scalar_subquery() < start):
+            yield f"Left out: {plural(count, 'machine')} without a report in this period."
 
 
 def _latest_report(asked: Asked) -> ColumnElement[int]:
@@ -80,5 +98,5 @@ QUERY = Query(
         TAG,
     ],
     _rows,
-    warnings=[period.beyond_history, still_matching],
+    warnings=[period.beyond_history, _left_out, still_matching],
 )

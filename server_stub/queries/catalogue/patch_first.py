@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy import Connection
 
 from server_stub.feeds.entries import SEVERITIES
+from server_stub.fleet.exceptions import accepted
 from server_stub.fleet.findings import on_machines
 from server_stub.fleet.patch_first import Leader, PatchFirst, credit_for
 from server_stub.queries.definition import Asked, Query
@@ -64,7 +65,9 @@ def _rows(asked: Asked) -> Records:
     chosen = (
         [on_machines(asked.where(HOSTNAME, TAG))] if asked.values.keys() & {HOSTNAME.name, TAG.name} else []
     )
-    return _Packages(PatchFirst(asked.connection, asked.where(_PACKAGE), *chosen))
+    return _Packages(
+        PatchFirst(asked.connection, asked.where(_PACKAGE), ~accepted(asked.connection, asked.now), *chosen)
+    )
 
 
 QUERY = Query(

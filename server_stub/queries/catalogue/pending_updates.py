@@ -6,6 +6,8 @@ from server_stub.fleet.findings import IS_UPDATE, OPEN, URGENCY
 from server_stub.queries.definition import Asked, Parameter, Query
 from server_stub.queries.filters import (
     CHECKER,
+    CVE,
+    EXPLOITED,
     HOSTNAME,
     NAME,
     PACKAGE,
@@ -14,13 +16,14 @@ from server_stub.queries.filters import (
     TYPE,
     blind_machines,
     cloned_machines,
+    feeds_at_fault,
     true_or_false,
 )
 from server_stub.queries.period import length_in
 from server_stub.store.rows import Rows
 from server_stub.store.tables import findings, machines
 
-_FILTERS = (NAME, PACKAGE, TYPE, PRIORITY, CHECKER, HOSTNAME, TAG)
+_FILTERS = (NAME, PACKAGE, TYPE, PRIORITY, CHECKER, HOSTNAME, TAG, CVE, EXPLOITED)
 _FIELDS = "checker name current_version new_version type priority first_seen_at source phasing"
 _COLUMNS = {name: findings.c[name] for name in _FIELDS.split()}
 _OF_IGNORED = {name: findings.c[name] for name in ("ignored_reason", "ignored_until")}
@@ -36,6 +39,10 @@ def _rows(asked: Asked) -> Rows:
         listed = listed.where(findings.c.first_seen_at < asked.now - age)
     sortable = {"hostname": machines.c.hostname_key, **columns, "priority": URGENCY}
     return Rows(listed, sortable, [machines.c.hostname_key, *findings.c["checker", "name", "id"]])
+
+
+def _of_feeds(asked: Asked) -> list[str]:
+    return feeds_at_fault(asked) if asked.values.keys() & {CVE.name, EXPLOITED.name} else []
 
 
 QUERY = Query(
@@ -57,5 +64,5 @@ QUERY = Query(
         ),
     ],
     _rows,
-    warnings=[blind_machines, cloned_machines],
+    warnings=[blind_machines, cloned_machines, _of_feeds],
 )

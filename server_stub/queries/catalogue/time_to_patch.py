@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from operator import itemgetter
 
-from sqlalchemy import BigInteger, ColumnElement, func, literal, or_, select, type_coerce
+from sqlalchemy import BigInteger, ColumnElement, case, func, literal, or_, select, type_coerce
 
 from protocol.report import PRIORITIES
 from server_stub.fleet.findings import IS_UPDATE, PATCHED
@@ -39,6 +39,14 @@ def _rows(asked: Asked) -> Records:
     still_open = (first_seen <= asked.end) & or_(resolved_at.is_(None), resolved_at > asked.end)
     patched = _waits(asked, resolved_at, in_period & PATCHED)
     waiting = _waits(asked, literal(asked.end, Time), still_open)
+    met = select(findings.c.priority, func.avg(case((findings.c.on_time, 1), else_=0))).join_from(
+        findings, machines
+    )
+    met = met.where(IS_UPDATE, in_period, findings.c.on_time.is_not(None), asked.where(*_FILTERS))
+    on_time = {
+        priority: round(float(share), 3)
+        for priority, share in asked.connection.execute(met.group_by("priority"))
+    }
     records = [
         {
             "priority": priority,
@@ -48,6 +56,7 @@ def _rows(asked: Asked) -> Records:
             "open_count": waiting[priority].count,
             "open_median_days": _percentile(waiting[priority], 0.5),
             "open_oldest_days": _percentile(waiting[priority], 1),
+            "on_time_share": on_time.get(priority),
         }
         for priority in PRIORITIES
     ]

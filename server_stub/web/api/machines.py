@@ -6,7 +6,7 @@ from typing import get_args
 
 from fastapi import Response
 from pydantic import BaseModel, Field
-from sqlalchemy import ColumnElement
+from sqlalchemy import ColumnElement, true
 
 from protocol import Status
 from server_stub.fleet.findings import EXPLOITED
@@ -84,7 +84,9 @@ def list_machines(
 def get_machine(receiver: ThisReceiver, id: PathId) -> Response:
     """One machine with its current report."""
     with receiver.database.read() as connection:
-        rows = machine_rows(machine_status(connection, receiver.clock())).add_columns(machines.c.report_id)
+        rows = machine_rows(machine_status(connection, receiver.clock()), true()).add_columns(
+            machines.c.report_id
+        )
         row = connection.execute(rows.where(machines.c.id == id)).first()
         if row is None:
             raise no_such_machine(id)

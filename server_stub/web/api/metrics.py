@@ -14,6 +14,7 @@ from protocol.text import printable
 from server_stub.feeds.state import fault_of, keeps_failing
 from server_stub.findings.needs import feeds_in_use, is_behind
 from server_stub.fleet.machines import machine_rows
+from server_stub.fleet.overview import beside_status
 from server_stub.fleet.status import STATES, counted_as, machine_status
 from server_stub.store.columns import AnyRow
 from server_stub.store.tables import machines
@@ -38,6 +39,11 @@ _OF_EACH_MACHINE: dict[str, tuple[str, Callable[[AnyRow], float]]] = {
         "1 while a fix exists for a flaw in CISA's KEV that it has.",
         lambda machine: machine.exploited,
     ),
+    "overdue": (
+        "1 while a finding of it is past its deadline, and not set aside.",
+        lambda machine: machine.overdue,
+    ),
+    "updater_broken": ("1 while its automatic updates fail.", lambda machine: machine.updater_broken),
     "last_report_timestamp_seconds": (
         "When its current report arrived.",
         lambda machine: machine.last_report_at.timestamp(),
@@ -50,7 +56,9 @@ def get_metrics(receiver: ThisReceiver) -> Response:
     """The fleet in Prometheus's text format."""
     now = receiver.clock()
     with receiver.database.read() as connection:
-        listed = machine_rows(machine_status(connection, now)).add_columns(machines.c.security_updates)
+        listed = machine_rows(machine_status(connection, now)).add_columns(
+            machines.c.security_updates, *beside_status(connection, now)
+        )
         fleet = connection.execute(listed.order_by(machines.c.hostname_key)).all()
         counts = Counter(counted_as(machine.status, machine) for machine in fleet)
         meaning = (

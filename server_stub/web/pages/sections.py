@@ -3,12 +3,15 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, NamedTuple
 
-from sqlalchemy import BigInteger, Connection, bindparam, func, select
+from sqlalchemy import BigInteger, Connection, bindparam, case, func, select
 
 from protocol.text import shorten
-from server_stub.fleet.findings import IS_UPDATE, OPEN, URGENCY, flaws_of
+from server_stub.fleet.deadlines import Deadlines
+from server_stub.fleet.exceptions import accepted
+from server_stub.fleet.findings import IS_UPDATE, LISTED, OPEN, URGENCY, flaws_of
 from server_stub.fleet.patch_first import EXPOSURE, RANK, RATING
 from server_stub.fleet.reports import opened_report
 from server_stub.store.columns import AnyRow, storable
@@ -69,19 +72,14 @@ class Findings(NamedTuple):
     worst: dict[int, Sequence[AnyRow]]  # a few flaws of each fix
 
 
-def findings_of(connection: Connection, machine: AnyRow, most: int) -> Findings:
+def findings_of(connection: Connection, machine: AnyRow, now: datetime, most: int) -> Findings:
     """At most `most` checkers, and updates of each. A row's `in_all` is that of its whole list."""
     sections: dict[str, Section] = {}
-    rows = _open_rows(connection, machine.id, most)
+    rows = _open_rows(connection, machine.id, now, most)
     for row in rows:
         section = sections.setdefault(row.checker, Section(row.checker))
-        (
-            section.out_of_reach
-            if row.kind != "update"
-            else section.ignored
-            if row.ignored
-            else section.updates
-        ).append(row)
+        of_updates = section.ignored if row.ignored else section.updates
+        (of_updates if row.kind == "update" else section.out_of_reach).append(row)
     with opened_report(connection, machine.report_id) as report:
         listed = sum(len(result["updates"]) for result in report["checkers"])
         left_out = _add_results(sections, report["checkers"], most)
@@ -103,12 +101,14 @@ def findings_of(connection: Connection, machine: AnyRow, most: int) -> Findings:
     )
 
 
-def _open_rows(connection: Connection, machine_id: int, most: int) -> list[AnyRow]:
+def _open_rows(connection: Connection, machine_id: int, now: datetime, most: int) -> list[AnyRow]:
     """Each list gets its first rows before any gets its later ones."""
     lists = _UPDATE.checker, _UPDATE.ignored, IS_UPDATE
     ranked = select(
         findings,
         *RATING,
+        case((LISTED, Deadlines(connection).due_at)).label("due_at"),
+        accepted(connection, now).label("accepted"),
         func.row_number().over(partition_by=lists, order_by=_MOST_URGENT_FIRST).label("number"),
         func.count().over(partition_by=lists).label("in_all"),
     ).outerjoin_from(findings, fixes, fixes.c.id == _UPDATE.fix_id)
@@ -139,5 +139,7 @@ def _texts(result: dict[str, Any], longest: int) -> dict[str, str]:
     texts: dict[str, str] = {
         name: shorten(result[name], longest) for name in ("summary", "error") if name in result
     }
+    if failure := result.get("automatic_updates", {}).get("failure"):
+        texts["updater_failure"] = shorten(failure, longest)
     hint = result.get("update_hint", "")
     return {**texts, "update_hint": hint if len(hint) <= longest else ""}

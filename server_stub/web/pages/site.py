@@ -4,14 +4,25 @@ from fastapi import FastAPI, Request, Response
 
 from server_stub.fleet.trend import RecentDays
 from server_stub.web.errors import answer_in_json
-from server_stub.web.pages import admin, assets, badges, exports, fleet, login, machine, reports, updates
+from server_stub.web.pages import (
+    admin,
+    assets,
+    badges,
+    exceptions,
+    exports,
+    fleet,
+    login,
+    machine,
+    reports,
+    updates,
+)
 from server_stub.web.pages.rendering import error_page
 
 
 def add_pages(app: FastAPI) -> None:
     app.state.recent_days = RecentDays()
     app.include_router(login.open_router)
-    for pages in fleet, machine, updates, reports, exports, badges, admin, login, assets:
+    for pages in fleet, machine, updates, reports, exports, badges, exceptions, admin, login, assets:
         app.include_router(pages.router)
     for status in 404, 405, 500:
         app.add_exception_handler(status, _answer_as_asked)

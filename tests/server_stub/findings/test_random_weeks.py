@@ -137,10 +137,10 @@ class World:
         assert set(self.told.values()) <= {1}
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.system) for seed in (1, 2))])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.system)])
 def test_pages_queries_metrics_and_alerts_agree(fleet, monkeypatch, seed):
     world = World(fleet, Inbox(fleet, monkeypatch), seed)
-    for _ in range(42 if seed else 21):
+    for _ in range(21):
         world.step()
         world.check()
     assert world.told

@@ -20,8 +20,11 @@ def test_the_catalogue_describes_each_query(fleet):
     listed = fleet.get(QUERIES)["items"]
     assert [one["key"] for one in listed] == [
         "machine_status",
+        "exceptions",
         "findings",
+        "overdue",
         "patch_first",
+        "patched",
         "pending_updates",
         "status_trend",
         "time_to_patch",
@@ -104,8 +107,10 @@ def test_a_backlog_counts_at_its_own_dates_and_leads_to_its_report(fleet):
 
 def a_row_for_each_query(fleet):
     updates = (update(name, priority=name) for name in ("low", "critical", "normal", "high"))
+    fleet.send(checker(update("patched")), hostname="other")
+    fleet.send(checker(ignored=[update("ignored")]), hostname="other")
     fleet.send(checker(*updates, inventory=[{"ecosystem": "deb", "packages": "low\t1.0"}]))
-    asked = {"vulnerability": "id=CVE-2026-1000", "installed": "name=low"}
+    asked = {"vulnerability": "id=CVE-2026-1000", "installed": "name=low", "overdue": "within_days=7"}
     return {key: asked.get(key, "") for key in catalogue()}
 
 

@@ -23,7 +23,7 @@ down_revision = "fleet_news"
 _OPEN = "resolved_at IS NULL"
 _INDEXES = """
     machines_by_token ON machines (token_id, stored_bytes)
-    machines_by_settled ON machines (settled)
+    machines_by_unsettled ON machines (unsettled_since)
     places_by_machine ON places (machine_id)
     ix_places_inventory_id ON places (inventory_id)
     ix_inventories_release ON inventories (release)
@@ -32,7 +32,6 @@ _INDEXES = """
     fixes_by_release ON fixes (release)
     fixes_by_feed_name ON fixes (feed_name)
     fixes_by_package ON fixes (package)
-    fixes_unrated ON fixes (matched, release, feed_name) WHERE NOT rated
     fixes_exploited ON fixes (id) WHERE exploited_since IS NOT NULL
     fix_advisories_by_advisory ON fix_advisories (advisory)
     fix_parts_by_part ON fix_parts (part_id)
@@ -43,6 +42,9 @@ _INDEXES = """
     ix_events_finding_id ON events (finding_id)
     ix_events_heard_at ON events (heard_at)
     events_by_kind ON events (kind, subject)
+    ix_patches_flaw_list_id ON patches (flaw_list_id)
+    patches_by_date ON patches (fixed_at, due_at)
+    patches_by_machine ON patches (machine_id, fixed_at)
 """
 _BY_FIX = "fix_id, checker, machine_id, security, ignored, priority, exposure, resolved_at"
 _BY_NAME = """kind, ignored, name, checker, type, priority, security, machine_id, current_version,
@@ -53,7 +55,7 @@ _MACHINES = (
         SELECT 100 + length(compressed) FROM bodies WHERE id = reports.body_id
         AND reports.id = (SELECT max(id) FROM reports same WHERE same.body_id = reports.body_id)), 0)""",
     """UPDATE machines SET
-        settled = NOT EXISTS (SELECT 1 FROM places WHERE machine_id = machines.id),
+        unsettled_since = 0,
         heard_at = (SELECT heard_at FROM alert_machines
             WHERE machine_id = machines.id AND report_id = machines.report_id)""",
     # The earlier release could not tell how an update had ended, and counted each as updated.
@@ -64,6 +66,8 @@ _MACHINES = (
         type, priority, security, first_seen_at)
     SELECT id, 'unlisted', '', '', '', '', '', '', 'security', 'high', TRUE, dated_at FROM machines
     WHERE has_security AND security_updates = 0""",
+    """UPDATE findings SET security_since = first_seen_at,
+        critical_since = CASE WHEN priority = 'critical' THEN first_seen_at END WHERE security""",
 )
 _ADD_EVENTS = (
     "INSERT INTO events (kind, subject, detail, machine_id, finding_id, ended, is_first, times, heard_at)"
@@ -78,7 +82,7 @@ _EVENTS = (
     WHERE a.told_at IS NOT NULL AND CASE WHEN f.{_OPEN}
         THEN a.lacking AND NOT (f.security AND f.new_version = a.version)
         ELSE f.id = a.last_row END""",
-    """INSERT INTO told SELECT e.id, CASE WHEN a.told_pending THEN 'holds' ELSE 'ended' END, a.told_at
+    """INSERT INTO told SELECT e.id, '', CASE WHEN a.told_pending THEN 'holds' ELSE 'ended' END, a.told_at
     FROM events e JOIN findings f ON f.id = e.finding_id
     JOIN alert_fixes a ON a.checker = f.checker AND a.name = f.name AND a.version = e.subject
     WHERE a.told_at IS NOT NULL AND (f.kind = 'unlisted' OR f.id <= a.last_row)
@@ -86,10 +90,10 @@ _EVENTS = (
     f"""{_ADD_EVENTS} SELECT kind, checker, error, machine_id, NULL, NOT holds, is_first, times, since
     FROM alert_troubles WHERE machine_id IN (SELECT id FROM machines)""",
     "UPDATE events SET held = NOT ended",
-    """INSERT INTO told SELECT e.id, a.told, a.since FROM events e JOIN alert_troubles a
+    """INSERT INTO told SELECT e.id, '', a.told, a.since FROM events e JOIN alert_troubles a
     ON a.machine_id = e.machine_id AND a.kind = e.kind AND a.checker = e.subject WHERE a.told IS NOT NULL""",
     f"{_ADD_EVENTS} SELECT 'exploited', cve, '', NULL, NULL, FALSE, FALSE, 1, 0 FROM alert_flaws",
-    "INSERT INTO told SELECT id, 'holds', 0 FROM events WHERE kind = 'exploited'",
+    "INSERT INTO told SELECT id, '', 'holds', 0 FROM events WHERE kind = 'exploited'",
 )
 _REPLACED = "old_places old_inventories pending_updates alert_machines alert_troubles alert_fixes alert_flaws"
 _KINDS = {"docker": "container", "restart": "process", "npm": "project", "wordpress": "project"}
@@ -169,9 +173,10 @@ def _create() -> dict[str, sa.Table]:
                 "kind checker place package name current_version new_version type priority",
                 "source phasing url exposure used_by ignored_reason ignored_until ending to_version",
             ),
-            *_flags("security ignored automatic"),
+            *_flags("security ignored automatic awaits_restart closed"),
+            sa.Column("on_time", sa.Boolean),
             sa.Column("first_seen_at", sa.BigInteger, nullable=False),
-            *_columns(sa.BigInteger, "fix_id resolved_at ended_by"),
+            *_columns(sa.BigInteger, "fix_id resolved_at ended_by security_since critical_since"),
         ),
         _numbered(
             "events",
@@ -181,10 +186,30 @@ def _create() -> dict[str, sa.Table]:
             *_flags("ended is_first held"),
             sa.Column("times", sa.Integer, nullable=False, server_default="0"),
             sa.Column("heard_at", sa.Double),
+            sa.Column("due_at", sa.BigInteger),
         ),
+        _numbered(
+            "patches",
+            _of("machine_id", "machines"),
+            *_texts("hostname hostname_key checker place package from_version", "to_version"),
+            sa.Column("tags", sa.JSON, nullable=False),
+            *_flags("exploited"),
+            *_columns(sa.BigInteger, "flaw_list_id first_seen_at fixed_at", nullable=False),
+            sa.Column("due_at", sa.BigInteger),
+        ),
+        _shared("flaw_lists", sa.Column("names", sa.JSON, nullable=False)),
+        _numbered(
+            "exceptions",
+            *_texts("reason created_by", "hostname hostname_key tag package flaw ended_by"),
+            *_columns(sa.BigInteger, "created_at until last_kev_entry", nullable=False),
+            sa.Column("ended_at", sa.BigInteger),
+            *_flags("end_noted"),
+        ),
+        _numbered("kev_entries", *_texts("cve")),
         op.create_table(
             "told",
             _of("event_id", "events", primary_key=True),
+            sa.Column("audience", AnyText, primary_key=True),
             *_texts("state"),
             sa.Column("told_at", sa.Double, nullable=False),
         ),
@@ -205,7 +230,9 @@ def upgrade() -> None:
     for name in "machines_exploited", "machines_by_token":
         op.drop_index(name)
     op.drop_column("machines", "exploited")
-    op.add_column("machines", sa.Column("settled", sa.Boolean, nullable=False, server_default=sa.true()))
+    for column in _columns(sa.BigInteger, "unsettled_since retired_at"):
+        op.add_column("machines", column)
+    op.add_column("alerts", sa.Column("audience", AnyText, nullable=False, server_default=""))
     op.add_column("machines", sa.Column("heard_at", sa.Double))
     op.add_column("reports", sa.Column("size", sa.BigInteger, nullable=False, server_default="0"))
     op.add_column("feeds", sa.Column("matched_edition", sa.BigInteger, nullable=False, server_default="0"))
@@ -214,7 +241,12 @@ def upgrade() -> None:
     tables = _create()
     _copy_places(connection, tables)
     _copy_updates(connection, tables)
+    # SQLite uses a partial index only if its condition is spelled as the query's is.
+    is_not = "{} = 0" if connection.dialect.name == "sqlite" else "NOT {}"
+    op.execute("CREATE UNIQUE INDEX kev_entries_by_cve ON kev_entries (cve)")
     for index in (
+        f"fixes_unrated ON fixes (matched, release, feed_name) WHERE {is_not.format('rated')}",
+        f"findings_unclosed ON findings (machine_id, security_since) WHERE {is_not.format('closed')}",
         *_INDEXES.strip().split("\n"),
         f"findings_by_fix ON findings ({_BY_FIX}) WHERE {_OPEN} AND fix_id IS NOT NULL",
         f"findings_by_name ON findings ({_BY_NAME}) WHERE {_OPEN}",

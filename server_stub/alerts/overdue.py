@@ -1,0 +1,147 @@
+"""The news that a deadline has passed, and that an exception is over."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from sqlalchemy import ColumnElement, Connection, cast, exists, func, literal, select, union
+
+from protocol.text import plural, some_of
+from server_stub.alerts.audience import Audience
+from server_stub.alerts.fixes import NEEDS_A_PERSON, WAITS
+from server_stub.alerts.message import Machines, News, one_line
+from server_stub.alerts.tables import told
+from server_stub.alerts.uptime import Moment
+from server_stub.findings.needs import is_behind
+from server_stub.fleet.deadlines import Deadlines
+from server_stub.fleet.exceptions import active, findings_under, machines_under
+from server_stub.fleet.findings import LISTED, OPEN, any_row
+from server_stub.portions import portions
+from server_stub.store.columns import AnyRow, AnyText
+from server_stub.store.database import Database
+from server_stub.store.tables import events, exceptions, findings, fixes, machines
+
+_MOST_PACKAGES = 20
+_IS_OVERDUE = events.c.kind == "overdue"
+
+
+def note_overdue(database: Database, now: Moment) -> None:
+    """An event is of a package on a machine, so that it lasts while a restart takes an update's place."""
+    with database.read() as connection:
+        if is_behind(connection):
+            return
+        passed = select(*findings.c["machine_id", "package"]).where(
+            Deadlines(connection).passed_by(now.clock)
+        )
+        noted = select(*events.c["machine_id", "subject"]).where(_IS_OVERDUE)
+        new, gone = (
+            connection.execute(one.except_(other)).all() for one, other in [(passed, noted), (noted, passed)]
+        )
+    for some in portions(gone, 1000):
+        with database.write_in_passing() as connection:
+            for id, package in some:
+                connection.execute(
+                    events.delete().where(_IS_OVERDUE, events.c.machine_id == id, events.c.subject == package)
+                )
+    for some in portions(new, 5000):
+        with database.write_in_passing() as connection:
+            there = set(
+                connection.scalars(select(machines.c.id).where(machines.c.id.in_({id for id, _ in some})))
+            )
+            if rows := [{"machine_id": id, "subject": package} for id, package in some if id in there]:
+                connection.execute(
+                    events.insert().values(kind="overdue", detail="", heard_at=now.uptime), rows
+                )
+
+
+def overdue_news(to: Audience, now: Moment) -> Iterator[News]:
+    deadlines = Deadlines(to.connection)
+    untold = select(events.c.id.label("event"), events.c.subject, *machines.c["id", "hostname"])
+    untold = untold.join_from(events, machines).outerjoin(told, to.with_told)
+    own = findings.c.machine_id == events.c.machine_id, findings.c.package == events.c.subject
+    still = exists().where(*own, deadlines.overdue(now.clock)).correlate(events)
+    untold = untold.where(_IS_OVERDUE, told.c.state.is_(None), to.hears_of(events.c.machine_id), still)
+    if not (rows := to.connection.execute(untold.order_by(machines.c.hostname_key, events.c.subject)).all()):
+        return
+    everyone, by_package = Machines(), defaultdict[str, Machines](Machines)
+    for row in rows:
+        for group in everyone, by_package[row.subject]:
+            group.add(row.id, row.hostname)
+    named = sorted(by_package, key=lambda package: (-by_package[package].count, package))
+    lines = [f"{one_line(name, 80) or 'A security update'} on {by_package[name].names()}" for name in named]
+    if rest := lines[_MOST_PACKAGES:]:
+        lines[_MOST_PACKAGES:] = [f"and {plural(len(rest), 'more package')}"]
+    paragraph = "\n".join(
+        ["Overdue, since its deadline has passed:", *lines, f"{to.base_url}/reports/overdue"]
+    )
+    what = one_line(named[0], 80) if len(named) == 1 else plural(len(named), "package")
+    yield News(
+        f"Overdue: {what} on {everyone.in_short()}", [paragraph], False, [row.event for row in rows], "holds"
+    )
+
+
+def _has_lapsed(now: Moment) -> ColumnElement[bool]:
+    return ~exceptions.c.end_noted & ~active(now.clock)
+
+
+def any_lapsed(connection: Connection, now: Moment) -> bool:
+    return bool(connection.scalar(select(exists().where(_has_lapsed(now)))))
+
+
+def note_lapsed(connection: Connection, now: Moment) -> None:
+    over = select(literal("lapsed"), cast(exceptions.c.id, AnyText), literal("")).where(_has_lapsed(now))
+    connection.execute(events.insert().from_select(["kind", "subject", "detail"], over))
+    connection.execute(exceptions.update().where(_has_lapsed(now)).values(end_noted=True))
+
+
+def forget_lapsed(connection: Connection, audiences: Sequence[str]) -> None:
+    heard = select(func.count()).where(told.c.event_id == events.c.id, told.c.audience.in_(audiences))
+    connection.execute(
+        events.delete().where(events.c.kind == "lapsed", heard.scalar_subquery() == len(audiences))
+    )
+
+
+def lapsed_news(to: Audience, now: Moment) -> Iterator[News]:
+    """Of what it had set aside and is still open. With nothing of the kind, the news is empty."""
+    untold = select(events.c.id.label("event"), exceptions).outerjoin_from(events, told, to.with_told)
+    untold = untold.join(exceptions, cast(exceptions.c.id, AnyText) == events.c.subject)
+    for one in to.connection.execute(untold.where(events.c.kind == "lapsed", told.c.state.is_(None))).all():
+        yield _lapsed(to, one)
+
+
+def _lapsed(to: Audience, exception: AnyRow) -> News:
+    this, subject = exceptions.c.id == exception.id, exception.package or exception.flaw
+    own = (
+        findings.c.id.in_(union(*findings_under(this)))
+        if subject
+        else findings.c.machine_id.in_(machines_under(this))
+    )
+    theirs = own, to.hears_of(findings.c.machine_id), ~to.accepted
+    of_fix = events.c.kind == "fix", events.c.finding_id == findings.c.id, WAITS
+    installs_itself = exists().where(*of_fix, ~NEEDS_A_PERSON).correlate(findings)
+    exploited = any_row(fixes.c.exploited_since.is_not(None)).label("exploited")
+    still = select(*machines.c["id", "hostname"], findings.c.package, exploited).join_from(findings, machines)
+    still = still.join(fixes, fixes.c.id == findings.c.fix_id).where(OPEN, LISTED, ~findings.c.ignored)
+    still = still.where(*theirs, ~installs_itself).group_by(machines.c.id, findings.c.package)
+    group, packages = Machines(), defaultdict[str, bool](bool)
+    for row in to.connection.execute(still.order_by(machines.c.hostname_key, findings.c.package)):
+        group.add(row.id, row.hostname)
+        packages[row.package] |= row.exploited
+    if not packages:
+        return News("", [], False, [exception.event], "holds")
+    named = (
+        one_line(name, 80) + " (exploited)" * packages[name]
+        for name in sorted(packages, key=lambda name: not packages[name])
+    )
+    heading = (
+        f"The accepted risk of {one_line(subject, 80)} has ended on"
+        if subject
+        else "Maintenance has ended on"
+    )
+    lines = [
+        f"{heading} {group.names()}",
+        f"Its reason was: {one_line(exception.reason, 300)}",
+        f"Still to patch: {some_of(named, _MOST_PACKAGES)}",
+        group.link(to.base_url, "/reports/findings"),
+    ]
+    meant = to.connection.scalars(select(events.c.id).where(*of_fix, NEEDS_A_PERSON, *theirs)).all()
+    return News(f"{heading} {group.in_short()}", ["\n".join(lines)], True, [exception.event, *meant], "holds")

@@ -1,0 +1,154 @@
+"""Starting a machine's deadlines, and writing the proof of its patches. Matching must be up to date."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from sqlalchemy import Connection, bindparam, select
+
+from server_stub.fleet.deadlines import CLOCKS, Deadlines, earlier, later
+from server_stub.fleet.findings import OPEN, PATCHED, flaws_of
+from server_stub.fleet.installed import INSTALLED
+from server_stub.portions import portions
+from server_stub.store.columns import AnyRow, AnySelect, Id, Time, id_of
+from server_stub.store.database import add_missing
+from server_stub.store.tables import findings, fixes, flaw_lists, flaws, packages, patches, places
+
+_MACHINE = bindparam("machine", type_=Id)
+_UNCLOSED = findings.c.machine_id == _MACHINE, ~findings.c.closed
+_FLAWED = select(fixes.c.exploited_since).where(fixes.c.id == findings.c.fix_id, fixes.c.flaw_count > 0)
+_KNOWN_SINCE = earlier(bindparam("since", type_=Time), _FLAWED.scalar_subquery())
+# An update that its host calls regular is a security fix from when a feed says so, or its flaw is exploited.
+_START = (
+    findings.update()
+    .where(*_UNCLOSED, findings.c.security_since.is_(None), _FLAWED.exists())
+    .values(security_since=later(findings.c.first_seen_at, _KNOWN_SINCE))
+)
+_CHANGE = findings.update().where(findings.c.id == bindparam("finding"))
+_THEIRS = select(packages.c.fix_id).select_from(INSTALLED).where(places.c.machine_id == _MACHINE)
+_RUNNING = _THEIRS.with_only_columns(places.c.name, *packages.c["source_package", "is_kernel"]).where(
+    packages.c.is_running
+)
+
+_Flaws = dict[str, bool]  # whether each is exploited
+
+
+class Proof:
+    """For one transaction."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        facts = select(findings, PATCHED.label("patched"), Deadlines(connection).due_at.label("due_at"))
+        facts = facts.outerjoin_from(findings, fixes, fixes.c.id == findings.c.fix_id).where(*_UNCLOSED)
+        self._ended = facts.where(~OPEN).order_by(findings.c.kind.desc(), findings.c.id)
+        self._open = select(findings).where(*_UNCLOSED, OPEN, findings.c.security_since.is_not(None))
+        self._of_fix: dict[int, _Flaws] = {}
+
+    def conclude(self, machine: AnyRow) -> None:
+        own = {"machine": machine.id}
+        self._connection.execute(_START, {**own, "since": machine.unsettled_since})
+        if not (ended := self._connection.execute(self._ended, own).all()):
+            return
+        still_open = self._connection.execute(self._open, own).all()
+        changes, waiting = [], set()
+        for row, before in self._successors(machine, ended, still_open):
+            clocks = {name: _first(getattr(one, name) for one in (row, *before)) for name in CLOCKS}
+            changes.append({"finding": row.id, **clocks})
+            waiting |= {one.id for one in before if one.patched}
+        self._change(changes)
+        self._change([{"finding": id, "awaits_restart": True} for id in waiting])
+        self._close(machine, [row for row in ended if row.id not in waiting], still_open)
+
+    def _successors(
+        self, machine: AnyRow, ended: Sequence[AnyRow], still_open: Sequence[AnyRow]
+    ) -> Iterator[tuple[AnyRow, list[AnyRow]]]:
+        """Each open finding with the ended ones whose deadline it takes over: a restart with the updates that
+        made it due, and an update or a fix out of reach with the other of the two."""
+        by_name = defaultdict(list)
+        for row in (row for row in ended if row.security_since):
+            for name in {row.package, row.name}:
+                by_name[name].append(row)
+        running = defaultdict(set)
+        if any(row.checker == "restart" for row in still_open):
+            for place, package, is_kernel in self._connection.execute(_RUNNING, {"machine": machine.id}):
+                running["kernel" if is_kernel else place].add(package)
+        for row in still_open:
+            if _is_restart(row):
+                names = {row.package, row.source, *row.new_version.split(), *running[row.name]}
+                before = [
+                    one for name in names for one in by_name[name] if not (one.place or _is_restart(one))
+                ]
+            else:
+                before = [one for one in by_name[row.package] if one.place == row.place and not one.patched]
+            if before:
+                yield row, before
+
+    def _close(self, machine: AnyRow, done: Sequence[AnyRow], still_open: Sequence[AnyRow]) -> None:
+        groups, left, on_time = defaultdict(list), defaultdict(list), {}
+        for row in (row for row in done if row.patched):
+            fixed_at = machine.dated_at if row.awaits_restart else row.resolved_at
+            groups[_where(row), fixed_at].append(row)
+            on_time[row.id] = row.due_at and fixed_at <= row.due_at
+        for row in still_open:
+            left[_where(row)].append(row)
+        for some in portions(groups.items(), 1000):
+            made = [self._patch(machine, rows, fixed_at, left[where]) for (where, fixed_at), rows in some]
+            lists = {patch["flaw_list_id"]: names for patch, names in made}
+            add_missing(self._connection, flaw_lists, ({"id": id, "names": lists[id]} for id in lists))
+            self._connection.execute(patches.insert(), [patch for patch, _ in made])
+        self._change([{"finding": row.id, "closed": True, "on_time": on_time.get(row.id)} for row in done])
+        if any(row.ending == "replaced" for row in done):
+            replaced = findings.c.machine_id == machine.id, findings.c.ending == "replaced"
+            self._connection.execute(findings.delete().where(*replaced))
+
+    def _patch(
+        self, machine: AnyRow, rows: Sequence[AnyRow], fixed_at: object, left: Sequence[AnyRow]
+    ) -> tuple[dict[str, Any], list[str]]:
+        """It names only the flaws that are gone."""
+        first = next((row for row in rows if not _is_restart(row)), rows[0])
+        had, has = self._flaws(rows), self._flaws(left)
+        if had and first.type == "image" and first.ending == "updated":
+            inside = _THEIRS.where(places.c.name == first.name).params(machine=machine.id)
+            has = self._read(inside) if self._connection.scalar(select(inside.exists())) else had
+        names = [name for name in had if name not in has]
+        return {
+            **dict(zip(("checker", "place", "package"), _where(first), strict=True)),
+            **{name: getattr(machine, name) for name in ("hostname", "hostname_key", "tags")},
+            "machine_id": machine.id,
+            "from_version": first.current_version,
+            "to_version": first.to_version,
+            "flaw_list_id": id_of(names),
+            "exploited": any(had[name] for name in names),
+            "first_seen_at": _first(time for row in rows for time in (row.first_seen_at, row.security_since)),
+            "due_at": _first(row.due_at for row in rows),
+            "fixed_at": fixed_at,
+        }, names
+
+    def _flaws(self, rows: Sequence[AnyRow]) -> _Flaws:
+        found: _Flaws = {}
+        for id in dict.fromkeys(row.fix_id for row in rows if row.fix_id and row.security_since):
+            if id not in self._of_fix:
+                self._of_fix[id] = self._read(select(fixes.c.id).where(fixes.c.id == id))
+            found |= self._of_fix[id]
+        return found
+
+    def _read(self, fix_ids: AnySelect) -> _Flaws:
+        named = flaws_of(fix_ids).with_only_columns(flaws.c.name, flaws.c.exploited_since.is_not(None))
+        return dict(self._connection.execute(named).all())
+
+    def _change(self, rows: Iterable[dict[str, Any]]) -> None:
+        for some in portions(rows, 1000):
+            self._connection.execute(_CHANGE, some)
+
+
+def _is_restart(row: AnyRow) -> bool:
+    return "restart" in (row.kind, row.checker)
+
+
+def _where(row: AnyRow) -> tuple[str, str, str]:
+    """A restart's own place is the service, but the package is the system's."""
+    return row.checker, "" if row.kind == "restart" else row.place, row.package
+
+
+def _first(times: Iterable[Any]) -> Any:
+    return min(filter(None, times), default=None)

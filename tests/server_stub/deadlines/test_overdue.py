@@ -1,0 +1,129 @@
+"""When the clock of a finding starts, and what is on the overdue list."""
+
+import re
+from datetime import timedelta
+
+import pytest
+
+from server_stub.store.settings import Settings, save_settings
+from tests.lab.deadlines import EXPLOITED, LESSER, SSL, deadlines, fix, send, set_aside
+from tests.lab.feeds import debian, kev
+from tests.lab.flaws import inventory, load, rows, run
+from tests.lab.fleet import checker, update
+from tests.lab.pages import Visitor, text_of
+
+
+def test_what_is_exploited_or_critical_has_7_days_and_other_fixes_30(fleet):
+    regular = update("vim")
+    send(fleet, fix("nghttp2"), fix("openssl"), fix("tzdata"), fix("sudo", priority="critical"), regular)
+    assert deadlines(fleet) == {"nghttp2": (0, 7), "sudo": (0, 7), "openssl": (0, 30), "tzdata": (0, 30)}
+    fleet.wait(days=7, seconds=-1)
+    assert rows(fleet, "overdue", "package") == []
+    assert rows(fleet, "overdue", "package", within_days=1) == ["nghttp2", "sudo"]
+    fleet.wait(seconds=1)
+    first, second = run(fleet, "overdue")["items"]
+    assert (first["cves"], first["exploited"], second["cves"]) == ([EXPLOITED, LESSER], True, [])
+    assert EXPLOITED in first["reason"] and "critical" in second["reason"]
+
+    fleet.change(save_settings, Settings(due_urgent=timedelta(days=1), due_security=timedelta(days=5)))
+    assert deadlines(fleet, package="*s*") == {"sudo": (0, 1), "openssl": (0, 5)}
+    assert rows(fleet, "overdue", "package", cve=SSL.lower()) == ["openssl"]
+
+
+@pytest.mark.parametrize(("added", "expected"), [("2026-03-11", (9.5, 16.5)), ("2026-03-29", (0, 30))])
+def test_a_flaw_that_enters_kev_is_urgent_from_that_day_and_gains_no_time(fleet, added, expected):
+    send(fleet, fix("openssl"))
+    fleet.wait(days=29)
+    load(fleet, kev=kev(EXPLOITED, SSL, added=added))
+    assert deadlines(fleet) == {"openssl": expected}
+
+
+def test_the_clock_does_not_start_before_it_is_a_security_fix(fleet):
+    send(fleet, fix("tzdata", type="regular"), fix("curl", type="regular"))
+    fleet.wait(days=20)
+    send(fleet, fix("tzdata", new="3-1"), fix("curl", type="regular"))
+    fleet.wait(days=2)
+    load(
+        fleet,
+        debian=[debian(SSL, "curl", "2-1"), debian(EXPLOITED, "nghttp2", "2-1"), debian(LESSER, "x", "1")],
+    )
+    assert deadlines(fleet) == {"tzdata": (20, 50), "curl": (22, 52)}
+    fleet.wait(days=2)
+    send(fleet, fix("tzdata", new="3-1", priority="critical"), fix("curl", new="3-1", type="regular"))
+    assert deadlines(fleet) == {"tzdata": (24, 31), "curl": (22, 52)}
+
+
+def test_the_clock_runs_on_while_a_mirror_comes_and_goes(fleet):
+    stuck = {"installed": [("libopenssl", "1-1", "openssl")]}
+    for offered in True, False, True, False:
+        send(fleet, *[fix("openssl")] * offered, **stuck)
+        assert deadlines(fleet) == {"openssl": (0, 30)}
+        fleet.wait(days=10)
+    assert "stale mirror" in rows(fleet, "overdue", "reason")[0]
+    assert rows(fleet, "patched", "package") == []
+
+
+def test_the_next_fix_of_a_package_has_a_deadline_of_its_own(fleet):
+    send(fleet, fix("openssl"))
+    fleet.wait(days=25)
+    send(fleet, fix("openssl", "2-1", "3-1"))
+    assert deadlines(fleet) == {"openssl": (25, 55)}
+    assert rows(fleet, "patched", "from_version to_version cves on_time") == [("1-1", "2-1", [SSL], True)]
+
+
+def restart(*, known):
+    """With `known`, the agent could tell which version the service still runs."""
+    due = update("nginx.service", "old libssl.so", "libopenssl 2-1", type="security", phasing="needs restart")
+    running = inventory("deb", ("libopenssl", "1-1", "openssl", "", "running"), sources=["nginx.service"])
+    return checker(due, name="restart", inventory=[running] * known)
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_a_fix_that_awaits_a_restart_is_not_done(fleet, known):
+    send(fleet, fix("openssl"), fix("tzdata"))
+    for days in 20, 11:
+        fleet.wait(days=days)
+        send(fleet, also=[restart(known=known)])
+        assert set(deadlines(fleet).values()) == {(0, 30)}
+        assert rows(fleet, "patched", "package") == ["tzdata"]
+    assert all("old version still runs" in reason for reason in rows(fleet, "overdue", "reason"))
+    fleet.wait(days=1)
+    send(fleet, also=[checker(name="restart")])
+    assert deadlines(fleet) == {}
+    assert rows(fleet, "patched", "from_version cves days on_time", package="openssl") == [
+        ("1-1", [SSL], 32, False)
+    ]
+
+
+def test_the_list_says_what_it_leaves_out(fleet):
+    send(fleet, fix("openssl"), ignored=[fix("tzdata"), fix("nghttp2")], tags=["prod"])
+    send(fleet, fix("openssl"), hostname="gone", tags=["prod"])
+    fleet.wait(days=31)
+    send(fleet, fix("openssl"), ignored=[fix("tzdata"), fix("nghttp2")], tags=["prod"])
+    set_aside(fleet, hostname="web-01", package="openssl")
+    answer = run(fleet, "overdue")
+    assert [row["hostname"] for row in answer["items"]] == ["gone"]
+    assert "1 accepted by an exception, 2 ignored" in answer["warnings"][0]
+    assert "unseen on 1 machine" in answer["warnings"][1]
+
+
+def test_the_dashboard_and_the_metrics_show_the_same_machines(fleet):
+    reader = Visitor(fleet, fleet.reader)
+    for hostname, package in ("late", "nghttp2"), ("accepted", "nghttp2"), ("early", "tzdata"):
+        send(fleet, fix(package), hostname=hostname)
+    assert "Overdue" not in text_of(reader.html("/"))
+    set_aside(fleet, hostname="accepted", package="nghttp2")
+    fleet.wait(days=8)
+    tiles = text_of(reader.html("/").partition('class="tiles"')[2])
+    assert "Exploited 2 patch these first Overdue 1 " in tiles
+    assert re.findall(r'machines/\d+">(\w+)<', reader.html("/?status=overdue")) == ["late"]
+    assert re.findall(r'machine_overdue{hostname="(\w+)"} 1', fleet.ask("/metrics").text) == ["late"]
+    assert "Overdue since 8 Mar 2026, 12:00 UTC" in text_of(reader.html("/machines/1"))
+    assert "Accepted by an exception" in text_of(reader.html("/machines/2"))
+
+
+def test_pending_updates_by_flaw(fleet):
+    send(fleet, fix("nghttp2"), fix("openssl"), update("vim"))
+    assert rows(fleet, "pending_updates", "name", cve=SSL) == ["libopenssl"]
+    assert rows(fleet, "pending_updates", "name", exploited="true") == ["libnghttp2"]
+    assert rows(fleet, "pending_updates", "name", exploited="false") == ["libopenssl", "vim"]

@@ -1,0 +1,136 @@
+"""The proof of what was patched when."""
+
+from datetime import timedelta
+
+from server_stub.store.settings import Settings, save_settings
+from server_stub.store.tables import flaw_lists
+from server_stub.upkeep.job import Upkeep
+from server_stub.upkeep.prune import prune
+from tests.lab import feeds
+from tests.lab.alerts import Inbox
+from tests.lab.deadlines import EXPLOITED, LESSER, SSL, day, fix, send
+from tests.lab.flaws import ALPINE, DEBIAN, apt, deb, inventory, load, rows, run
+from tests.lab.fleet import checker, update
+from tests.lab.pages import Visitor
+from tests.lab.runs import Host
+
+
+def patch_week(fleet):
+    second = deb("nghttp2-doc", "1-1", "2-1", "nghttp2", type="security", priority="high")
+    send(fleet, fix("nghttp2"), second, fix("openssl"), fix("tzdata", type="regular"), tags=["web"])
+    fleet.wait(days=8, hours=12)
+    send(fleet, installed=[("nghttp2-doc", "2-1", "nghttp2")], tags=["web"])
+
+
+def test_a_row_keeps_the_flaws_the_deadline_and_the_tags_of_its_day(fleet):
+    patch_week(fleet)
+    then = run(fleet, "patched", sort="package")["items"]
+    fields = "package", "from_version", "to_version", "cves", "exploited", "days", "on_time", "tags"
+    assert [(*map(row.get, fields), day(row["due_at"])) for row in then] == [
+        ("nghttp2", "1-1", "2-1", [EXPLOITED, LESSER], True, 8.5, False, ["web"], 7),
+        ("openssl", "1-1", "2-1", [SSL], False, 8.5, True, ["web"], 30),
+        ("tzdata", "1-1", "2-1", [], False, 8.5, None, ["web"], None),
+    ]
+    fleet.wait(days=5)
+    fleet.change(save_settings, Settings(due_urgent=timedelta(days=90), due_security=timedelta(days=1)))
+    load(fleet, debian=[feeds.debian(f"CVE-2026-200{n}", "openssl", "2-1") for n in range(3)])
+    send(fleet, tags=["db"])
+    assert run(fleet, "patched", sort="package")["items"] == then
+    for filters, packages in (
+        ({"tag": "web", "cve": SSL}, ["openssl"]),
+        ({"hostname": "WEB-*", "on_time": "false"}, ["nghttp2"]),
+        ({"security": "false", "days": 6}, ["tzdata"]),
+        ({"tag": ["db", "WEB"]}, []),
+        ({"days": 4}, []),
+    ):
+        assert rows(fleet, "patched", "package", **filters) == packages
+
+
+def test_a_patched_machine_differs_from_one_that_never_had_the_flaw(fleet):
+    patch_week(fleet)
+    send(fleet, hostname="never")
+    found = rows(fleet, "vulnerability", "hostname state fixed_at", id=EXPLOITED)
+    assert [(*row[:2], day(row[2])) for row in found] == [
+        ("never", "not_found", None),
+        ("web-01", "not_found", 8.5),
+    ]
+    shares = dict(rows(fleet, "time_to_patch", "priority on_time_share"))
+    assert shares == {"critical": None, "high": 0.333, "normal": None, "low": None}
+
+
+def test_a_removal_is_a_patch_and_a_fix_without_an_update_too(fleet):
+    fleet.send(apt(fix("openssl"), installed=[("libnghttp2", "1-1", "nghttp2")]), system=DEBIAN)
+    fleet.wait(days=1)
+    fleet.send(apt(installed=[("libnghttp2", "2-1", "nghttp2")]), system=DEBIAN)
+    found = rows(fleet, "patched", "package to_version cves", sort="package")
+    assert found == [("nghttp2", "2-1", [EXPLOITED, LESSER]), ("openssl", None, [SSL])]
+
+
+def test_a_new_image_is_credited_only_with_the_flaws_that_it_lacks(fleet):
+    def container(version, *updates):
+        inside = inventory("apk", ("openssl", version), system=ALPINE, sources=["app"])
+        return checker(*updates, name="docker", inventory=[inside])
+
+    load(fleet, alpine=[feeds.alpine(SSL, "openssl", "2-r0"), feeds.alpine(LESSER, "openssl", "3-r0")])
+    fleet.send(container("1-r0", update("app", "sha256:1", "sha256:2", type="image")))
+    fleet.wait(days=1)
+    fleet.send(container("2-r0"))
+    assert rows(fleet, "patched", "package cves") == [("app", [SSL])]
+
+
+def test_what_only_a_clone_lacked_was_not_patched(fleet):
+    one = Host(fleet, update(type="security"))
+    one.run()
+    other = one.copy()
+    one.run()
+    other.run()
+    assert len(rows(fleet, "patched", "package")) == 1
+    for host in (one, other) * 3:
+        host.run()
+    assert rows(fleet, "patched", "package") == []
+
+
+def test_security_fixes_are_kept_for_400_days_whatever_else_goes(fleet):
+    patch_week(fleet)
+    prune(fleet.database, fleet.wait(days=399))
+    assert sorted(rows(fleet, "patched", "package")) == ["nghttp2", "openssl"]
+    assert "Other updates are kept for 90d" in run(fleet, "patched", days=400)["warnings"][0]
+    prune(fleet.database, fleet.wait(days=2))
+    Upkeep().tick(fleet.app.state.receiver)
+    assert rows(fleet, "patched", "package") == fleet.rows(flaw_lists) == []
+
+
+def test_a_forgotten_machine_leaves_its_proof_and_a_deleted_one_does_not(fleet, command):
+    patch_week(fleet)
+    fleet.change(save_settings, Settings(forget_after=timedelta(days=2)))
+    send(fleet, fix("openssl"), hostname="other")
+    for _ in range(5):
+        fleet.wait(hours=11)
+        send(fleet, hostname="other")
+        Upkeep().tick(fleet.app.state.receiver)
+    command("machine delete other")
+    assert fleet.machines() == []
+    assert rows(fleet, "patched", "hostname machine_id") == [("web-01", None)] * 3
+
+
+def test_a_retired_machine_leaves_the_lists_and_the_alerts_and_keeps_its_past(fleet, command, monkeypatch):
+    inbox, reader = Inbox(fleet, monkeypatch), Visitor(fleet, fleet.reader)
+    patch_week(fleet)
+    send(fleet, fix("nghttp2", "1-2"), tags=["web"])
+    inbox.read()
+    monkeypatch.setattr("server_stub.cli.machine.system_clock", lambda: fleet.wait(hours=1))
+    command("machine retire 'web-*'")
+    inbox.listen(24 * 9)
+    assert inbox.unread() == fleet.machines() == []
+    for key in "machine_status", "pending_updates", "patch_first", "overdue", "findings":
+        assert run(fleet, key)["items"] == []
+    assert rows(fleet, "vulnerability", "state", id=SSL) == rows(fleet, "installed", "name", name="*") == []
+    assert "web-01" not in fleet.ask("/metrics").text + reader.html("/") + command("status")
+    assert "web-01" in command("machine list --retired") and "was retired" in reader.html("/machines/1")
+    assert len(rows(fleet, "patched", "package")) == 3
+    assert rows(fleet, "machine_status", "status", end_date="2026-03-01") == ["security"]
+    trend = rows(fleet, "status_trend", "security stale", start_date="2026-03-01", end_date="2026-03-12")
+    assert (trend[0], trend[-1]) == ((1, 0), (0, 0))
+
+    send(fleet, fix("nghttp2", "1-2"), tags=["web"])
+    assert rows(fleet, "patch_first", "package exploited") == [("nghttp2", True)]

@@ -1,0 +1,141 @@
+"""Who hears what: teams, fixes that install themselves, broken updaters and missed deadlines."""
+
+from collections import defaultdict
+from datetime import timedelta
+
+import pytest
+
+from server_stub import notify
+from server_stub.alerts.audience import read_entry
+from server_stub.alerts.digest import Digest
+from tests.lab.alerts import Alerts, Inbox
+from tests.lab.deadlines import EXPLOITED, fix, send
+from tests.lab.fleet import iso
+from tests.lab.pages import Visitor, text_of
+
+
+class Teams(Alerts):
+    def __init__(self, fleet, monkeypatch, **options):
+        def deliver(url, title, body, *_):
+            self._unread[url.removesuffix("://")].append(f"{title}\n{body}")
+            return notify.Outcome({notify.WHOLE_URL})
+
+        self._unread = defaultdict(list)
+        monkeypatch.setattr(notify, "send", deliver)
+        super().__init__(fleet, "web,edge=web://", "db=db://", "all://", **options)
+
+    def read(self):
+        self.window()
+        unread, self._unread = self._unread, defaultdict(list)
+        return unread
+
+    def titles(self):
+        return {team: [one.splitlines()[0] for one in some] for team, some in self.read().items()}
+
+
+@pytest.mark.parametrize(
+    ("entry", "tags", "url"),
+    [
+        ("web,edge=ntfys://h/t?a=b", "edge,web", "ntfys://h/t?a=b"),
+        ("ntfys://h/t?a=b&c=https://d", "", "ntfys://h/t?a=b&c=https://d"),
+        ("env:prod,role=web=json://u:p=q@h", "env:prod,role=web", "json://u:p=q@h"),
+        ("no=scheme", "", "no=scheme"),
+    ],
+)
+def test_an_entry_may_start_with_tags(entry, tags, url):
+    assert read_entry(entry) == (tags, url)
+
+
+def test_each_team_hears_of_its_machines_once_even_if_another_heard_first(fleet, monkeypatch):
+    teams = Teams(fleet, monkeypatch)
+    send(fleet, fix("nghttp2"), hostname="web-01", tags=["edge"])
+    first = [f"Exploited: {EXPLOITED} on web-01; New security updates on web-01"]
+    assert teams.titles() == {"web": first, "all": first}
+    send(fleet, fix("nghttp2"), hostname="db-01", tags=["db"])
+    assert teams.titles() == {"db": [first[0].replace("web-01", "db-01")]}
+    teams.restart()
+    send(fleet, hostname="web-01", tags=["edge"])
+    assert teams.titles() == {"web": ["Resolved: nghttp2 2-1"]}
+    teams.listen(30, lambda: send(fleet, hostname="web-01", tags=["edge"]))
+    told = teams.read()
+    assert "No report from db-01" in told["db"][0] and "web" not in told
+
+
+def test_each_team_has_a_digest_of_its_own(fleet, monkeypatch):
+    for role, package in ("web", "openssl"), ("db", "tzdata"):
+        send(fleet, fix(package), hostname=f"{role}-01", tags=[role])
+    told = Teams(fleet, monkeypatch, digest=Digest.DAILY).read()
+    digests = {team: next(one for one in some if one.startswith("Digest")) for team, some in told.items()}
+    assert {team: ("openssl" in text, "db-01" in text) for team, text in digests.items()} == {
+        "web": (True, False),
+        "db": (False, True),
+        "all": (True, True),
+    }
+
+
+def updater(fleet, hours=18, **fields):
+    return {
+        "automatic_updates": {
+            "enabled": True,
+            "next_run_at": iso(fleet.now + timedelta(hours=hours)),
+            **fields,
+        }
+    }
+
+
+def test_a_fix_that_installs_itself_is_never_told(fleet, monkeypatch):
+    inbox, state = Inbox(fleet, monkeypatch), updater(fleet)
+    inbox.listen(18, lambda: send(fleet, fix("tzdata", automatic=True), **state))
+    inbox.listen(48, lambda: send(fleet, **updater(fleet)))
+    assert inbox.unread() == []
+
+
+@pytest.mark.parametrize("urgent", [fix("nghttp2"), fix("sudo", priority="critical")])
+def test_unless_it_is_exploited_or_critical(fleet, monkeypatch, urgent):
+    inbox = Inbox(fleet, monkeypatch)
+    send(fleet, {**urgent, "automatic": True}, **updater(fleet))
+    assert "New security updates on web-01" in inbox.titles()[0]
+
+
+def test_or_one_machine_will_not_install_it(fleet, monkeypatch):
+    inbox = Inbox(fleet, monkeypatch)
+    send(fleet, fix("tzdata", automatic=True), **updater(fleet))
+    send(fleet, fix("tzdata"), hostname="manual")
+    assert inbox.titles() == ["New security updates on 2 machines"]
+
+
+@pytest.mark.parametrize(("hours", "succeeded"), [(20, False), (2, True)])
+def test_or_it_is_still_there_after_that_run(fleet, monkeypatch, hours, succeeded):
+    inbox = Inbox(fleet, monkeypatch)
+    send(fleet, fix("tzdata", automatic=True), **updater(fleet))
+    assert inbox.read() == []
+    fleet.wait(hours=hours)
+    success = {"last_success_at": iso(fleet.now)} if succeeded else {}
+    send(fleet, fix("tzdata", automatic=True), **updater(fleet, **success))
+    assert inbox.titles() == ["New security updates on web-01"]
+
+
+def test_a_broken_updater_is_told_once_with_its_cause_and_shows(fleet, monkeypatch):
+    inbox, reader, cause = Inbox(fleet, monkeypatch), Visitor(fleet, fleet.reader), "dpkg was interrupted."
+    inbox.listen(72, lambda: send(fleet, **updater(fleet, failure=cause)))
+    [alert] = inbox.unread()
+    assert alert.startswith("Automatic updates fail on web-01") and cause in alert
+    send(fleet, error="No mirror.")
+    assert "web-01" in reader.html("/?status=updater_broken")
+    send(fleet, **updater(fleet, failure=cause))
+    assert "Updater fails 1" in text_of(reader.html("/")) and cause in reader.html("/machines/1")
+    inbox.listen(12, lambda: send(fleet, **updater(fleet)))
+    assert [one.splitlines()[0] for one in inbox.unread()] == ["Automatic updates work again on web-01"]
+    assert "Updater fails" not in reader.html("/")
+
+
+def test_a_missed_deadline_is_told_once_in_the_follow_up(fleet, monkeypatch):
+    def reports():
+        send(fleet, fix("nghttp2"), hostname="web-01", tags=["web"])
+        send(fleet, hostname="db-01", tags=["db"])
+
+    teams = Teams(fleet, monkeypatch)
+    reports()
+    teams.read()
+    teams.listen(24 * 10, reports)
+    assert teams.titles() == {team: ["Overdue: nghttp2 on web-01"] for team in ("web", "all")}

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import subprocess
 import threading
 from datetime import timedelta
 
@@ -17,7 +18,7 @@ from checkers.toolkit.projects.walk import is_system
 from checkers.wordpress import WordPress
 from tests.lab.npm import put, write_package
 from tests.lab.pypi import write_venv
-from tests.lab.tools import missing
+from tests.lab.tools import missing, need, need_root
 
 
 def project(folder):
@@ -206,6 +207,19 @@ def test_a_package_owns_what_it_lists(tmp_path, listing, line):
     file.write_text(f"/opt/b\n{line}\n")
     paths = ["/opt/a/node_modules", "/opt/b/node_modules"]
     assert packaged(paths, Deadline(timedelta(seconds=9)), tmp_path) == {paths[0]}
+
+
+@pytest.mark.system
+def test_rpm_is_asked_what_it_owns(tmp_path):
+    spec = "Name: a\nVersion: 1\nRelease: 1\nSummary: a\nLicense: MIT\nBuildArch: noarch\n%description\n"
+    spec += "%install\nmkdir -p %{buildroot}/opt/a/node_modules\n%files\n/opt/a\n"
+    (tmp_path / "a.spec").write_text(spec)
+    subprocess.run([need("rpmbuild"), "-bb", "-D", f"_topdir {tmp_path}", tmp_path / "a.spec"], check=True)
+    root = tmp_path / "root"
+    need_root()
+    subprocess.run(["rpm", "--root", root, "-i", "--nodeps", *tmp_path.glob("RPMS/*/*.rpm")], check=True)
+    paths = ["/opt/a/node_modules", "/opt/b/node_modules"]
+    assert packaged(paths, Deadline(timedelta(seconds=60)), root) == {paths[0]}
 
 
 def test_the_distributions_own_wordpress_is_no_found_project():

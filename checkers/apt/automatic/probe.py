@@ -34,11 +34,14 @@ class Choice:
             if file.not_source
             or [getattr(file, field) or "" for field in _ARCHIVE_FIELDS] in request["allowed"]
         }
+        indexes = {file.id: self.sources.find_index(file) for file in self.cache.file_list}
+        self._trusted = {id for id, index in indexes.items() if index and index.is_trusted}
         self._packages = [package for package in self.cache.packages if package.has_versions]
         self._barred: set[str] = set()
         # What apt itself would leave as it is, by a pin, is not looked at.
         upgradable = [p for p in self._packages if p.current_ver and self.state.is_upgradable(p)]
         self._wanted = sorted(filter(self._may_change, upgradable), key=lambda p: p.get_fullname(True))
+        self._seen = {package.id: package for package in upgradable}
         self._pin()
         # While this lives, apt does not look for unused packages after every mark.
         self._group = apt_pkg.ActionGroup(self.state)
@@ -82,7 +85,7 @@ class Choice:
 
     def _mark(self, package: Any) -> bool:
         """Whether it upgrades, with nothing removed and nothing that the settings rule out."""
-        state, before = self.state, self.state.inst_count
+        state = self.state
         if state.marked_upgrade(package):
             return True
         try:
@@ -96,15 +99,19 @@ class Choice:
             return False
         if state.broken_count or state.del_count or not state.marked_upgrade(package):
             return False
-        return all(map(self._is_acceptable, [package] if state.inst_count == before + 1 else self._changes()))
+        return all(map(self._is_acceptable, self._changes()))
 
     def _changes(self) -> list[Any]:
-        return [package for package in self._packages if not self.state.marked_keep(package)]
+        """Going through all packages is slow, so that is done only when one is missing from those seen."""
+        changes = [package for package in self._seen.values() if not self.state.marked_keep(package)]
+        if len(changes) < self.state.inst_count:
+            changes = [package for package in self._packages if not self.state.marked_keep(package)]
+            self._seen.update((package.id, package) for package in changes)
+        return changes
 
     def _is_acceptable(self, package: Any) -> bool:
-        files = [file for file, _ in self.state.get_candidate_ver(package).file_list]
-        trusted = any(index and index.is_trusted for index in map(self.sources.find_index, files))
-        return trusted and any(file.id in self._allowed for file in files) and self._may_change(package)
+        files = {file.id for file, _ in self.state.get_candidate_ver(package).file_list}
+        return bool(files & self._trusted and files & self._allowed) and self._may_change(package)
 
 
 class Conffiles:

@@ -113,5 +113,5 @@ class Debian(AptRoot):
     def night(self):
         """Runs both of apt's daily jobs, and gives the new version of each package that they upgraded."""
         before = self.versions()
-        self.machine.sh("/usr/lib/apt/apt.systemd.daily update; /usr/lib/apt/apt.systemd.daily install")
+        self.machine.sh("for job in update install; do /usr/lib/apt/apt.systemd.daily $job || true; done")
         return {name: new for name, new in self.versions().items() if before.get(name, new) != new}

@@ -11,6 +11,7 @@ from checkers.toolkit.timers import BOOTED, Timer, read_timers
 
 _DAY = timedelta(days=1)
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "": 86400}
+_LENGTH = re.compile(r"([0-9]{1,6})([smhd]?)")
 _WEEK = ("Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday")
 _JOBS = ("apt-daily", "apt-daily-upgrade")
 _NO_REFRESH = (
@@ -61,6 +62,12 @@ class Schedule:
                 stamp = day  # a day that is skipped starts the interval anew
         return None
 
+    def unreadable_intervals(self) -> list[str]:
+        """Such as "true". The job runs once, and from then on crashes on counting the days since."""
+        keys = (f"APT::Periodic::{name}" for name in ("Update-Package-Lists", "Unattended-Upgrade"))
+        texts = {key: self._config.text(key, "0") for key in keys}
+        return [key for key, text in texts.items() if text != "always" and not _LENGTH.fullmatch(text)]
+
     def has_update_day(self) -> bool:
         return any(self._is_update_day(self._set_up_at + days * _DAY) for days in range(7))
 
@@ -99,8 +106,7 @@ def _interval(config: Config, name: str) -> timedelta | None:
         return None
     if text == "always":
         return timedelta()
-    # The job's shell takes a word such as "true" for an unset variable, and so for no time at all.
-    length = re.fullmatch(r"([0-9]{1,6})([smhd]?)", text)
+    length = _LENGTH.fullmatch(text)
     return timedelta(seconds=int(length[1]) * _SECONDS[length[2]] if length else 0)
 
 

@@ -31,6 +31,8 @@ def raise_if_stopped(config: Config, schedule: Schedule, host: Host, deadline: D
     """Raises Refused for what would end a run that started now."""
     if host.has_dpkg_journal() and not is_dpkg_running(host.status):
         raise Refused(f"A dpkg run was interrupted. Run `{command('dpkg', '--configure', '-a')}`.")
+    for key in schedule.unreadable_intervals():
+        raise Refused(f'{key} is no number of days. Set it to "1" {WHERE}.')
     if not schedule.has_update_day():
         raise Refused(f'{OWN}Update-Days names no day. Write days such as "Sat" or "6" {WHERE}.')
     if _is_in_development(config, host.root):

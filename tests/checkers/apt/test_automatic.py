@@ -8,6 +8,8 @@ import pytest
 
 from tests.lab.apt import DEBIAN, SECURITY, package
 from tests.lab.automatic import ON, Debian, with_unattended_upgrades
+from tests.lab.systems import sh, write
+from tests.lab.tools import need
 
 pytestmark = pytest.mark.timeout(1500)  # a new machine first builds the container's root
 
@@ -184,6 +186,12 @@ STOPS = {
         "no regular expression",
         [],
     ),
+    "a word for an interval": (
+        "touch -d '2 days ago' /var/lib/apt/periodic/upgrade-stamp\n"
+        + setting('APT::Periodic::Unattended-Upgrade "true";'),
+        "no number of days",
+        [],
+    ),
     "no such day": (setting('Unattended-Upgrade::Update-Days { "sat"; };'), "names no day", []),
     "battery power": (
         "printf '#!/bin/sh\\nexit 1' | install /dev/stdin /usr/local/bin/on_ac_power",
@@ -274,6 +282,40 @@ def test_a_run_that_failed_is_named_with_the_last_success(simple, machine, cause
     assert cause in entry["automatic_updates"]["failure"] and not entry.get("error")
     assert (datetime.now().astimezone() - when(entry, "last_success_at")).days == 9
     assert simple.versions()["fix"] == "1" and not any(entry["automatic"].values())
+
+
+def test_a_refresh_that_has_failed_for_days(simple, machine):
+    simple.deploy()
+    old = "touch -d '9 days ago' /var/lib/apt/periodic/update-stamp /etc/apt/apt.conf.d/*"
+    machine.sh(f"apt-get update; {old}")
+    (simple.repos / "vendor").rename(simple.repos / "gone")
+    machine.let_the_timer_start("apt-daily")
+    assert "refresh of the package lists fails" in simple.check()["automatic_updates"]["failure"]
+    (simple.repos / "gone").rename(simple.repos / "vendor")
+    machine.let_the_timer_start("apt-daily")
+    assert "failure" not in simple.check()["automatic_updates"]
+
+
+@pytest.mark.parametrize(("days", "stopped"), [(40, True), (10, False)])
+def test_with_cron_and_a_release_that_is_still_to_come(apt, check_once, days, stopped):
+    """On files alone, in a root of apt's."""
+    codename = sh(need("lsb_release"), "--short", "--codename").strip()
+    name = sh("lsb_release", "--short", "--id").strip().lower()
+    write(
+        apt.root,
+        f"usr/share/distro-info/{name}.csv",
+        f"series,release\n{codename},{NEXT + timedelta(days)}\n",
+    )
+    apt.configure(ON + 'Unattended-Upgrade { DevRelease "auto"; Origins-Pattern { "o=Debian"; }; };')
+    apt.install(package("curl", "1"))
+    apt.publish("main", DEBIAN, package("curl", "2"))
+    for file in "usr/bin/unattended-upgrade", "etc/cron.daily/apt-compat", "run/crond.pid":
+        assert not check_once().automatic_updates.enabled
+        write(apt.root, file, "")
+    result = check_once()
+    assert result.automatic_updates.enabled and not result.errors
+    assert ("development release" in (result.automatic_updates.failure or "")) == stopped
+    assert result.updates[0].automatic is not stopped
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from datetime import timedelta
 from typing import Any, NamedTuple
 
+from protocol.inventory import Package
 from protocol.report import System
 
 MB = 1_000_000
@@ -55,14 +56,19 @@ class Ecosystem:
         """From an OSV record's `ecosystem`. None for another's."""
         return spelled if re.fullmatch(rf"{self.name}(:v?[0-9]{{1,3}}(\.[0-9]{{1,3}})?)?", spelled) else None
 
-    def name_in_feed(self, name: str, source_package: str) -> str:
-        """The name under which the feed would list a package."""
-        return source_package
+    def spelled(self, name: str) -> str:
+        """One spelling for all the names that mean the same package."""
+        return name
 
-    def version_in_feed(self, name: str, source_package: str, version: str, source_version: str) -> str:
-        return source_version
+    def in_feed(self, line: Package) -> tuple[str, str, str]:
+        """The name and the version under which the feed would list it, and its stream for `comparable`."""
+        return self.spelled(line.source[0]), line.source[1], ""
 
-    def comparable(self, version: str, stream: str, end: str) -> tuple[str, str] | None:
+    def stream_in(self, summary: str) -> str:
+        """The module stream that a record is about, if it names one."""
+        return ""
+
+    def comparable(self, version: str, stream: str, end: str, its_stream: str) -> tuple[str, str] | None:
         """An installed version and a range's end as they are to be compared. None if they cannot be."""
         return version, end
 

@@ -33,8 +33,8 @@ class Packagist(Applications):
         """Drupal's modules stand under their repository's address."""
         return self.name if spelled.partition(":")[0] == self.name else None
 
-    def name_in_feed(self, name: str, source_package: str) -> str:
-        return source_package.lower()
+    def spelled(self, name: str) -> str:
+        return name.lower()
 
 
 ECOSYSTEM = Packagist()

@@ -9,8 +9,9 @@ from server_stub.ecosystems.base import OSV, Applications, Credit, Source
 
 
 def _order(version: str) -> Any:
+    """A local label does not count, as in pip's specifiers: `<=2.0` holds for 2.0+cpu."""
     try:
-        return Version(version)
+        return Version(version.partition("+")[0])
     except InvalidVersion:
         return None
 
@@ -24,8 +25,8 @@ class PyPI(Applications):
     order = staticmethod(_order)
     prefixes = "python-", "python3-", "py3-"
 
-    def name_in_feed(self, name: str, source_package: str) -> str:
-        return canonicalize_name(source_package)
+    def spelled(self, name: str) -> str:
+        return canonicalize_name(name)
 
 
 ECOSYSTEM = PyPI()

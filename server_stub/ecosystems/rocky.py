@@ -1,9 +1,10 @@
 """Rocky Linux, whose feed lists source packages."""
 
+from protocol.inventory import Package
 from server_stub.ecosystems.base import OSV, Credit, Source
 from server_stub.ecosystems.rpm import RpmFamily
 
-_ANY_EPOCH = "*:"
+_SUBPACKAGE = "*"  # before its stream
 
 
 class Rocky(RpmFamily):
@@ -14,19 +15,15 @@ class Rocky(RpmFamily):
     )
     other_builds = "RXSA-.*"  # a special-interest group's
 
-    def name_in_feed(self, name: str, source_package: str) -> str:
-        return source_package
+    def in_feed(self, line: Package) -> tuple[str, str, str]:
+        (name, version, stream), (source, source_version) = super().in_feed(line), line.source
+        return (name, version, stream) if name == source else (source, source_version, _SUBPACKAGE + stream)
 
-    def version_in_feed(self, name: str, source_package: str, version: str, source_version: str) -> str:
+    def comparable(self, version: str, stream: str, end: str, its_stream: str) -> tuple[str, str] | None:
         """A subpackage may have an epoch of its own, and rpm does not keep its source's."""
-        if super().name_in_feed(name, source_package) == source_package:
-            return version
-        return _ANY_EPOCH + source_version.rpartition(":")[2]
-
-    def comparable(self, version: str, stream: str, end: str) -> tuple[str, str] | None:
-        if version.startswith(_ANY_EPOCH):
-            version, end = version.removeprefix(_ANY_EPOCH), end.rpartition(":")[2]
-        return super().comparable(version, stream, end)
+        if stream.startswith(_SUBPACKAGE):
+            version, end = version.rpartition(":")[2], end.rpartition(":")[2]
+        return super().comparable(version, stream.removeprefix(_SUBPACKAGE), end, its_stream)
 
 
 ECOSYSTEM = Rocky()

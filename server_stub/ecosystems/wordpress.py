@@ -26,8 +26,8 @@ class WordPress(Applications):
     def release_of(self, kind: str, system: System | None) -> str | None:
         return kind
 
-    def name_in_feed(self, name: str, source_package: str) -> str:
-        return source_package.lower()
+    def spelled(self, name: str) -> str:
+        return name.lower()
 
 
 ECOSYSTEM = WordPress()

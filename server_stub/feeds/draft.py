@@ -14,7 +14,7 @@ from server_stub.feeds.blocks import ALIASES, RANGES, RECORDS, SCORES, block_of
 from server_stub.feeds.entries import UNREADABLE, Entry, Range, Record, Score, Skipped
 from server_stub.feeds.formats.files import Refused
 
-_LONGEST_FIELD = 4000
+_LONGEST_FIELD = 50_000  # a kernel's advisory may name over a thousand CVEs
 _LINES_AT_ONCE = 4000
 _LARGEST_BLOCK = 10 * MB
 

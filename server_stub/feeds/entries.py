@@ -48,13 +48,14 @@ class Range(NamedTuple):
     fixed: str = ""
     marks: str = ""
     severity: str = ""  # where it is not the record's
+    stream: str = ""  # of a module
 
     def applies(self, version: str, stream: str = "") -> bool:
         """False for a fix in another module stream or branch."""
         ecosystem = ecosystem_of(self.release)
         if BACKPORT in self.marks and ecosystem.branch(version) != (ecosystem.branch(self.end) or ""):
             return False
-        return not self.end or ecosystem.comparable(version, stream, self.end) is not None
+        return not self.end or ecosystem.comparable(version, stream, self.end, self.stream) is not None
 
     def holds(self, version: str, stream: str = "") -> bool | None:
         """Whether that version has the flaw. None if it cannot be compared with an end."""
@@ -67,7 +68,7 @@ class Range(NamedTuple):
         return below_end and (not self.start or to_start >= (START_EXCLUDED in self.marks))
 
     def _compare(self, version: str, stream: str, end: str) -> int | None:
-        if not (pair := ecosystem_of(self.release).comparable(version, stream, end or version)):
+        if not (pair := ecosystem_of(self.release).comparable(version, stream, end or version, self.stream)):
             return None
         one, other = version_key(self.release, pair[0]), version_key(self.release, pair[1])
         return None if one is None or other is None else int(one > other) - int(one < other)

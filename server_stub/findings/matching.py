@@ -84,11 +84,13 @@ def _matched(connection: Connection, due: Sequence[AnyRow]) -> Iterator[_Matched
                     for id, (one, _) in judged(fix.current, fix.stream).items()
                     if one and (one.fixed or fix.offered)
                 }
+                after = judged(fix.new, fix.stream) if fix.new else {}
+                # Where the feed can judge neither version, the word of the host's tool stands.
+                left = {id for id, one in after.items() if one.affected or id in had} if fix.new else had
                 for flaw in (flaw for id in advisories[fix.id] for flaw in named.get(id, ())):
                     had.setdefault(flaw.id, _Match(flaw, fix.new))
                 if fix.new in NO_NEW_VERSION:
                     had.clear()
-                left = judged(fix.new, fix.stream) if fix.new else had
                 yield fix, {id: match for id, match in had.items() if (id in left) != fix.offered}
 
 

@@ -159,7 +159,7 @@ def _found(flaw: Evidence, lines: Sequence[AnyRow], updates: Sequence[AnyRow]) -
             if way.update and way.update.id in told:
                 continue
         affected, doubt = flaw.judge(line)
-        facts = line.source_package, line.place or None, line.feed_version.removeprefix("*:")
+        facts = line.source_package, line.place or None, line.feed_version
         if doubt and not way.only_restart:
             yield Verdict("unknown", doubt, *facts)
         elif affected and (state := _state_of(flaw, way, affected, line.place in new_images)):
@@ -194,9 +194,9 @@ def _state_of(flaw: Evidence, way: Way, affected: Affected, has_new_image: bool)
 def _of_update(flaw: Evidence, update: AnyRow) -> Verdict | None:
     """None unless it fixes the flaw, or the host's own tool names the flaw."""
     had = flaw.holding(update.release, update.feed_name, update.current, update.stream)
-    left = update.new in NO_NEW_VERSION or flaw.is_left_in(
-        update.release, update.feed_name, update.new, update.stream
-    )
+    new = update.release, update.feed_name, update.new, update.stream
+    # Where the feed can judge neither version, the word of the host's tool stands.
+    left = update.new in NO_NEW_VERSION or (flaw.is_left_in(*new) if had else flaw.holding(*new))
     if (had and left) or not (had or update.names_it):
         return None
     state: State = "update_pending"
@@ -216,7 +216,7 @@ def _of_update(flaw: Evidence, update: AnyRow) -> Verdict | None:
     # A package manager's `source` is the archive of the new version, and no place on the machine.
     source = update.source if update.place or update.checker == "restart" else None
     fixed = None if left else (had and had.fixed) or update.new
-    return Verdict(state, reason, update.package, source, update.current.removeprefix("*:"), fixed)
+    return Verdict(state, reason, update.package, source, update.current, fixed)
 
 
 def _sentence(obstacle: str) -> str:

@@ -89,8 +89,9 @@ class Places:
 
     @cached_property
     def streams(self) -> dict[str, str]:
-        """The marks of the packages that are of a module."""
-        modular = (one for one in self.inventories.values() if STREAM in one.text)
+        """The marks of the system's own packages that are of a module."""
+        own = (self.inventories[place.inventory_id or 0] for place in self.seen if place.kind == "system")
+        modular = (one for one in own if STREAM in one.text)
         return {line.name: line.mark for one in modular for line in one.lines() if STREAM in line.mark}
 
     def gaps(self) -> list[Place]:
@@ -184,10 +185,7 @@ def as_in_feed(release: str | None, line: Package) -> Fix:
     package, version = line.source
     if not release:
         return Fix(package, None, package, version)
-    ecosystem = ecosystem_of(release)
-    stream = next((mark.removeprefix(STREAM) for mark in line.mark.split(",") if mark.startswith(STREAM)), "")
-    version = ecosystem.version_in_feed(line.name, package, line.version, version)
-    return Fix(package, release, ecosystem.name_in_feed(line.name, package), version, stream)
+    return Fix(package, release, *ecosystem_of(release).in_feed(line))
 
 
 def _package(id: int, line: Package, release: str | None) -> tuple[dict[str, Any], Fix | None]:

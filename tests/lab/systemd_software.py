@@ -13,7 +13,7 @@ from tests.lab.tools import missing, need
 
 PROJECT = Path(__file__).resolve().parents[2]
 CONSTRAINTS = PROJECT / "constraints.txt"
-RELEASE = "8dd4bf8"
+RELEASE, LAST_RELEASE = "8dd4bf8", "a816eae"
 _PIP = [sys.executable, "-m", "pip", "--quiet"]
 _DOWNLOAD = """
 import pathlib, sys, build, wheels
@@ -46,23 +46,23 @@ def package_wheels():
     )
 
 
-def released_source():
+def released_source(commit=RELEASE):
     def export(draft):
-        if subprocess.run([need("git"), "cat-file", "-e", RELEASE], cwd=PROJECT).returncode:
+        if subprocess.run([need("git"), "cat-file", "-e", commit], cwd=PROJECT).returncode:
             missing("the project's history (git fetch --unshallow)")
         draft.mkdir()
-        sh("sh", "-c", f'git -c tar.umask=022 archive {RELEASE} | tar -xC "$0"', draft, cwd=PROJECT)
+        sh("sh", "-c", f'git -c tar.umask=022 archive {commit} | tar -xC "$0"', draft, cwd=PROJECT)
 
-    return built_once("released-source", RELEASE, export)
+    return built_once(f"source-{commit}", commit, export)
 
 
-def released_install():
+def released_install(commit=RELEASE):
     """For PYTHONPATH, with the commands in bin/. It uses the libraries that the tests have."""
 
     def install(draft):
-        sh(*_PIP, "install", "--no-deps", "--target", draft, released_source())
+        sh(*_PIP, "install", "--no-deps", "--target", draft, released_source(commit))
 
-    return built_once("released-install", RELEASE + sys.executable, install)
+    return built_once(f"install-{commit}", commit + sys.executable, install)
 
 
 def released_deb(system, python):

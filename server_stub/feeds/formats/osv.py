@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from server_stub.ecosystems import version_key
+from server_stub.ecosystems import ecosystem_of, version_key
 from server_stub.ecosystems.base import Applications, Distribution, Ecosystem
 from server_stub.feeds.entries import (
     BACKPORT,
@@ -54,7 +54,7 @@ def entries(record: dict[str, Any], ecosystem: Ecosystem) -> Iterator[Record | R
     id = canonical(re.sub(r"(?i)^[a-z]+-(?=CVE-)", "", record["id"]))
     if record.get("withdrawn"):
         return
-    if not FLAW_ID.fullmatch(id):
+    if not re.fullmatch(r"[\w:.-]{1,100}", id, re.ASCII):
         raise Refused("its id is not that of a flaw or an advisory")
     releases = ((one, ecosystem.release_in_feed(one["package"]["ecosystem"])) for one in record["affected"])
     if not (ours := [(affected, release) for affected, release in releases if release]):
@@ -65,8 +65,9 @@ def entries(record: dict[str, Any], ecosystem: Ecosystem) -> Iterator[Record | R
     # Where each CVE has a record, an advisory only repeats them.
     repeats = isinstance(ecosystem, Distribution) and ecosystem.lists_unfixed and not CVE.fullmatch(id)
     if not (repeats or re.fullmatch(ecosystem.other_builds, id)):
+        stream = ecosystem.stream_in(record.get("summary") or "")
         for affected, release in ours:
-            yield from _ranges(_every_version(id, release, affected, ecosystem), affected)
+            yield from _ranges(_every_version(Range(id, release, "", stream=stream), affected), affected)
 
 
 def _aliases(id: str, record: dict[str, Any], ecosystem: Ecosystem) -> set[str]:
@@ -95,14 +96,13 @@ def _scored(holder: dict[str, Any]) -> str:
     )
 
 
-def _every_version(id: str, release: str, affected: dict[str, Any], ecosystem: Ecosystem) -> Range:
-    package = affected["package"]
+def _every_version(blank: Range, affected: dict[str, Any]) -> Range:
+    package, ecosystem = affected["package"], ecosystem_of(blank.release)
     if not package["name"].strip():
         raise Refused("it names no package")
     marks = UNIMPORTANT * ((affected.get("ecosystem_specific") or {}).get("urgency") == "unimportant")
     marks += BACKPORT * bool(re.fullmatch(ecosystem.backports, package["ecosystem"]))
-    name = ecosystem.name_in_feed(package["name"], package["name"])
-    return Range(id, release, name, marks=marks, severity=_scored(affected))
+    return blank._replace(package=ecosystem.spelled(package["name"]), marks=marks, severity=_scored(affected))
 
 
 def _ranges(every: Range, affected: dict[str, Any]) -> list[Range]:
@@ -146,7 +146,10 @@ def _between(every: Range, events: list[dict[str, str]] | None, known_end: str) 
         ordered = [pair for pair in ordered[: ordered.index(limits[-1]) + 1] if pair not in limits[:-1]]
     if _FROM_THE_FIRST in pairs:
         ordered.insert(0, _FROM_THE_FIRST)
-    elif ordered[0][0] in ("fixed", "last_affected"):  # it ends before it starts, and the end is the fact
+    elif ordered[0][0] in ("fixed", "last_affected"):
+        # It ends before it starts. A distribution's start is upstream's, so there the end is the fact.
+        if len(ordered) == 2 and isinstance(ecosystem_of(every.release), Applications):
+            return [every._replace(end=UNREADABLE)]
         ordered = [_FROM_THE_FIRST, *(ordered[:1] if len(ordered) == 2 else ordered)]
     return list(_spans(every, ordered, known_end))
 

@@ -3,6 +3,7 @@
 import json
 import random
 import subprocess
+import sys
 from itertools import combinations
 
 import pytest
@@ -17,6 +18,22 @@ print(json.dumps([apt_pkg.version_compare(*pair) for pair in json.load(sys.stdin
 PHP = (
     "echo json_encode(array_map(fn($p) => version_compare(...$p), json_decode(stream_get_contents(STDIN))));"
 )
+COMPOSER = """require "Composer/Semver/autoload.php";
+$parser = new Composer\\Semver\\VersionParser;
+$compare = fn($p) => version_compare($parser->normalize($p[0]), $parser->normalize($p[1]));
+echo json_encode(array_map($compare, json_decode(stream_get_contents(STDIN))));"""
+RPM = """%{lua:
+local answers = {}
+for one, other in io.read("a"):gmatch('"(.-)", "(.-)"') do
+    answers[#answers + 1] = rpm.ver(one) < rpm.ver(other) and -1 or rpm.ver(one) > rpm.ver(other) and 1 or 0
+end
+print("[" .. table.concat(answers, ",") .. "]")}"""
+PIP = """import json, sys
+from pip._vendor.packaging.specifiers import Specifier
+def holds(version, sign, end):
+    return Specifier(sign + end.partition("+")[0]).contains(version, prereleases=True)
+pairs = json.load(sys.stdin)
+print(json.dumps([holds(one, ">=", other) - holds(one, "<=", other) for one, other in pairs]))"""
 
 
 def disagreements(release, make, command):
@@ -69,6 +86,53 @@ def test_wordpresss_order_is_phps():
     assert disagreements("wordpress-plugin", make, [need("php"), "-r", PHP]) == []
 
 
+def test_rpms_order_is_rpms():
+    def make(pick):
+        def noise():
+            return "".join(pick.choices("0019.+_~^azAZ", k=pick.randint(0, 4)))
+
+        return [
+            pick.choice(["", "", "0:", "1:", "01:", "10:"]),
+            pick.choice(["0", "1", "01", "2.34", "20230311", "svn45", "B.02"]),
+            noise(),
+            pick.choice(["", "~rc1", "^20240101git1", ".0", "p1"]),
+            pick.choice(["-0", "-1", "-9", "-10", "-0.1.rc1", f"-1{noise()}"]),
+            pick.choice(["", ".el9", ".el9_2", ".el9_10.1", ".el9.alma.1", ".module+el9.6.0+32001+2660e3dc"]),
+        ]
+
+    assert disagreements("Rocky Linux:9", make, [need("rpm"), "--eval", RPM]) == []
+
+
+def test_packagists_order_is_composers():
+    def make(pick):
+        stage = pick.choice(["a", "-alpha", "b", ".beta", "RC", "-rc", "_RC", "-p", "pl", "-patch"])
+        return [
+            pick.choice(["0", "1", "10", "v1", "V1", "2024"]),
+            pick.choice(["", ".0", ".4", ".04", ".10"]),
+            pick.choice(["", ".0", ".1", ".2.1", ".0.0"]),
+            pick.choice(["", "", stage + pick.choice(["", "1", ".2", "-10", "1.1"])]),
+            pick.choice(["", "", "", "-dev", "+build5"]),
+        ]
+
+    need("composer")
+    assert version_key("Packagist", "1.0-stable") == version_key("Packagist", "1.0.0")
+    assert disagreements("Packagist", make, [need("php"), "-r", COMPOSER]) == []
+
+
+def test_pypis_order_is_that_of_pips_specifiers():
+    def make(pick):
+        return [
+            pick.choice(["0", "1", "10", "v1", "1!0"]),
+            pick.choice(["", ".0", ".4", ".04", ".10", ".0.0"]),
+            pick.choice(["", "", "a1", "-beta.2", "RC1", "c1"]),
+            pick.choice(["", "", ".post1", "-1", ".rev2"]),
+            pick.choice(["", "", ".dev0", "dev3"]),
+            pick.choice(["", "", "+cpu"]),
+        ]
+
+    assert disagreements("PyPI", make, [sys.executable, "-c", PIP]) == []
+
+
 @pytest.mark.parametrize(
     ("release", "rising"),
     [
@@ -93,7 +157,10 @@ def test_npm_ignores_the_build():
     assert version_key("npm", "1.2.3+build5") == version_key("npm", "1.2.3")
 
 
-@pytest.mark.parametrize("release", ["Debian:12", "Ubuntu:jammy", "Alpine:v3.22", "npm", "wordpress-theme"])
+@pytest.mark.parametrize(
+    "release",
+    ["Debian:12", "Ubuntu:jammy", "Alpine:v3.22", "Red Hat:9", "npm", "Packagist", "PyPI", "wordpress-theme"],
+)
 @pytest.mark.parametrize("text", ["", "latest", "*", "\N{ARABIC-INDIC DIGIT ONE}.0", "9" * 5000, "\0"])
 def test_other_text_is_no_version(release, text):
     assert version_key(release, text) is None

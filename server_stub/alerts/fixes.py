@@ -131,20 +131,21 @@ def _ended(named: Sequence[_Fix], count: int) -> tuple[str, list[str]]:
 def _waiting(to: Audience, heading: str, named: Sequence[_Fix]) -> tuple[str, list[str]]:
     """A checker's fixes that wait on the same machines share a paragraph."""
     everyone = Machines()
-    machines_of = {fix: Machines() for fix in named}
+    machines_of, by_hand = ({fix: Machines() for fix in named} for _ in range(2))
     for fix, machine in _who_waits(to, named):
-        for group in everyone, machines_of[fix]:
+        for group in everyone, machines_of[fix], *[by_hand[fix]] * bool(machine.by_hand):
             group.add(machine.id, machine.hostname)
     alike = defaultdict(list)
     for fix, group in machines_of.items():
-        alike[fix[0], group.count, tuple(group.first)].append(fix)
+        alike[fix[0], group.count, by_hand[fix].count, (*group.first, *by_hand[fix].first)].append(fix)
     paragraphs: list[str] = []
     for same in alike.values():
-        group = machines_of[same[0]]
-        hint = _hint(to.connection, group, same[0][0]) if len(paragraphs) < _MOST_HINTS else []
+        group, manual = machines_of[same[0]], by_hand[same[0]]
+        hint = _hint(to.connection, manual, same[0][0]) if len(paragraphs) < _MOST_HINTS else []
         lines = [
             f"{heading} {group.names() or 'no machine now'}",
             _listing(same),
+            *[f"Automatic updates will see to all but {manual.names()}."] * (0 < manual.count < group.count),
             *hint,
             group.link(to.base_url, _PAGE),
         ]
@@ -154,9 +155,8 @@ def _waiting(to: Audience, heading: str, named: Sequence[_Fix]) -> tuple[str, li
 
 def _who_waits(to: Audience, named: Sequence[_Fix]) -> Iterator[tuple[_Fix, AnyRow]]:
     """In the order of the machines' names."""
-    waiting = _of_events(to, *_FIX, *machines.c["id", "hostname", "hostname_key"]).join(
-        machines, machines.c.id == findings.c.machine_id
-    )
+    columns = *_FIX, *machines.c["id", "hostname", "hostname_key"], NEEDS_A_PERSON.label("by_hand")
+    waiting = _of_events(to, *columns).join(machines, machines.c.id == findings.c.machine_id)
     waiting = waiting.where(_waits(to), tuple_(*_FIX).in_(named)).order_by(machines.c.hostname_key)
     for row in to.connection.execute(waiting, execution_options={"yield_per": 1000}):
         yield tuple(row[:3]), row

@@ -79,13 +79,13 @@ def _rows(asked: Asked) -> Rows:
     columns = {
         "hostname": machines.c.hostname,
         **{column.name: column for column in _FINDING},
+        "due_at": func.min(deadlines.due_at),
         "current_version": func.min(findings.c.current_version),
         "new_version": func.max(findings.c.new_version),
         "cves": func.aggregate_strings(cast(findings.c.fix_id, AnyText), " "),
         "exploited": any_row(fixes.c.exploited_since.is_not(None)),
         "critical": any_row(findings.c.critical_since.is_not(None)),
         "urgent_since": func.min(deadlines.since),
-        "due_at": func.min(deadlines.due_at),
         "reason": func.max(OBSTACLE),
         "machine_id": machines.c.id,
     }

@@ -71,7 +71,10 @@ def _rows(asked: Asked) -> Rows:
 
 def _beyond_history(asked: Asked) -> Iterator[str]:
     settings = load_settings(asked.connection)
-    for what, keep in ("Security fixes", settings.keep_patched), ("Other updates", settings.keep):
+    kept = {"Security fixes": settings.keep_patched}
+    if not (asked.values.get("security") or "on_time" in asked.values):
+        kept["Other updates"] = settings.keep
+    for what, keep in kept.items():
         if (asked.start or asked.end) < asked.now - keep:
             yield f"{what} are kept for {format_duration(keep)}, so those before that may be missing."
 

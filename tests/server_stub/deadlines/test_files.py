@@ -39,6 +39,13 @@ def test_a_file_about_the_past_names_that_time(fleet):
     assert "As of 2026-03-02T23:59:59Z" in fleet.ask(RUN.format("machine_status", asked + "html")).text
 
 
+def test_a_year_of_security_fixes_has_no_warning_about_other_updates(fleet):
+    assert "Other updates are kept for 90d" in run(fleet, "patched", days=365)["warnings"][0]
+    for only in {"security": "true"}, {"on_time": "false"}:
+        assert "warnings" not in run(fleet, "patched", days=365, **only)
+        assert "Security fixes are kept for 400d" in run(fleet, "patched", days=401, **only)["warnings"][0]
+
+
 def test_a_failed_check_never_reads_plain_ok(fleet, command):
     fleet.send(checker(error="No mirror."))
     asked = "fields=hostname,status&format="

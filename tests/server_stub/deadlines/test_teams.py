@@ -100,8 +100,10 @@ def test_unless_it_is_exploited_or_critical(fleet, monkeypatch, urgent):
 def test_or_one_machine_will_not_install_it(fleet, monkeypatch):
     inbox = Inbox(fleet, monkeypatch)
     send(fleet, fix("tzdata", automatic=True), **updater(fleet))
-    send(fleet, fix("tzdata"), hostname="manual")
-    assert inbox.titles() == ["New security updates on 2 machines"]
+    send(fleet, fix("tzdata"), hostname="web-02", update_hint="apt upgrade")
+    [alert] = inbox.read()
+    assert alert.startswith("New security updates on 2 machines\n")
+    assert "Automatic updates will see to all but web-02.\nTo update web-02:" in alert
 
 
 @pytest.mark.parametrize(("hours", "succeeded"), [(20, False), (2, True)])

@@ -1,5 +1,6 @@
 """The dashboard of a real receiver, in real Chromium."""
 
+from datetime import datetime, timedelta, timezone
 from urllib.parse import urlencode
 
 import pytest
@@ -7,12 +8,17 @@ import requests
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
-from tests.lab.fleet import bearer, report
+from tests.lab.fleet import bearer, checker, report, update
 from tests.lab.hostile import ACTED_ON, hostile_report
 from tests.lab.receiver import run_receiver
 from tests.lab.showcase import showcase
 
 DESKTOP, PHONE = {"width": 1280, "height": 900}, {"width": 360, "height": 740}
+CRAMPED = """all => all.filter(one => {
+    const text = new Range(); text.selectNodeContents(one);
+    const lines = text.getClientRects();
+    return lines.length > 1 || lines[0].right > one.closest("a").getBoundingClientRect().right + 1;
+}).map(one => one.textContent)"""
 expect.set_options(timeout=30_000)
 
 
@@ -42,6 +48,7 @@ def audit(page):
     found = Axe().run(page).response["violations"]
     assert [(one["id"], one["nodes"][0]["html"]) for one in found] == [], page.url
     assert fits(page), page.url
+    assert page.locator(".top nav a, .tile .mark").evaluate_all(CRAMPED) == [], page.url
 
 
 def names(page):
@@ -85,6 +92,28 @@ def test_sign_in_filter_open_a_machine_and_revoke_a_token(site, new_page, viewpo
     page.get_by_role("button", name="Yes, revoke").click()
     expect(page.get_by_role("row", name=name)).to_contain_text("Revoked")
     assert post(site, secret, {}) == 401
+
+
+def test_a_risk_is_accepted_and_every_tile_has_room(empty_site, new_page):
+    site, page = empty_site, new_page()
+    broken = {"enabled": True, "failure": "dpkg was interrupted."}
+    found = checker(update(type="security"), automatic_updates=broken)
+    long_ago = datetime.now(timezone.utc) - timedelta(days=40)
+    post(site, site.token("agent", "report"), report(found, timestamp=long_ago))
+    page.goto(site.sign_in_link())
+    page.get_by_role("link", name="Overdue 1").click()
+    for width in 1280, 800, 360:
+        page.set_viewport_size({"width": width, "height": 900})
+        audit(page)
+    names(page).click()
+    page.get_by_role("link", name="Accept curl").click()
+    page.get_by_label("Reason").fill("Waits for the migration")
+    page.get_by_label("Until").fill("2999-01-01")
+    page.get_by_role("button", name="Save").click()
+    expect(page.get_by_role("row", name="Accepted: curl on web-01")).to_contain_text("Made by ops")
+    audit(page)
+    page.get_by_role("link", name="Fleet").click()
+    expect(page).to_have_title("1 security · Fleet · update-agent")
 
 
 def test_it_works_by_keyboard_without_javascript(site, new_page):

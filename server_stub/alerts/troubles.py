@@ -48,13 +48,13 @@ _WORDINGS = {
     ),
     ("updater", "holds"): _Wording(
         "Automatic updates fail on",
-        "Until that is mended, no fix installs itself.",
+        "Until that is mended, fixes may not install themselves.",
         "/?status=updater_broken",
     ),
     ("feed", "holds"): _Wording("A feed is out of date:", "Until that is mended, new flaws may be missing."),
     ("silent", "ended"): _Wording("Reporting again:"),
     ("failing", "ended"): _Wording("A check works again on"),
-    ("updater", "ended"): _Wording("Automatic updates work again on"),
+    ("updater", "ended"): _Wording("Automatic updates no longer fail on"),
     ("feed", "ended"): _Wording("A feed is current again:"),
 }
 
@@ -158,7 +158,8 @@ class _Story:
         self._by_words: dict[str, Machines] = defaultdict(Machines)
 
     def add(self, row: AnyRow) -> None:
-        detail = "works" if row.state == "ended" else one_line(row.detail, 400)
+        works = "works, or is turned off" if row.kind == "updater" else "works"
+        detail = works if row.state == "ended" else one_line(row.detail, 400)
         words = f"{one_line(row.subject, 100)}: {detail}" if row.subject else ""
         if words not in self._by_words and len(self._by_words) >= MOST_NAMED:
             words = ""

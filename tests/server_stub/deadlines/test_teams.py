@@ -126,8 +126,9 @@ def test_a_broken_updater_is_told_once_with_its_cause_and_shows(fleet, monkeypat
     assert "web-01" in reader.html("/?status=updater_broken")
     send(fleet, **updater(fleet, failure=cause))
     assert "Updater fails 1" in text_of(reader.html("/")) and cause in reader.html("/machines/1")
-    inbox.listen(12, lambda: send(fleet, **updater(fleet)))
-    assert [one.splitlines()[0] for one in inbox.unread()] == ["Automatic updates work again on web-01"]
+    inbox.listen(12, lambda: send(fleet, automatic_updates={"enabled": False}))
+    [alert] = inbox.unread()
+    assert alert.startswith("Automatic updates no longer fail on web-01") and "or is turned off" in alert
     assert "Updater fails" not in reader.html("/")
 
 

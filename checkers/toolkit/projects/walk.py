@@ -90,15 +90,17 @@ class Walk:
         self._links: deque[Step] = deque()
         self._depths: dict[str, int] = {}
         self._old_releases: set[str] = set()
+        self._named: tuple[str, ...] = ()
         self.projects: dict[tuple[str, str], Project] = {}
         self.unseen: set[str] = set()
 
     def add(self, path: str, depth: int = DEPTH, *, named: bool = False) -> None:
-        """Only a place that the admin has `named` may be on a network mount."""
+        """Only a place that the admin has `named` may be on a network mount, or the system's."""
         step = Step(path, "", depth, path if depth == DEPTH else "")
         if named or self._is_local(step, path):
             real = os.path.realpath(path)
             if named or self._is_local(step, real):
+                self._named += (f"{real}/",) * named
                 self._old_releases.discard(real)
                 (self._ahead if real == path else self._links).append(step._replace(real=real))
 
@@ -128,7 +130,7 @@ class Walk:
         if not self._is_local(link, written) or not os.path.isdir(link.path):
             return link
         real = os.path.realpath(link.path)
-        stays_here = real.startswith(os.path.realpath(os.path.dirname(link.path)) + "/")
+        stays_here = real.startswith((os.path.realpath(os.path.dirname(link.path)) + "/", *self._named))
         may_enter = self._is_local(link, real) and (stays_here or not is_system(real))
         return link._replace(real=real) if may_enter else link
 

@@ -84,6 +84,21 @@ def test_hidden_environments_and_the_tools_of_pipx_and_uv_are_found(tmp_path):
     assert found == ([tmp_path / name for name in names], [])
 
 
+def test_a_named_folder_is_searched_the_same_among_the_systems_folders(tmp_path, monkeypatch):
+    monkeypatch.setattr("checkers.toolkit.projects.walk.is_system", lambda path: True)
+    for name in "named/a/.venv", "named/.store/b", "named/.store/7/.venv", "outside":
+        write_venv(tmp_path / name, {})
+    for name, target in {
+        "b/.venv": "../.store/b",
+        "c/current": "../.store/7",
+        "d/.venv": "../../outside",
+    }.items():
+        (tmp_path / "named" / name).parent.mkdir()
+        (tmp_path / "named" / name).symlink_to(target)
+    found = Search([f"{tmp_path}/named"], {"py": Python.marker}).found("py", Deadline(timedelta(seconds=60)))
+    assert found == ([tmp_path / "named" / name / ".venv" for name in ("a", "b", "c/current")], [])
+
+
 def test_an_empty_list_searches_nothing(host):
     project(host.root / "srv/shop")
     assert not any(Search([], {"npm": Npm.marker}).found("npm", Deadline(timedelta(seconds=9))))

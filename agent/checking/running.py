@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from checkers.toolkit.rpm.version import evr_key
 from protocol import CheckerResult
 from protocol.inventory import FOREIGN, KERNEL, RUNNING, Package, as_lines, read_lines
 
@@ -24,7 +25,9 @@ def relate_running_to_installed(entries: Sequence[CheckerResult]) -> None:
 def _name_the_kernels_step(restart: CheckerResult, ecosystem: str, lines: list[Package]) -> None:
     """So that a receiver can say which flaws the reboot fixes. The update's source is the new image."""
     booted = next((line for line in lines if line.has_mark(KERNEL) and line.has_mark(RUNNING)), None)
-    installed = {line.name: line.source for line in lines if line.mark == KERNEL}
+    # Only rpm has several versions under one name, and the newest is the one to boot.
+    kernels = sorted((line for line in lines if line.mark == KERNEL), key=lambda line: evr_key(line.version))
+    installed = {line.name: line.source for line in kernels}
     for update in restart.updates:
         due = installed.get(update.source or "")
         if booted and due and due[0] == booted.source[0]:

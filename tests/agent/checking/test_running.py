@@ -33,3 +33,15 @@ def test_a_reboot_is_a_step_of_the_kernels_source_unless_the_kernel_is_foreign()
 
     assert step("kernel,running") == ("deb", "linux", "6.1.9-1", "6.1.18-1")
     assert step("foreign,kernel,running") == (None,) * 4
+
+
+def test_a_reboot_leads_to_the_newest_of_the_rpm_kernels_that_share_a_name():
+    old, newer, newest = (f"5.14.0-{release}.el9" for release in ("70.13.1", "427.9.1", "427.13.1"))
+    kernels = [("kernel-core", version, "kernel", "", "kernel") for version in (newest, newer, old)]
+    running = ("kernel-core", old, "kernel", "", "kernel,running")
+    dnf = checker(name="dnf", inventory=[inventory("rpm", *kernels, running)])
+    restart = checker(update("kernel", source="kernel-core"), name="restart")
+    entries = [CheckerResult.model_validate(one) for one in (dnf, restart)]
+    relate_running_to_installed(entries)
+    [one] = entries[1].updates
+    assert (one.current_source_version, one.new_source_version) == (old, newest)

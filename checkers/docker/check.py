@@ -68,6 +68,8 @@ class _Check:
         add_exposure(self.listed, self._context.deadline.part(1 / 2))
         if packages:
             packages.finish(self.result, self._unseen)
+        elif self._context.inventory and not self._unseen and not any(one.containers for one in inventories):
+            self.result.inventory = []  # with no container, there is nothing that a receiver could miss
         if inventories:
             self.result.notes.append(plural(len(findings), "container"))
         if self._excluded:

@@ -142,9 +142,9 @@ def test_each_layout_and_what_is_wrong_with_the_others(either, start, check):
 
 
 def test_it_is_off_by_default_and_without_an_inventory(engine, proxy, start, check, tmp_path):
-    assert check(packages=True).inventory == []
+    assert check(packages=True).inventory == [] == check().inventory  # no container runs
     start(engine, web=DEBIAN)
-    assert check().inventory is None
+    assert check().inventory is None and check(exclude=["web"]).inventory is None
     settings = DockerSettings(packages=True)
     context = Context(Deadline(settings.timeout), tmp_path, inventory=False)
     assert Docker(settings, context).check().inventory is None

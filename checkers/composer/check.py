@@ -9,7 +9,7 @@ from checkers import Checked, CheckError, Context, Result
 from checkers.composer import ComposerSettings, config, php
 from checkers.composer.access import Access
 from checkers.composer.hint import add_steps
-from checkers.composer.inventory import ComposerProject, read_project
+from checkers.composer.inventory import ComposerProject, is_drupals, read_project
 from checkers.composer.repository import Listing, Repositories
 from checkers.toolkit.http import Http, host_of
 from checkers.toolkit.projects.failures import Failures
@@ -93,7 +93,8 @@ def _ask(repositories: Repositories, setup: _Setup, package: Package, failures: 
             f"No repository of {setup.project.folder} has it. Check their settings and logins, or replace it."
         )
         failures.add(CheckError(cause), package.name)
-    package.is_foreign |= bool(answers) and answers[-1].access is not setup.accesses[-1]
+    elif (home := answers[-1].access) is not setup.accesses[-1] and not is_drupals(home.url):
+        package.is_foreign = True
     return answers
 
 

@@ -20,6 +20,7 @@ _RECORD = "composer/installed.json"
 _NAME = re.compile(r"[a-z0-9][a-z0-9_.-]*/[a-z0-9][a-z0-9_.-]*")
 _WORDPRESS = re.compile(r"wordpress-(core|plugin|theme)")
 _WORDPRESS_CORE = re.compile(r"(roots|johnpbloch)/wordpress(-full)?")
+_DRUPAL = re.compile(r"https?://packages\.drupal\.org/8(/.*)?")
 _FLAG = re.compile(r"(?:@|\d[._-]?)(dev|alpha|beta|rc)", re.I)
 
 
@@ -84,6 +85,11 @@ def links(data: dict[str, Any], key: str) -> dict[str, str]:
     }
 
 
+def is_drupals(url: object) -> bool:
+    """Whether it is of Drupal's own repository, whose modules are public and in Packagist's feed."""
+    return bool(_DRUPAL.fullmatch(str(url)))
+
+
 def _owned_files(folder: Path) -> OwnedFiles:
     """A web root is often root's, while the project in it, whose scripts an update runs, is not."""
     files = OwnedFiles.of(folder)
@@ -141,7 +147,7 @@ class _Origins:
     def is_private(self, row: dict[str, Any]) -> bool:
         """Packagist gives each of its packages an address to tell of downloads. Others may."""
         if told := row.get("notification-url"):
-            return _host(told) in self._private
+            return _host(told) in self._private and not is_drupals(told)
         return self._has_packagist and bool(self._private or self._clones)
 
 

@@ -2,12 +2,13 @@
 
 import json
 import os
+import re
 
 import pytest
 
 from checkers.composer import Composer
 from tests.lab.checking import make_checker
-from tests.lab.composer import write_project
+from tests.lab.composer import Repository, write_project
 from tests.lab.web import Reply
 
 
@@ -90,6 +91,42 @@ def test_what_is_not_packagists_is_foreign_and_a_plugin_is_left_to_wordpress(pac
     checker = make_checker(Composer, tmp_path)
     assert checker.read_found(app, checker.context.deadline).inventory == result.inventory
     assert asked == len(packagist.requests) == 3
+
+
+def test_drupals_modules_are_not_foreign_since_the_feed_has_them(app, tmp_path):
+    homes = {
+        "drupal/token": "packages.drupal.org/8",
+        "drupal/old": "packages.drupal.org/7",
+        "us/a": "us.invalid",
+    }
+    write_project(
+        app,
+        {
+            name: {"version": "1.0.0", "notification-url": f"https://{at}/downloads"}
+            for name, at in homes.items()
+        },
+        repositories=[{"type": "composer", "url": f"https://{at}"} for at in homes.values()],
+    )
+    checker = make_checker(Composer, tmp_path)
+    [inventory] = checker.read_found(app, checker.context.deadline).inventory
+    assert [line.split()[0] for line in inventory.packages.split("\n") if "foreign" in line] == [
+        "drupal/old",
+        "us/a",
+    ]
+
+
+def test_a_module_that_drupals_repository_answers_for_is_not_foreign(packagist, app, check, monkeypatch):
+    with Repository() as drupal:
+        monkeypatch.setattr("checkers.composer.inventory._DRUPAL", re.compile(f"{re.escape(drupal.url)}.*"))
+        drupal.publish("drupal/token", "1.1.0")
+        row = {"version": "1.0.0", "notification-url": f"{drupal.url}/downloads"}
+        settings = {
+            "repositories": [{"type": "composer", "url": drupal.url}],
+            "config": {"secure-http": False},
+        }
+        write_project(app, {"drupal/token": row}, **settings)
+        result = check()
+    assert (result.lines, result.new) == ([["drupal/token", "1.0.0"]], {"drupal/token": "1.1.0"})
 
 
 def test_composer_1s_record_and_an_application_without_composer_json_are_found(app, tmp_path):

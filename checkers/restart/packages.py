@@ -34,7 +34,8 @@ class Package(NamedTuple):
         """The line for an older version of it. None where that does not tell its source's version."""
         # Such as an epoch that the source lacks. A rebuild (+b1) keeps the source's version.
         before, source, after = _REBUILD.sub("", self.version).partition(self.source_version or self.version)
-        if self.source_version and not (source and not after and version.startswith(before)):
+        follows = source and not after and not re.search(r"[\d.]$", before) and version.startswith(before)
+        if self.source_version and not follows:
             return None
         old = _REBUILD.sub("", version.removeprefix(before)) if self.source_version else ""
         return inventory.Package(self.name, version, self.source_package, old, inventory.RUNNING)
@@ -111,5 +112,8 @@ def _rpm_owner(path: str, root: Path, deadline: Deadline) -> Package | None:
             head, _, changelog = done.stdout.partition("\x1d")[0].partition("\n")
             for name, [build] in read_builds(head if done.code == 0 else "").items():
                 entries = rpm_entries(changelog)
-                return Package(name, build.version, [entries] if entries else [], "rpm", build.source_package)
+                # A subpackage can have numbers of its own, as device-mapper has beside lvm2.
+                is_alike = build.version.rpartition(":")[2] == build.source_release
+                source = build.source_package, "" if is_alike else build.source_release
+                return Package(name, build.version, [entries] if entries else [], "rpm", *source)
     return None

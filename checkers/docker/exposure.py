@@ -14,13 +14,11 @@ from checkers.docker.inventory.connection import Connection, explained
 from checkers.docker.inventory.process import OutOfReach, pid_of, process_of
 from checkers.docker.inventory.sockets import Socket
 from checkers.toolkit import procfs
-from checkers.toolkit.exposure.ports import Port, is_loopback, open_ports
-from protocol.report import MAX_NAME, Update
-from protocol.text import shorten
+from checkers.toolkit.exposure.ports import Port, is_loopback, label, open_ports
+from protocol.report import Update
 
 # These need no published port: the container has the host's addresses, or its own on the host's network.
 _DIRECT = {"host", "macvlan", "ipvlan"}
-_FEW_PORTS = 4
 
 
 def add_exposure(listed: Iterable[tuple[Update, Finding]], deadline: Deadline) -> None:
@@ -47,15 +45,7 @@ def _add(update: Update, api: Connection, container_id: str, deadline: Deadline)
     # Swarm publishes a service's ports through this network, and tells a task nothing of them.
     balanced = any(network.get("Ingress") for network in networks)
     update.exposure = "listening" if ports or balanced else "running"
-    update.used_by = [_label(update.name, ports)]
-
-
-def _label(name: str, ports: set[Port]) -> str:
-    shown = [
-        f":{n}/udp" if udp else f":{n}" for n, udp in sorted(ports) if not udp or (n, False) not in ports
-    ]
-    few = shown if len(shown) <= _FEW_PORTS else [*shown[: _FEW_PORTS - 1], "…"]
-    return shorten(f"{name} ({', '.join(few)})" if few else name, MAX_NAME)
+    update.used_by = [label(update.name, ports)]
 
 
 def _networks(api: Connection, facts: dict[str, Any], deadline: Deadline) -> Iterator[dict[str, Any]]:

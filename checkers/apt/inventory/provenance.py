@@ -13,12 +13,11 @@ from checkers.apt.native.commands import Commands
 from checkers.apt.native.records import Source
 from checkers.apt.native.versions import Package, Versions
 from checkers.apt.sources.system import System
+from checkers.toolkit.deb_builds import is_others_build
 from checkers.toolkit.kernel import in_container
 from protocol import inventory
 from protocol.inventory import FOREIGN, KERNEL, RUNNING
 
-# Only for a version that no list has any more: how backports, PPAs and some vendors mark theirs.
-_OTHERS_VERSION = re.compile(r"bpo|ppa|pve|pmx|pgdg|local|\+rp[it]")
 _USUAL_WORDS = {"deb", "dfsg", "ubuntu", "build", "nmu", "git"}
 
 
@@ -92,12 +91,12 @@ class Provenance:
         """Whether the installed version is the distribution's build."""
         if archives := package.offers.get(package.installed):
             return not self._own.isdisjoint(archives)
-        if _OTHERS_VERSION.search(package.installed):
-            return False
         # No list has it any more. It is taken for the build of whoever offers the next version,
         # unless it has a word that only another publisher uses, as in 10.11.6+maria~deb12.
         later = {version: not self._own.isdisjoint(held) for version, held in package.offers.items() if held}
         ours = _words(version for version, own in later.items() if own)
+        if is_others_build(package.installed, ours):
+            return False
         if any(later.values()) and _words([package.installed]) & _words(later) - ours - _USUAL_WORDS:
             return False
         if later and [*later.values()][-1]:

@@ -3,15 +3,14 @@
 import contextlib
 import glob
 import os
-import stat
 from pathlib import Path
 from typing import NamedTuple
 
+from checkers.toolkit.engines import DOCKER, PODMAN, named_engine, runtime_folders, usual_sockets
 from checkers.toolkit.files import read_regular
 from protocol.text import redact
 
 RUN = Path("/run")
-_DOCKER, _PODMAN = "docker.sock", "podman/podman.sock"
 
 
 class Socket(NamedTuple):
@@ -27,32 +26,24 @@ class Socket(NamedTuple):
 
 def find() -> list[Socket]:
     """The engine of DOCKER_HOST alone, or else each one that has a socket in a usual place."""
-    if url := os.environ.get("DOCKER_HOST", "").strip():
+    if url := named_engine():
         return [Socket(url)]
-    places: list[tuple[Path, int | None]] = [(RUN / name, None) for name in (_DOCKER, _PODMAN)]
-    places += [(folder / name, user) for folder, user in _runtime_folders() for name in (_DOCKER, _PODMAN)]
-    places.append((Path(os.path.expanduser("~/.docker/desktop"), _DOCKER), None))
-    found: dict[tuple[int, int], Socket] = {}
-    for path, stranger in places:
-        with contextlib.suppress(OSError):
-            info = path.stat()
-            # A user's link to someone else's socket is not that user's engine.
-            if stat.S_ISSOCK(info.st_mode) and stranger in (None, info.st_uid):
-                default = path in (RUN / _DOCKER, RUN / _PODMAN)
-                found.setdefault((info.st_dev, info.st_ino), Socket(f"unix://{path}", stranger, default))
-    return list(found.values())
+    return [
+        Socket(f"unix://{path}", stranger, path in (RUN / DOCKER, RUN / PODMAN))
+        for path, stranger in usual_sockets(RUN)
+    ]
 
 
 def podman_without_socket() -> list[int]:
     """The users, by uid, for whom Podman runs containers while its socket is off, as it is by default."""
-    if os.environ.get("DOCKER_HOST", "").strip():
+    if named_engine():
         return []
     places = [(RUN, "containers/storage", 0)]
-    places += [(folder, "containers", user or os.geteuid()) for folder, user in _runtime_folders()]
+    places += [(folder, "containers", user or os.geteuid()) for folder, user in runtime_folders(RUN)]
     return [
         uid
         for folder, state, uid in places
-        if not os.path.exists(folder / _PODMAN) and _has_running_container(folder / state)
+        if not os.path.exists(folder / PODMAN) and _has_running_container(folder / state)
     ]
 
 
@@ -62,17 +53,3 @@ def _has_running_container(state: Path) -> bool:
             if Path(f"/proc/{int(read_regular(file, 20))}/comm").read_bytes() == b"conmon\n":
                 return True
     return False
-
-
-def _runtime_folders() -> list[tuple[Path, int | None]]:
-    """One's own, and for root everyone's, each with its owner where that is another user."""
-    me = os.geteuid()
-    folders = {RUN / "user" / str(me), *map(Path, filter(None, [os.environ.get("XDG_RUNTIME_DIR")]))}
-    if me == 0:
-        folders.update(map(Path, glob.glob(f"{glob.escape(str(RUN))}/user/*")))
-    owned = []
-    for folder in sorted(folders - {RUN}):
-        with contextlib.suppress(OSError):
-            owner = folder.stat().st_uid
-            owned.append((folder, None if owner in (0, me) else owner))
-    return owned

@@ -1,46 +1,35 @@
 """The runtimes of running containers, by the variable in which each official image names its version."""
 
-import os
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 from checkers import Deadline, Result
 from checkers.runtimes.products import PRODUCTS, VERSION, Found
-from checkers.toolkit.files import names_in
+from checkers.toolkit.engines import named_engine, usual_sockets
 from checkers.toolkit.local_api import get_json
-
-_SOCKETS = ("docker.sock", "podman/podman.sock")
 
 
 def in_containers(root: Path, deadline: Deadline, result: Result) -> list[Found]:
     """An engine that fails is the docker checker's error, so here it is only named."""
-    named = os.environ.get("DOCKER_HOST", "").strip()
+    named = named_engine()
     if named and not named.startswith("unix://"):
         result.not_checked.append("containers (DOCKER_HOST is no socket of this host)")
         return []
-    sockets = {named.removeprefix("unix://")} if named else set(_usual_sockets(root / "run"))
+    sockets = (
+        [Path(named.removeprefix("unix://"))] if named else [path for path, _ in usual_sockets(root / "run")]
+    )
     found: list[Found] = []
-    for socket in sorted(sockets):
+    for socket in sockets:
         try:
-            found.extend(_of_engine(Path(socket), deadline.part(0.5)))
+            found.extend(_of_engine(socket, deadline.part(0.5)))
         except OSError as error:
             result.not_checked.append(f"the containers of {socket} ({error})")
         except (LookupError, TypeError, ValueError, AttributeError):
             result.not_checked.append(f"the containers of {socket} (its answer makes no sense)")
     return sorted(found)
-
-
-def _usual_sockets(run: Path) -> Iterator[str]:
-    for folder in run, *(run / "user" / name for name in names_in(run / "user")):
-        for name in _SOCKETS:
-            with suppress(OSError):
-                # A user's link to someone else's socket is not that user's engine.
-                if folder.stat().st_uid in (0, (folder / name).stat().st_uid):
-                    yield os.path.realpath(folder / name)
 
 
 def _of_engine(socket: Path, deadline: Deadline) -> Iterator[Found]:

@@ -5,19 +5,17 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
-from checkers.base import CheckError, Deadline, Result, fitted_text
+from checkers.base import CheckError, Deadline, Result
 from checkers.toolkit.exposure.loaded import Program, Programs, kernel_files
-from checkers.toolkit.exposure.ports import Port
+from checkers.toolkit.exposure.ports import Port, label
 from checkers.toolkit.procfs import spellings
 from checkers.toolkit.sysroot import HOST
 from protocol import Update
-from protocol.report import MAX_NAME
 
 Files = Mapping[str, Collection[str]]
 """The paths that each package has installed, by the name of its update."""
 
 _FEW_PROGRAMS = 5
-_FEW_PORTS = 4
 
 
 def add_exposure(result: Result, files: Callable[[], Files], root: Path, deadline: Deadline) -> None:
@@ -63,13 +61,4 @@ def _set_users(update: Update, users: Iterable[Program]) -> None:
         ports[program.name] |= program.ports
     names = sorted(ports, key=lambda name: (not ports[name], name))[:_FEW_PROGRAMS]
     update.exposure = "listening" if ports[names[0]] else "running"
-    update.used_by = [fitted_text(_label(name, ports[name]), MAX_NAME) for name in names]
-
-
-def _label(name: str, ports: set[Port]) -> str:
-    """`nginx (:80, :443)`, with `/udp` where no TCP port has the same number."""
-    tcp = {port.number for port in ports if not port.udp}
-    shown = [f":{n}" if n in tcp else f":{n}/udp" for n in sorted({port.number for port in ports})]
-    if len(shown) > _FEW_PORTS:
-        shown[_FEW_PORTS - 1 :] = ["…"]
-    return f"{name} ({', '.join(shown)})" if shown else name
+    update.used_by = [label(name, ports[name]) for name in names]

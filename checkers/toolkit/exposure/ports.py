@@ -7,12 +7,25 @@ from ipaddress import IPv6Address, ip_address
 from pathlib import Path
 from typing import NamedTuple
 
+from checkers.base import fitted_text
+from protocol.report import MAX_NAME
+
 _LISTENING, _UNCONNECTED = "0A", "07"
+_FEW_PORTS = 4
 
 
 class Port(NamedTuple):
     number: int
     udp: bool
+
+
+def label(name: str, ports: set[Port]) -> str:
+    """`nginx (:80, :443)`, with `/udp` where no TCP port has the same number."""
+    tcp = {port.number for port in ports if not port.udp}
+    shown = [f":{n}" if n in tcp else f":{n}/udp" for n in sorted({port.number for port in ports})]
+    if len(shown) > _FEW_PORTS:
+        shown[_FEW_PORTS - 1 :] = ["…"]
+    return fitted_text(f"{name} ({', '.join(shown)})" if shown else name, MAX_NAME)
 
 
 def is_loopback(address: str | bytes) -> bool:

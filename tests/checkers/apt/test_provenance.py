@@ -85,6 +85,14 @@ def test_a_pinned_fix_has_its_own_source_version(apt, check):
     assert sources(check()) == {"a": ("s", "1", "3")}
 
 
+def test_a_build_whose_lists_are_gone_is_judged_as_in_a_container(apt, check):
+    apt.install(BASE, package("openssl", "3.0-1+Fips1"), package("a", "1-1~acme1"), package("b", "1-1+odd1"))
+    apt.publish(
+        "debian", DEBIAN, BASE, package("openssl", "3.0-2"), package("a", "2"), package("b", "1-2+odd1")
+    )
+    assert marked(check(), "foreign").keys() == {"openssl", "a"}
+
+
 def test_what_is_not_the_distributions_build_is_foreign(apt, check):
     own = {"current": "1", "superseded": "1", "fixed": "1", "both": "1", "dropped": "1+deb12u1"}
     own |= {"becomes-vendors": "1"}

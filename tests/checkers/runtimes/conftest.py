@@ -16,6 +16,8 @@ def root(monkeypatch):
         monkeypatch.setattr(Runtimes, "root", folder)
         monkeypatch.setattr("checkers.runtimes.inventory.host.homes", lambda: [folder / "home/dev"])
         monkeypatch.delenv("DOCKER_HOST", raising=False)
+        monkeypatch.delenv("XDG_RUNTIME_DIR", raising=False)
+        monkeypatch.setenv("HOME", str(folder / "home/dev"))
         yield folder
 
 

@@ -50,7 +50,8 @@ def test_an_engine_that_fails_is_named_and_hides_no_other(root, check, reply):
     with (
         OnSocket(root / "run/docker.sock", lambda _: reply),
         OnSocket(
-            root / "run/user/7/podman/podman.sock", lambda asked: answers.get(asked.path, Reply(404, {}))
+            root / f"run/user/{os.geteuid()}/podman/podman.sock",
+            lambda asked: answers.get(asked.path, Reply(404, {})),
         ),
     ):
         found = check()

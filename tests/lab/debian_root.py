@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+import uuid
 from pathlib import Path
 
 from platformdirs import user_cache_path
@@ -63,11 +64,15 @@ def debian_packages(names, architecture="amd64", root=None):
 def built_once(name, recipe, build):
     """The folder that `build` makes, which is made anew when the text of `recipe` changes."""
     cache = user_cache_path("update-agent-tests", ensure_exists=True)
-    folder = cache / f"{name}-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}"
+    return made_once(cache / f"{name}-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}", build)
+
+
+def made_once(folder, build):
+    """Of the processes that ask for `folder`, the first builds it while the others wait."""
     with open(f"{folder}.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not folder.exists():
-            draft = folder.with_suffix(".draft")
+            draft = Path(f"{folder}.draft")
             shutil.rmtree(draft, ignore_errors=True)
             build(draft)
             draft.rename(folder)
@@ -84,15 +89,14 @@ def _mirror():
 
 
 def _build(root, mirror, release, packages):
+    options = ["--variant=minbase", f"--include={packages}"]
+    options += ["--dpkgopt=force-unsafe-io", "--dpkgopt=path-exclude=/usr/share/locale/*"]
+    options.append("--hook-dir=/usr/share/mmdebstrap/hooks/maybe-merged-usr")
     # In a mount namespace of its own, a build that is killed leaves nothing mounted under `root`.
-    private = ["unshare", "--mount", "--pid", "--fork", "--kill-child"]
-    _run(*private, need("debootstrap"), "--variant=minbase", release, root, mirror)
-    (root / "etc/dpkg/dpkg.cfg.d/quick").write_text("force-unsafe-io\npath-exclude=/usr/share/locale/*\n")
-    install = f"apt-get update && apt-get install -y --no-install-recommends {packages} && apt-get clean"
-    _run(*private, "chroot", root, "sh", "-c", f"mount -t proc proc /proc && {install}")
+    private = ["unshare", "--mount", "--pid", "--mount-proc", "--fork", "--kill-child"]
+    _run(*private, need("mmdebstrap"), *options, release, root, f"deb {mirror} {release} main")
     (root / "etc/apt/sources.list").write_text("")
-    for index in (root / "var/lib/apt/lists").glob("*_*"):
-        index.unlink()
+    (root / "etc/machine-id").write_text(f"{uuid.uuid4().hex}\n")
 
 
 def _run(*command):

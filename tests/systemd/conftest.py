@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.lab.debian_root import made_once
 from tests.lab.systemd_server import DEB
 from tests.lab.systemd_software import build_packages
 from tests.lab.tools import need_root
@@ -15,9 +16,12 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session")
-def deb(system_test, tmp_path_factory):
+def deb(system_test, tmp_path_factory, worker_id):
+    """Built once for all workers, whose temporary folders lie side by side."""
     need_root()
-    return build_packages(tmp_path_factory.mktemp("deb"), "amd64")[0]
+    own = tmp_path_factory.getbasetemp()
+    shared = own if worker_id == "master" else own.parent
+    return next(made_once(shared / "deb", lambda draft: build_packages(draft, "amd64")).glob("*.deb"))
 
 
 @pytest.fixture

@@ -1,13 +1,15 @@
 """Debian 13 as a second real system, in which this project's own tests run on newer tools."""
 
+import contextlib
 import sys
+import tempfile
 from pathlib import Path
 
 from tests.lab.debian_root import built_once, debian_root
 from tests.lab.systemd import Container
+from tests.lab.systemd_software import CONSTRAINTS, copy_project
 from tests.lab.systems import sh
 
-PROJECT = Path(__file__).resolve().parents[2]
 _PACKAGES = (
     "apt-utils busybox-static ca-certificates createrepo-c dbus distro-info-data dnf docker-cli "
     "docker-compose docker-registry docker.io dpkg-dev fakeroot gcc gnupg libc6-dev locales makepkg "
@@ -18,11 +20,12 @@ _LIBRARIES = (
     "cryptography docker hypothesis platformdirs pydantic pytest pytest-timeout rich ruamel.yaml tenacity "
     "trustme typer"
 )
-# The project is read in place, so only its metadata and its command are made.
+# The project is imported from its folder, so only its metadata and its command are made.
 _INSTALL = """
 python3 -m venv --without-pip /opt/venv
 site=$(echo /opt/venv/lib/python3*/site-packages)
 cp -r /mnt/libraries/. /mnt/metadata/. "$site" && echo /mnt/project >"$site/project.pth"
+python3 -m compileall -q /mnt/project/{agent,checkers,protocol}
 for name in agent update-agent; do
     printf '#!/opt/venv/bin/python\\nfrom agent.cli import script\\nscript()\\n' |
         install /dev/stdin /opt/venv/bin/$name
@@ -39,37 +42,41 @@ def _root():
     return built_once("trixie-quiet", _PACKAGES, prepare)
 
 
-def _libraries():
-    pins = PROJECT / "constraints.txt"
+def libraries(names):
+    """For its Python, and compiled: what is read-only or sandboxed would be compiled by every import."""
 
     def install(draft):
         command = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--native-tls", "--target", draft]
-        sh(*command, "--python", sys.executable, "--python-version=3.13", "-c", pins, *_LIBRARIES.split())
+        sh(*command, "--python", sys.executable, "--python-version=3.13", "-c", CONSTRAINTS, *names)
+        script = 'mount --bind "$0" "$1/mnt" && chroot "$1" python3 -B -m compileall -q "$2" /mnt'
+        sh("unshare", "--mount", "sh", "-c", script, draft, _root(), "--invalidation-mode=unchecked-hash")
 
-    return built_once("python3.13", _LIBRARIES + pins.read_text(), install)
+    return built_once("python3.13-compiled", " ".join(names) + CONSTRAINTS.read_text(), install)
 
 
 class Debian13(Container):
-    """Booted, with the project at /mnt/project and the agent as /opt/venv/bin/update-agent."""
+    """Booted, with a copy of the project at /mnt/project and the agent as /opt/venv/bin/update-agent."""
 
     def __init__(self):
         super().__init__(root=_root)
-        self._binds += [f"--bind-ro={PROJECT}:/mnt/project", f"--bind-ro={_libraries()}:/mnt/libraries"]
+        self._binds.append(f"--bind-ro={libraries(_LIBRARIES.split())}:/mnt/libraries")
 
     def __enter__(self):
         super().__enter__()
-        [metadata] = Path(sys.prefix).glob("lib/*/site-packages/update_agent-*.dist-info")
-        self.sh("mkdir /mnt/metadata")
-        self.copy(metadata, f"/mnt/metadata/{metadata.name}")
-        self.sh(_INSTALL)
+        with contextlib.ExitStack() as unless_done, tempfile.TemporaryDirectory() as folder:
+            unless_done.push(self)
+            self.copy(copy_project(Path(folder, "project")), "/mnt/project")
+            [metadata] = Path(sys.prefix).glob("lib/*/site-packages/update_agent-*.dist-info")
+            self.sh("mkdir /mnt/metadata")
+            self.copy(metadata, f"/mnt/metadata/{metadata.name}")
+            self.sh(_INSTALL)
+            unless_done.pop_all()
         return self
 
     def pytest(self, arguments):
         """Runs tests of the project inside, where a missing tool is a failure."""
-        settings = "CI=true IN_DEBIAN_13=1 HYPOTHESIS_STORAGE_DIRECTORY=/tmp/hypothesis"
-        return self.run(
-            f"cd /mnt/project; {settings} /opt/venv/bin/python -m pytest -q -p no:cacheprovider {arguments}"
-        )
+        settings = "CI=true IN_DEBIAN_13=1"
+        return self.run(f"cd /mnt/project; {settings} /opt/venv/bin/python -m pytest -q {arguments}")
 
 
 if __name__ == "__main__":  # python -m tests.lab.debian13 tests/checkers/apt -x

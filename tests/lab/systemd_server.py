@@ -2,16 +2,13 @@
 
 import contextlib
 import json
-import sys
 import tempfile
 from importlib.metadata import requires
 from pathlib import Path
 
 from tests.lab.apt import DEBIAN, SECURITY, AptRoot, package
-from tests.lab.debian13 import Debian13
-from tests.lab.debian_root import built_once
+from tests.lab.debian13 import Debian13, libraries
 from tests.lab.systemd import Container
-from tests.lab.systemd_software import CONSTRAINTS
 from tests.lab.systems import serving, sh
 from tests.lab.tools import need
 
@@ -128,18 +125,14 @@ class Server13(_WithUpdates, Debian13):
 
     def install_receiver(self):
         self.sh("echo /mnt/receiver >$(echo /opt/venv/lib/python3*/site-packages)/receiver.pth")
+        self.sh("python3 -m compileall -q /mnt/project/server_stub")
         program = "#!/opt/venv/bin/python\nfrom server_stub.__main__ import main\nmain()\n"
         self.write("/usr/local/bin/update-receiver", program, "755")
 
 
 def _receiver_libraries():
     wanted = [line.partition(";")[0] for line in requires("update-agent") if "'receiver'" in line]
-
-    def install(draft):
-        command = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--native-tls", "--target", draft]
-        sh(*command, "--python", sys.executable, "--python-version=3.13", "-c", CONSTRAINTS, *wanted)
-
-    return built_once("python3.13-receiver", " ".join(wanted) + CONSTRAINTS.read_text(), install)
+    return libraries(wanted)
 
 
 def _sign(suites, home):

@@ -4,7 +4,6 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 	$$name $(NEW_ENOUGH) && echo $$name && exit; done; echo python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-PYTEST := $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 .PHONY: run test test-quick test-system test-deps lint bench packages deb docs constraints
@@ -15,13 +14,15 @@ run: .venv/receiver.installed
 
 # For any user, in about two minutes.
 test: .venv/dev.installed
-	$(PYTEST) -m 'not system' --dist worksteal
+	$(BIN)/pytest --quiet -m 'not system' --numprocesses auto --maxprocesses 4 --dist worksteal
 
 test-quick: test
 
 # All other tests: those that need root, a daemon, a browser, PostgreSQL or a second Debian, or take seconds.
+# They often wait, so each core gets two workers. In the order of their folders, they share more daemons.
 test-system: .venv/dev.installed
-	$(PYTEST) -m system --dist loadfile
+	$(BIN)/pytest --quiet -m system --numprocesses $$((2 * $$(nproc))) --maxprocesses 8 \
+		--dist loadfile --no-loadscope-reorder
 
 # The real tools that the tests run. Debian starts some of them as services, so use a throwaway machine.
 test-deps:

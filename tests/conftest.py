@@ -1,9 +1,12 @@
+import gc
 import os
 import signal
 import sys
 
 import pytest
 from hypothesis import settings
+
+LONGEST = ("test_debian13", "systemd/test_guide", "packaging/test_container", "systemd/", "packaging/")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -34,6 +37,12 @@ def pytest_itemcollected(item):
 def pytest_collection_modifyitems(items):
     if not os.environ.get("IN_DEBIAN_13"):  # test_debian13.py runs these
         items[:] = [item for item in items if not item.get_closest_marker("only_debian13")]
+    # The longest files start first, so that no worker is left alone with one at the end.
+    items.sort(key=lambda item: [not item.nodeid.startswith(f"tests/{start}") for start in LONGEST])
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection of garbage would go through all tests and libraries again
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -14,6 +14,7 @@ from checkers.toolkit.base_packages import base_packages
 from checkers.toolkit.exposure import add_exposure
 from checkers.toolkit.exposure.packages import rpm_files
 from checkers.toolkit.files import decode_anyhow
+from checkers.toolkit.gnupg import no_socket_folders
 from checkers.toolkit.hints import Checked
 from checkers.toolkit.programs import unwrapped
 from checkers.toolkit.rpm.findings import report
@@ -30,7 +31,8 @@ def check(settings: RootSettings, context: Context) -> Checked:
         private, installed = private_root(settings.root, context)
         base = base_packages(installed, system.get("ID", ""))
         job = _prepare(program, settings.root, private, context, system.get("VERSION_ID", ""), base)
-        findings = (dnf5 if job.is_dnf5 else dnf4).find(job)
+        with no_socket_folders(lambda: job.metadata.glob("*/pubring")):
+            findings = (dnf5 if job.is_dnf5 else dnf4).find(job)
     except OSError as error:
         raise unusable(error) from error
     findings.installed = installed

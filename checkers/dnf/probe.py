@@ -109,6 +109,7 @@ def refresh(base: Any, job: Fields) -> Fields:
     for repo in base.repos.iter_enabled():
         repo.countme = False  # the host's own dnf has been counted already
         repo._set_key_import(NoNewKeys())
+        repo.gpgkey = []  # or it looks at a new key with gpg, which leaves a folder in /run/user
         complaint = os.path.join(job["scratch"], repo.id + ".error")
         child = os.fork()
         if not child:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from checkers import CheckError, Context, Deadline, Output, run
 from checkers.pacman.config import Config
+from checkers.toolkit.gnupg import no_socket_folders
 from checkers.toolkit.programs import unwrapped
 from protocol.text import redact, shorten
 
@@ -158,7 +159,8 @@ class Database:
             "--noconfirm",
         ]
         at = command.index("pacman")
-        return run([*command[:at], unwrapped("pacman"), *options, *command[at + 1 :]], deadline)
+        with no_socket_folders(lambda: [places["gpgdir"]]):
+            return run([*command[:at], unwrapped("pacman"), *options, *command[at + 1 :]], deadline)
 
     def _forget_other_servers(self) -> None:
         """pacman keeps a database that is newer than the server's, wherever it came from."""

@@ -7,6 +7,8 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
 from checkers import CheckError, Context, Deadline, run
+from checkers.toolkit.files import unnamed_file
+from checkers.toolkit.gnupg import no_socket_folders
 from checkers.toolkit.hints import command
 from checkers.toolkit.programs import unwrapped
 from checkers.toolkit.rpm.system import has_advisories, private_root
@@ -58,7 +60,6 @@ class Session:
         self._copy_configuration(root)
         self._env = {
             "ZYPP_LOCKFILE_ROOT": str(self.private),
-            "ZYPP_LOGFILE": "/dev/null",
             **dict.fromkeys(("ZYPPTMPDIR", "TMPDIR"), str(scratch)),
         }
         if (own := self.private / "etc/zypp/zypp.conf").exists():
@@ -74,7 +75,10 @@ class Session:
             str(self.private),
             "--no-refresh",
         ]
-        done = run([*start, *arguments], deadline or self.deadline, env=self._env)
+        # Only its log names the homes that it makes up for gpg. An address in there may hold a secret.
+        with open(unnamed_file(b""), "rb") as log, no_socket_folders(lambda: self._gpg_homes(log.read())):
+            env = self._env | {"ZYPP_LOGFILE": f"/proc/{os.getpid()}/fd/{log.fileno()}"}
+            done = run([*start, *arguments], deadline or self.deadline, env=env)
         try:
             stream = fromstring(_NOT_IN_XML.sub("", done.stdout))
         except ParseError:
@@ -91,6 +95,10 @@ class Session:
         """The names in a repository, from the index that zypper writes for shell completion."""
         index = self._cache / "solv" / alias.replace("/", "_") / "solv.idx"
         return re.findall(r"(?m)^([^\t\n]+)\t", index.read_text(errors="replace"))
+
+    def _gpg_homes(self, log: bytes) -> set[str]:
+        ours = re.escape(self._env["TMPDIR"]) + r"/[\w./-]+"
+        return set(re.findall(rf"createForOpenPGP\(({ours})\)", os.fsdecode(log)))
 
     def _copy_configuration(self, root: Path) -> None:
         """Into the usual places, wherever the system's zypp.conf has put it."""

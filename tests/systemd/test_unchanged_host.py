@@ -53,8 +53,7 @@ def test_nothing_changes_in_the_service_or_in_a_shell(server, engine):  # noqa: 
 
     server.sh("rm -rf /var/cache/update-agent")
     entries = {entry["name"]: entry for entry in server.check_in_shell()["checkers"]}
-    # One exception: outside the sandbox, the gpg that zypper runs leaves its sockets here.
-    assert {line for line in snapshot(server) ^ before if not line.startswith("/run/user/0/gnupg")} == set()
+    assert snapshot(server) ^ before == set()
     assert {name: entry["error"] for name, entry in entries.items() if entry.get("error")} == {}
     assert {"apt", "distro", "dnf", "docker", "npm", "pacman", "restart", "wordpress", "zypper"} <= {*entries}
     assert [entry["sources"] for entry in entries["docker"]["inventory"]] == [["app", "node-exporter"]]

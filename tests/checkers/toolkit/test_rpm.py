@@ -17,7 +17,7 @@ from checkers.toolkit.rpm import system
 from checkers.toolkit.rpm.version import evr_key
 from checkers.zypper import Zypper
 from tests.lab import hints, rpms
-from tests.lab.checking import entry_of, make_checker
+from tests.lab.checking import AGENT, agent_env, entry_of, make_checker
 from tests.lab.systems import (
     as_nobody,
     entry_as_host,
@@ -33,7 +33,7 @@ from tests.lab.systems import (
     stand_in,
     write,
 )
-from tests.lab.tools import free_port, need
+from tests.lab.tools import free_port, need, need_root
 from tests.lab.web import Reply, WebServer
 
 
@@ -209,6 +209,20 @@ def test_a_new_key_is_left_to_the_admin_and_used_once_accepted(tool, check, root
     result = check()
     assert not result.errors
     assert "webserver" in rows(result)
+
+
+def test_gpg_leaves_nothing_in_roots_runtime_folder(tool, root, world, tmp_path):
+    need_root()
+    repo = shutil.copytree(world.updates, tmp_path / "signed")
+    key = rpms.sign(repo, tmp_path / "gpg")
+    root.add_repository("updates", repo.as_uri(), f"gpgcheck=1\nrepo_gpgcheck=1\ngpgkey={key.as_uri()}")
+    root.rpm("--import", key)
+    env = agent_env(tmp_path, f'[{tool.name}]\nroot = "{root.path}"\n')
+    script = 'mount -t tmpfs none /run; mkdir -p -m 700 /run/user/0; "$@"; echo left: $(ls -A /run/user/0)'
+    agent = [AGENT, "run", f"--only={tool.name}", "--all"]
+    said = sh("unshare", "--mount", "sh", "-c", script, "sh", *agent, env=env)
+    assert ("webserver" if tool is Zypper else "key") in said  # dnf has keys of its own for metadata
+    assert said.splitlines()[-1].strip() == "left:"
 
 
 def test_a_broken_repository_file_is_never_clean(check, root):

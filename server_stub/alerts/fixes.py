@@ -77,10 +77,10 @@ def _with_news(to: Audience, now: Moment) -> Subquery:
 def fix_news(to: Audience, now: Moment) -> Iterator[News]:
     connection, every = to.connection, _with_news(to, now)
     key = every.c["checker", "package", "subject"]
-    totals = select(every.c.news, func.count(), any_row(every.c.urgent)).group_by(every.c.news)
-    found = {news: (count, bool(urgent)) for news, count, urgent in connection.execute(totals)}
+    totals = select(every.c.news, func.count(), *map(any_row, every.c["urgent", "critical"]))
+    found = {news: facts for news, *facts in connection.execute(totals.group_by(every.c.news))}
     for news in filter(found.__contains__, ("first", "further", "ended")):
-        count, urgent = found[news]
+        count, urgent, critical = found[news]
         these = select(*key).where(every.c.news == news)
         named = [
             tuple(row)
@@ -104,6 +104,7 @@ def fix_news(to: Audience, now: Moment) -> Iterator[News]:
             urgent,
             connection.scalars(meant).all(),
             "ended" if news == "ended" else "holds",
+            routine=not (critical and news == "first"),
         )
 
 

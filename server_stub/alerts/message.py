@@ -23,6 +23,8 @@ class News(NamedTuple):
     events: Sequence[int]
     state: str
     """In which these have then been told."""
+    routine: bool = False
+    """With `--quiet-alerts`, it then waits for other news, or for a week without any."""
 
 
 @dataclass

@@ -145,6 +145,7 @@ def trouble_news(to: Audience, now: Moment) -> Iterator[News]:
                 story.urgent,
                 story.events,
                 state_told,
+                routine=not story.urgent,
             )
 
 

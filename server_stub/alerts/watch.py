@@ -33,7 +33,8 @@ from server_stub.portions import portions
 from server_stub.store.database import Database, upsert
 from server_stub.store.tables import events, machines
 
-_QUIET = 5
+_LULL = 5
+_QUIET_PAUSES = 7
 _MOST_WINDOWS = 5
 _LOOKS_IN_A_PAUSE = 24  # between follow-ups, for the news that only time makes
 _SAVE_EVERY = 60
@@ -45,8 +46,8 @@ _UNHEARD = [select(exists().where(table.c.heard_at.is_(None))) for table in (mac
 class Watch:
     """A report or an event opens a window. At its end, one alert tells what then holds."""
 
-    def __init__(self, audiences: Sequence[str], window: timedelta, base_url: str) -> None:
-        self._audiences = audiences
+    def __init__(self, audiences: Sequence[str], window: timedelta, base_url: str, *, quiet: bool) -> None:
+        self._audiences, self._quiet = audiences, quiet
         self._window = window.total_seconds()
         self._base_url = base_url
         self._running_since: datetime | None = None
@@ -85,7 +86,7 @@ class Watch:
         if timers.window_opened is None:
             return now.uptime - timers.last_look >= now.follow_up_pause / _LOOKS_IN_A_PAUSE
         open_for = now.uptime - timers.window_opened
-        busy = now.uptime - timers.last_change < min(self._window, _QUIET)
+        busy = now.uptime - timers.last_change < min(self._window, _LULL)
         return open_for >= self._window * (_MOST_WINDOWS if busy else 1)
 
     def _tell(self, database: Database, timers: Timers, now: Moment) -> None:
@@ -103,7 +104,7 @@ class Watch:
         # Together, so that a piece of news is in exactly one alert wherever the receiver is stopped.
         with database.write() as connection:
             for key, pieces in news.items():
-                if goes_out := _goes_out(
+                if goes_out := self._goes_out(
                     worded := [one for one in pieces if one.paragraphs], key, timers, now
                 ):
                     enqueue(connection, key, compose(worded, now.clock, behind=behind), now)
@@ -114,15 +115,18 @@ class Watch:
             forget_troubles(connection, self._audiences, now)
             forget_lapsed(connection, self._audiences)
 
-
-def _goes_out(news: Sequence[News], audience: str, timers: Timers, now: Moment) -> bool:
-    """What is not urgent goes with other news, or else as the day's follow-up."""
-    if not news or any(piece.urgent for piece in news):
-        return bool(news)
-    if now.uptime - timers.follow_ups.get(audience, timers.last_follow_up) < now.follow_up_pause:
-        return False
-    timers.follow_ups[audience] = now.uptime
-    return True
+    def _goes_out(self, news: Sequence[News], audience: str, timers: Timers, now: Moment) -> bool:
+        """What is not urgent goes with other news, or else as a follow-up."""
+        pressing = [piece for piece in news if not (self._quiet and piece.routine)]
+        if any(piece.urgent for piece in pressing):
+            if self._quiet:
+                timers.follow_ups[audience] = now.uptime
+            return True
+        waited = now.uptime - timers.follow_ups.get(audience, timers.last_follow_up)
+        if not news or waited < now.follow_up_pause * (1 if pressing else _QUIET_PAUSES):
+            return False
+        timers.follow_ups[audience] = now.uptime
+        return True
 
 
 def _mark_told(connection: Connection, audience: str, news: News, now: Moment) -> None:

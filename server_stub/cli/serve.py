@@ -62,6 +62,10 @@ def serve(
     alert_window: Annotated[
         str, typer.Option(metavar="DURATION", help="Changes within this time make one alert.")
     ] = "60s",
+    quiet_alerts: Annotated[
+        bool,
+        typer.Option("--quiet-alerts", help="Gather routine news for up to a week."),
+    ] = False,
     digest: Annotated[Digest | None, typer.Option(help="Also send what is still pending.")] = None,
     public_url: Annotated[
         str | None, typer.Option(metavar="URL", help="The dashboard's address, for the links in alerts.")
@@ -113,7 +117,7 @@ def serve(
         if urls:
             own = re.sub(r"(?<=//)(0\.0\.0\.0|\[::\])", socket.gethostname(), url_of(listener))
             base_url = (public_url or own).rstrip("/")
-            alerting = Alerting(urls, window, digest, base_url)
+            alerting = Alerting(urls, window, digest, base_url, quiet=quiet_alerts)
             app.include_router(every(alerting.pause, alerting.tick))
         # SIGTERM then ends like Ctrl-C, with the database closed and exit status 0.
         signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -1,7 +1,7 @@
 """Which flaws each fix has. It is worked out while reading, and only the result takes the write lock."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from functools import cache
 from itertools import groupby
@@ -28,6 +28,7 @@ from server_stub.store.tables import (
 
 _FIXES_AT_ONCE = 1000
 _IMAGES_AT_ONCE = 50
+_ROWS_IN_MEMORY = 30_000
 _ROWS_AT_ONCE = 5000
 
 _DUE = select(fixes).where(~fixes.c.rated, ~fixes.c.matched).order_by(*fixes.c["release", "feed_name"])
@@ -44,19 +45,28 @@ _Matched = tuple[AnyRow, dict[str, _Match]]
 
 
 def match_packages(database: Database) -> bool:
-    """Matches some of those that are due. False if none is."""
+    """Matches some of those that are due. False if none is.
+
+    The reading ends before the writing starts, or SQLite could never empty its log."""
     with database.read() as connection:
         due = connection.execute(_DUE.where(fixes.c.inventory_id.is_(None)).limit(_FIXES_AT_ONCE)).all()
-        done: list[_Matched] = []
-        rows = 0
-        for matched in _matched(connection, due):
-            done.append(matched)
-            if (rows := rows + len(matched[1])) > _ROWS_AT_ONCE:
-                _save(database, connection, done)
-                done, rows = [], 0
-        if done:
-            _save(database, connection, done)
+        done = next(_in_portions(_matched(connection, due), _ROWS_IN_MEMORY), [])
+        exploited = {match.flaw.id for _, found in done for match in found.values() if match.flaw.exploited}
+        kev, unexplained = lookup.exploited_since(connection, exploited), _unexplained(connection, due)
+    for some in _in_portions(done, _ROWS_AT_ONCE):
+        _save(database, some, kev, unexplained)
     return bool(due)
+
+
+def _in_portions(every: Iterable[_Matched], rows: int) -> Iterator[list[_Matched]]:
+    some, room = [], rows
+    for matched in every:
+        some.append(matched)
+        if (room := room - len(matched[1])) < 0:
+            yield some
+            some, room = [], rows
+    if some:
+        yield some
 
 
 def _matched(connection: Connection, due: Sequence[AnyRow]) -> Iterator[_Matched]:
@@ -124,15 +134,19 @@ def _ranges(
     return found
 
 
-def _save(database: Database, reading: Connection, done: list[_Matched]) -> None:
+def _unexplained(connection: Connection, of: Sequence[AnyRow]) -> set[int]:
+    """Those whose hosts name an advisory that no feed has."""
+    advisories = _advisories(connection, of)
+    unknown = {id for some in advisories.values() for id in some if GHSA.fullmatch(id)}
+    for _, record in lookup.records_naming(connection, unknown):
+        unknown -= {record.id, *record.aliases.split()}
+    return {id for id, named in advisories.items() if not unknown.isdisjoint(named)}
+
+
+def _save(database: Database, done: list[_Matched], kev: dict[str, datetime], unexplained: set[int]) -> None:
     """A fix whose matches are as they were is not written again."""
     described = {match.flaw for _, matched in done for match in matched.values()}
     ids = {flaw: id_of(flaw.id, flaw.severity, flaw.title, flaw.url, flaw.notice) for flaw in described}
-    kev = lookup.exploited_since(reading, {flaw.id for flaw in described if flaw.exploited})
-    advisories = _advisories(reading, [fix for fix, _ in done])
-    unknown = {id for some in advisories.values() for id in some if GHSA.fullmatch(id)}
-    for _, record in lookup.records_naming(reading, unknown):
-        unknown -= {record.id, *record.aliases.split()}
     saved, changed = [], {}
     for fix, matched in done:
         rows = sorted((ids[flaw], fixed, needs_pro) for flaw, fixed, needs_pro in matched.values())
@@ -141,7 +155,7 @@ def _save(database: Database, reading: Connection, done: list[_Matched]) -> None
         facts = {
             "digest": digest,
             "flaw_count": len(rows),
-            "unexplained": not unknown.isdisjoint(advisories[fix.id]),
+            "unexplained": fix.id in unexplained,
         }
         saved.append({"fix": fix.id, "matched": True, "rated": not (rows or fix.worst_id), **facts})
     with database.write_in_passing() as connection:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection, bindparam, or_, select
 
 from server_stub.fleet.deadlines import CLOCKS, Deadlines, earlier, later
 from server_stub.fleet.findings import OPEN, PATCHED, flaws_of
@@ -14,6 +14,7 @@ from server_stub.store.columns import AnyRow, AnySelect, Id, Time, id_of
 from server_stub.store.database import add_missing
 from server_stub.store.tables import findings, fixes, flaw_lists, flaws, packages, patches, places
 
+_ROWS_AT_ONCE = 1000
 _MACHINE = bindparam("machine", type_=Id)
 _UNCLOSED = findings.c.machine_id == _MACHINE, ~findings.c.closed
 _FLAWED = select(fixes.c.exploited_since).where(fixes.c.id == findings.c.fix_id, fixes.c.flaw_count > 0)
@@ -23,6 +24,10 @@ _START = (
     findings.update()
     .where(*_UNCLOSED, findings.c.security_since.is_(None), _FLAWED.exists())
     .values(security_since=later(findings.c.first_seen_at, _KNOWN_SINCE))
+)
+_CONCERNED = or_(
+    findings.c.package.in_(bindparam("packages", expanding=True)),
+    *(column == "restart" for column in findings.c["kind", "checker"]),
 )
 _CHANGE = findings.update().where(findings.c.id == bindparam("finding"))
 _THEIRS = select(packages.c.fix_id).select_from(INSTALLED).where(places.c.machine_id == _MACHINE)
@@ -40,16 +45,25 @@ class Proof:
         self._connection = connection
         facts = select(findings, PATCHED.label("patched"), Deadlines(connection).due_at.label("due_at"))
         facts = facts.outerjoin_from(findings, fixes, fixes.c.id == findings.c.fix_id).where(*_UNCLOSED)
-        self._ended = facts.where(~OPEN).order_by(findings.c.kind.desc(), findings.c.id)
-        self._open = select(findings).where(*_UNCLOSED, OPEN, findings.c.security_since.is_not(None))
+        self._ended = facts.where(~OPEN).order_by(
+            *findings.c["awaits_restart", "package"], findings.c.kind.desc(), findings.c.id
+        )
+        self._open = select(findings).where(
+            *_UNCLOSED, OPEN, findings.c.security_since.is_not(None), _CONCERNED
+        )
+        self.room = _ROWS_AT_ONCE
         self._of_fix: dict[int, _Flaws] = {}
 
-    def conclude(self, machine: AnyRow) -> None:
+    def conclude(self, machine: AnyRow) -> bool:
+        """False if there is more than this transaction has `room` for."""
         own = {"machine": machine.id}
         self._connection.execute(_START, {**own, "since": machine.unsettled_since})
-        if not (ended := self._connection.execute(self._ended, own).all()):
-            return
-        still_open = self._connection.execute(self._open, own).all()
+        if not (ended := self._connection.execute(self._ended.limit(_ROWS_AT_ONCE), own).all()):
+            return True
+        self.room -= len(ended)
+        still_open = self._connection.execute(
+            self._open, {**own, "packages": [row.package for row in ended]}
+        ).all()
         changes, waiting = [], set()
         for row, before in self._successors(machine, ended, still_open):
             clocks = {name: _first(getattr(one, name) for one in (row, *before)) for name in CLOCKS}
@@ -58,6 +72,7 @@ class Proof:
         self._change(changes)
         self._change([{"finding": id, "awaits_restart": True} for id in waiting])
         self._close(machine, [row for row in ended if row.id not in waiting], still_open)
+        return len(ended) < _ROWS_AT_ONCE or all(row.awaits_restart and row.id in waiting for row in ended)
 
     def _successors(
         self, machine: AnyRow, ended: Sequence[AnyRow], still_open: Sequence[AnyRow]
@@ -91,8 +106,7 @@ class Proof:
             on_time[row.id] = row.due_at and fixed_at <= row.due_at
         for row in still_open:
             left[_where(row)].append(row)
-        for some in portions(groups.items(), 1000):
-            made = [self._patch(machine, rows, fixed_at, left[where]) for (where, fixed_at), rows in some]
+        if made := [self._patch(machine, rows, time, left[where]) for (where, time), rows in groups.items()]:
             lists = {patch["flaw_list_id"]: names for patch, names in made}
             add_missing(self._connection, flaw_lists, ({"id": id, "names": lists[id]} for id in lists))
             self._connection.execute(patches.insert(), [patch for patch, _ in made])

@@ -82,8 +82,9 @@ def settle(database: Database) -> bool:
             add_fixes(connection, missing)
             proof = Proof(connection)
             for changes in done:
-                if _apply(connection, changes):
-                    proof.conclude(changes.machine)
+                if proof.room > 0 and _apply(connection, changes) and proof.conclude(changes.machine):
+                    this = machines.update().where(machines.c.id == changes.machine.id)
+                    connection.execute(this.values(unsettled_since=None))
     return bool(due)
 
 
@@ -174,7 +175,7 @@ def _apply(connection: Connection, changes: _Changes) -> bool:
     """False if the machine has reported again meanwhile."""
     machine = changes.machine
     unchanged = (column == getattr(machine, column.name) for column in machines.c[_IDENTITY])
-    if not connection.execute(machines.update().where(*unchanged).values(unsettled_since=None)).rowcount:
+    if not connection.scalar(select(machines.c.id).where(*unchanged)):
         return False
     end = {"resolved_at": machine.dated_at, "ended_by": machine.report_id}
     own = {

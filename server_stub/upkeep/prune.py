@@ -32,7 +32,7 @@ def prune(
             return None
         deleted: Counter[str] = Counter()
         for kind, count in _steps(database, now, grace):
-            deleted[kind] += count
+            deleted.update({kind: count} if kind in ("reports", "updates") else {})
             if stopping and stopping.is_set():
                 break
         return deleted

@@ -1,6 +1,7 @@
 """The alerting of an in-process `Fleet`, which ticks as the test lets time pass."""
 
 import json
+from collections import defaultdict
 from datetime import timedelta
 
 from server_stub import notify
@@ -19,13 +20,13 @@ def messages(hook):
 
 
 class Alerts:
-    def __init__(self, fleet, *urls, digest=None):
-        self.fleet, self.digest = fleet, digest
+    def __init__(self, fleet, *urls, digest=None, quiet=False):
+        self.fleet, self.digest, self.quiet = fleet, digest, quiet
         self.restart(*urls)
 
     def restart(self, *urls):
         self._urls = urls or self._urls
-        self._alerting = Alerting(self._urls, WINDOW, self.digest, BASE_URL)
+        self._alerting = Alerting(self._urls, WINDOW, self.digest, BASE_URL, quiet=self.quiet)
         self.tick()
 
     def tick(self, **wait):
@@ -67,3 +68,27 @@ class Inbox(Alerts):
 
     def titles(self):
         return [message.splitlines()[0] for message in self.read()]
+
+
+class Teams(Alerts):
+    """As `Inbox`, for the teams `web` and `db` and for `all`."""
+
+    def __init__(self, fleet, monkeypatch, entries=("web,edge=web://", "db=db://", "all://"), **options):
+        def deliver(url, title, body, *_):
+            self._unread[url.removesuffix("://")].append(f"{title}\n{body}")
+            return notify.Outcome({notify.WHOLE_URL})
+
+        self._unread = defaultdict(list)
+        monkeypatch.setattr(notify, "send", deliver)
+        super().__init__(fleet, *entries, **options)
+
+    def read(self):
+        self.window()
+        return self.unread()
+
+    def unread(self):
+        unread, self._unread = self._unread, defaultdict(list)
+        return unread
+
+    def titles(self):
+        return {team: [one.splitlines()[0] for one in some] for team, some in self.read().items()}

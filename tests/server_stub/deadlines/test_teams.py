@@ -1,36 +1,15 @@
 """Who hears what: teams, fixes that install themselves, broken updaters and missed deadlines."""
 
-from collections import defaultdict
 from datetime import timedelta
 
 import pytest
 
-from server_stub import notify
 from server_stub.alerts.audience import read_entry
 from server_stub.alerts.digest import Digest
-from tests.lab.alerts import Alerts, Inbox
+from tests.lab.alerts import Inbox, Teams
 from tests.lab.deadlines import EXPLOITED, fix, send
 from tests.lab.fleet import iso
 from tests.lab.pages import Visitor, text_of
-
-
-class Teams(Alerts):
-    def __init__(self, fleet, monkeypatch, **options):
-        def deliver(url, title, body, *_):
-            self._unread[url.removesuffix("://")].append(f"{title}\n{body}")
-            return notify.Outcome({notify.WHOLE_URL})
-
-        self._unread = defaultdict(list)
-        monkeypatch.setattr(notify, "send", deliver)
-        super().__init__(fleet, "web,edge=web://", "db=db://", "all://", **options)
-
-    def read(self):
-        self.window()
-        unread, self._unread = self._unread, defaultdict(list)
-        return unread
-
-    def titles(self):
-        return {team: [one.splitlines()[0] for one in some] for team, some in self.read().items()}
 
 
 @pytest.mark.parametrize(
@@ -142,3 +121,15 @@ def test_a_missed_deadline_is_told_once_in_the_follow_up(fleet, monkeypatch):
     teams.read()
     teams.listen(24 * 10, reports)
     assert teams.titles() == {team: ["Overdue: nghttp2 on web-01"] for team in ("web", "all")}
+
+
+def test_quiet_alerts_gather_routine_news_for_a_week_and_hold_nothing_urgent_back(fleet, monkeypatch):
+    inbox, pending = Inbox(fleet, monkeypatch, quiet=True), [fix("sudo", priority="critical")]
+    send(fleet, *pending)
+    assert inbox.titles() == ["New security updates on web-01"]
+    pending = [fix("tzdata")]
+    inbox.listen(24 * 7 - 6, lambda: send(fleet, *pending))
+    assert inbox.unread() == []
+    inbox.listen(12, lambda: send(fleet, *pending))
+    [weekly] = inbox.unread()
+    assert "tzdata" in weekly and "Resolved: sudo" in weekly

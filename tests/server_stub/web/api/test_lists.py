@@ -88,6 +88,7 @@ def test_every_list_route_has_it_all(fleet):
         exports.create(name=name)
         exports.generate()
         fleet.client.post("/api/v1/badges", headers=admin)
+        fleet.client.post("/api/v1/exceptions", json={"reason": name, "until": "2026-04-01"}, headers=admin)
     document = fleet.get("/openapi.json")
     lists = [
         path.format(id=1, key="machine_status")

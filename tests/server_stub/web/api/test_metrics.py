@@ -38,6 +38,8 @@ def test_machines_by_status_and_each_machines_counts(fleet):
         "machine_check_failed": {"web": 0, "old": 0, "blind": 1},
         "machine_cloned": {"web": 0, "old": 0, "blind": 0},
         "machine_exploited": {"web": 0, "old": 0, "blind": 0},
+        "machine_overdue": {"web": 0, "old": 0, "blind": 0},
+        "machine_updater_broken": {"web": 0, "old": 0, "blind": 0},
         "machine_last_report_timestamp_seconds": {"web": now, "old": then, "blind": now},
     }
 
@@ -46,7 +48,7 @@ def test_hostile_hostnames_stay_one_label_each(fleet):
     fleet.post(hostile_report())
     for hostname in "a\nb", "a\\nb", 'a"} 1\nforged{x="':
         fleet.send(hostname=hostname)
-    assert len(metrics(fleet)) == 7
+    assert len(metrics(fleet)) == 9
     assert len(metrics(fleet)["machine_pending_updates"]) == 4
     text = fleet.ask("/metrics").text
     assert not set(ACTED_ON) & set(text)

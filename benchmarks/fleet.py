@@ -56,6 +56,7 @@ def _reading(reader: Reader) -> dict[str, float]:
         *(f"{key}/run" for key in ("patch_first", "findings", "pending_updates", "machine_status")),
         *(f"{key}/run" for key in ("time_to_patch", "status_trend")),
         "patch_first/run?tag=prod",
+        "overdue/run?within_days=30",
         *(f"vulnerability/run?id={_flaws_of(reader, package)[0]}" for package in ("curl", "linux")),
         "installed/run?name=openssl",
         "installed/run?name=libssh*&version=*deb12u12",

@@ -48,7 +48,10 @@ def among(connection: Connection, *wanted: ColumnElement[bool]) -> ColumnElement
         chosen.with_only_columns(packages.c.name_key).distinct().limit(_FEW_NAMES + 1)
     ).all()
     is_chosen = (inventory_packages.c.package_id + 0).in_(chosen)
-    return is_chosen if len(keys) > _FEW_NAMES else inventory_packages.c.name_key.in_(keys) & is_chosen
+    in_each = inventory_packages.c.inventory_id.in_(select(places.c.inventory_id).correlate(None))
+    return (
+        is_chosen if len(keys) > _FEW_NAMES else in_each & inventory_packages.c.name_key.in_(keys) & is_chosen
+    )
 
 
 def folder_of(source: str | None) -> str:

@@ -10,6 +10,7 @@ from sqlalchemy import ColumnElement, Connection, bindparam, case, exists, func,
 from protocol.text import plural
 from server_stub.feeds.entries import SEVERITIES
 from server_stub.fleet.findings import (
+    EXPLOITED_FIXES,
     LISTED,
     OBSTACLE,
     OBSTACLES,
@@ -70,17 +71,25 @@ class PatchFirst:
 
     def leaders(self) -> Iterator[Leader]:
         """Machines are counted one rank at a time, so the first few cost little however many follow."""
-        ranked = select(fixes.c.package, *RATING, flaws.c.name.label("flaw")).outerjoin(
-            flaws, flaws.c.id == fixes.c.worst_id
-        )
-        ranked = ranked.where(exists().where(*self._listed)).order_by(*RANK, fixes.c.flaw_count.desc())
         seen: set[tuple[str, str]] = set()
-        with self._connection.execute(ranked.execution_options(yield_per=200)) as found:
-            for _, equals in groupby(found, key=lambda fix: (fix.exploited, fix.epss, fix.severity)):
-                for leader in self._of_one_rank(equals):
-                    if leader[:2] not in seen:
-                        seen.add(leader[:2])
-                        yield leader
+        for _, equals in groupby(self._ranked(), key=lambda fix: (fix.exploited, fix.epss, fix.severity)):
+            for leader in self._of_one_rank(fix for fix in equals if (fix.package, fix.checker) not in seen):
+                if leader[:2] not in seen:
+                    seen.add(leader[:2])
+                    yield leader
+
+    def _ranked(self) -> Iterator[AnyRow]:
+        """The many that are not exploited are read only if they are needed."""
+        pairs = select(*findings.c["fix_id", "checker"]).where(*self._listed).distinct()
+        for which in fixes.c.id.in_(EXPLOITED_FIXES), fixes.c.exploited_since.is_(None):
+            listed = pairs.where(which).subquery()
+            rows = select(fixes.c.package, listed.c.checker, *RATING, flaws.c.name.label("flaw"))
+            rows = rows.join_from(listed, fixes, fixes.c.id == listed.c.fix_id)
+            rows = rows.outerjoin(flaws, flaws.c.id == fixes.c.worst_id).order_by(
+                *RANK, fixes.c.flaw_count.desc()
+            )
+            with self._connection.execute(rows.execution_options(yield_per=200)) as found:
+                yield from found
 
     def _of_one_rank(self, equals: Iterable[AnyRow]) -> list[Leader]:
         by_flaw: dict[str | None, dict[str, AnyRow]] = defaultdict(dict)
@@ -130,15 +139,10 @@ class PatchFirst:
         reason += "".join(f" On {plural(count, 'machine')}, {OBSTACLES[name]}." for name, count in counts)
         return worst, reason, len({id for _, id in pairs})
 
-    def flaws(self, leader: Leader) -> Sequence[AnyRow]:
-        """Those of the package on any machine, each with its link and its notice, the worst first."""
-        found = flaws_of(
-            select(fixes.c.id).where(
-                exists().where(*self._listed, findings.c.checker == leader.checker),
-                fixes.c.package == leader.package,
-            )
-        )
-        return self._connection.execute(found.with_only_columns(*flaws.c["name", "url", "notice"])).all()
+    def flaws(self, leader: Leader) -> AnySelect:
+        """Those of the package on any machine, the worst first."""
+        is_listed = exists().where(*self._listed, findings.c.checker == leader.checker)
+        return flaws_of(select(fixes.c.id).where(is_listed, fixes.c.package == leader.package))
 
     def _of(self, leader: Leader) -> tuple[ColumnElement[bool], ...]:
         return *self._listed, fixes.c.package == leader.package, findings.c.checker == leader.checker

@@ -18,9 +18,15 @@ from server_stub.store.tables import bodies, reports
 LONG_BEFORE = timedelta(hours=1)  # its arrival, for a report's timestamp
 _LARGE = 512 * 1024
 _ONE_LARGE = threading.RLock()
+_TIMES = {"last_success_at", "next_run_at"}
 _NOT_IN_BODY: dict[str, Any] = {
     **dict.fromkeys(("timestamp", "run_id", "previous_run_id"), True),
-    "checkers": {"__all__": {"duration_ms", "update_command", "inventory"}},
+    "checkers": {
+        "__all__": {
+            **dict.fromkeys(("duration_ms", "update_command", "inventory"), True),
+            "automatic_updates": _TIMES,
+        }
+    },
 }
 
 
@@ -59,6 +65,16 @@ def durations_of(report: Report) -> str | None:
     return ",".join(spelled).rstrip(",") or None
 
 
+def updater_times_of(report: Report) -> str | None:
+    """By each checker's number. They move every day, and are no change of the machine."""
+    times = {
+        number: checker.automatic_updates.model_dump(include=_TIMES, exclude_none=True)
+        for number, checker in enumerate(report.checkers)
+        if checker.automatic_updates
+    }
+    return to_json(times).decode() if any(times.values()) else None
+
+
 def load_report(connection: Connection, report_id: int) -> dict[str, Any]:
     """As sent, less inventories, nulls and unknown fields, with `id`, `machine_id` and `received_at`."""
     found = select(reports, bodies.c.compressed).join(bodies).where(reports.c.id == report_id)
@@ -71,6 +87,8 @@ def load_report(connection: Connection, report_id: int) -> dict[str, Any]:
     for checker, duration in zip(body["checkers"], (row.durations or "").split(","), strict=False):
         if duration:
             checker["duration_ms"] = int(duration)
+    for number, times in from_json(row.updater_times or "{}").items():
+        body["checkers"][int(number)]["automatic_updates"] |= times
     return {
         "id": row.id,
         "machine_id": row.machine_id,

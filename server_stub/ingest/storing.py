@@ -14,7 +14,7 @@ from protocol.text import printable
 from server_stub.findings.events import note_troubles
 from server_stub.fleet.dates import date_report, note_changed_history
 from server_stub.fleet.findings import OPEN
-from server_stub.fleet.reports import durations_of
+from server_stub.fleet.reports import durations_of, updater_times_of
 from server_stub.fleet.tokens import authorize, find_tokens, token_with
 from server_stub.ingest.chains import place_in_chain
 from server_stub.ingest.clones import Belief, weigh_turns
@@ -112,13 +112,13 @@ def _add_report(connection: Connection, machine: AnyRow, new: Submission) -> tup
     if dated_at.date() < now.date():
         note_changed_history(connection, machine.id)
     body_id, size = _keep_body(connection, machine, new)
-    durations = durations_of(new.report)
-    size += 150 + len(durations or "") + (comparison.size if comparison else 0)
+    own = {"durations": durations_of(new.report), "updater_times": updater_times_of(new.report)}
+    size += 150 + sum(len(text or "") for text in own.values()) + (comparison.size if comparison else 0)
     row = {
         "machine_id": machine.id,
         "body_id": body_id,
         "size": size,
-        "durations": durations,
+        **own,
         "timestamp": new.timestamp,
         "dated_at": dated_at,
         "received_at": now,

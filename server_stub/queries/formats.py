@@ -106,7 +106,7 @@ def _hosts(result: Result) -> Iterator[str]:
     plain = [name for name in names if _PLAIN_HOST.fullmatch(name)]
     if refused := sorted({*names} - {*plain}):
         listed = some_of(repr(shorten(name, 80)) for name in refused)
-        result.warnings.append(f"Left out, as Ansible or ssh would read a pattern or an option: {listed}.")
+        result.warnings.insert(0, f"Left out, as Ansible or ssh would read a pattern or an option: {listed}.")
     if not plain:
         result.warnings.append("No machine is listed. Ansible takes an empty --limit file for all hosts.")
     yield from (f"{name}\n" for name in plain)

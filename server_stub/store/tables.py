@@ -115,7 +115,7 @@ machines = Table(
     Column("agent_version", AnyText),
     Index("machines_by_hostname", "hostname_key", unique=True),
     Index("machines_by_token", "token_id", "stored_bytes"),
-    Index("machines_by_unsettled", "unsettled_since"),
+    _index_where("unsettled_since IS NOT NULL", "machines_unsettled", "id"),
     sqlite_autoincrement=True,
 )
 
@@ -150,6 +150,7 @@ reports = Table(
     Column("received_at", Time, nullable=False),
     *_summary(),
     Column("durations", AnyText),
+    Column("updater_times", AnyText),
     Column("key_hash", LargeBinary),  # of the Idempotency-Key
     Column("run", BigInteger),  # a hash of `run_id`
     Column("previous_run", BigInteger),

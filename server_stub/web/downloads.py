@@ -1,6 +1,7 @@
 """Sending a query's file."""
 
 import asyncio
+import json
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,7 @@ from typing import TypeVar
 from fastapi import Request, Response
 from fastapi.responses import StreamingResponse
 
+from protocol.text import shorten
 from server_stub.queries.formats import FORMATS
 from server_stub.queries.output import Output
 from server_stub.web.responses import cache_headers, is_cached
@@ -36,6 +38,9 @@ def download(request: Request, output: Output) -> Response:
         "X-Content-Type-Options": "nosniff",
         **({"Content-Encoding": "gzip"} if packed else {}),
     }
+
+    if output.format == "hosts" and output.warnings:  # the file itself has no place for them
+        headers["Update-Receiver-Warnings"] = json.dumps(shorten(" ".join(output.warnings), 500))
 
     def body() -> Iterator[bytes]:
         with output.packed:

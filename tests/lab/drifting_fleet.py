@@ -31,13 +31,13 @@ def _system(pick, day):
 
 
 def _containers(pick, number):
-    """Three of 150 packages, each with an image of its own. Every second one is outdated throughout."""
+    """Three of 150 packages, each with an image of its own. Every second one has thousands of flaws."""
     updates, inventories = [], []
     for place, name in enumerate(("app", "db", "cache")):
         system, ecosystem, version = (
             (ALPINE, "apk", alpine_version) if place == 2 else (DEBIAN, "deb", debian_version)
         )
-        step = pick.randrange(STEPS) if (number + place) % 2 else STEPS
+        step = STEPS - pick.randint(1, 4) if (number + place) % 2 else STEPS
         names = [*PACKAGES[:100], *pick.sample(PACKAGES[100:], 50)]
         packages = ((one, version(one, step)) for one in names)
         inventories.append(inventory(ecosystem, *packages, sources=[name], system=system))

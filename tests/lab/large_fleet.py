@@ -6,6 +6,7 @@ from datetime import timedelta
 from sqlalchemy import case, func, select, text
 
 from protocol import Report
+from server_stub.findings.job import catch_up
 from server_stub.fleet.tokens import create_token, hash_secret, token_with
 from server_stub.ingest.storing import store_batch
 from server_stub.ingest.submission import Submission
@@ -42,6 +43,8 @@ def fill(database, size, now):
             reporting = (number for number in range(ORIGINALS) if days_ago > 2 or number % 20 != 7)
             batch = (Report.model_validate(machine_report(n, days_ago // 10, time)) for n in reporting)
             store_batch(connection, [Submission(one, token, time) for one in batch])
+    catch_up(database, lambda: now)
+    with database.write() as connection:
         _multiply(connection, size // ORIGINALS)
     if not database.path:
         with database.connect() as connection:  # what the server's autovacuum would soon do

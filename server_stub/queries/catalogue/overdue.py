@@ -62,7 +62,7 @@ def _describe(connection: Connection, ids: frozenset[int]) -> tuple[AnyRow, "Any
     ).one()
     worst = connection.execute(select(flaws).where(flaws.c.id == fix.worst_id)).first()
     names = connection.scalars(flaws_of(select(fixes.c.id).where(these)).with_only_columns(flaws.c.name))
-    return fix, worst, list(dict.fromkeys(names))
+    return fix, worst, list(dict.fromkeys(names.all()))
 
 
 def _grouped(asked: Asked, which: ColumnElement[bool]) -> AnySelect:

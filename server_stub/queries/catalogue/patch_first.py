@@ -1,6 +1,7 @@
 """What should be patched first, and why?"""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -13,7 +14,7 @@ from server_stub.fleet.patch_first import Leader, PatchFirst, credit_for
 from server_stub.queries.definition import Asked, Query
 from server_stub.queries.filters import HOSTNAME, TAG, blind_machines, feeds_at_fault, package_filter
 from server_stub.store.rows import Record, Records
-from server_stub.store.tables import fixes
+from server_stub.store.tables import fixes, flaws
 
 _PACKAGE = package_filter(fixes.c.package)
 _FIELDS = "package checker machines exploited epss severity cves reason credit out_of_reach exposure"
@@ -47,16 +48,22 @@ class _Packages(Records):
         if any(sort):
             rows = Records([{"leader": one} for one in leaders], (), _SORTABLE).read(connection, sort)
             leaders = (row["leader"] for row in rows)
-        return map(self._record, islice(leaders, part and part.start, part and part.stop))
+        return map(
+            partial(self._record, connection), islice(leaders, part and part.start, part and part.stop)
+        )
 
-    def _record(self, leader: Leader) -> Record:
-        (_, reason, out_of_reach), flaws = self._order.explain(leader), self._order.flaws(leader)
+    def _record(self, connection: Connection, leader: Leader) -> Record:
+        (worst, reason, out_of_reach), own = self._order.explain(leader), self._order.flaws(leader)
+        names = connection.scalars(own.with_only_columns(flaws.c.name)).all()
+        credited = (
+            worst and worst.notice and connection.execute(own.with_only_columns(*flaws.c["url", "notice"]))
+        )
         return {
             **{name: key({"leader": leader}) for name, key in _SORTABLE.items()},
             "severity": None if leader.fix.severity is None else SEVERITIES[leader.fix.severity],
-            "cves": list(dict.fromkeys(name for name, *_ in flaws)),
+            "cves": list(dict.fromkeys(names)),
             "reason": reason,
-            "credit": credit_for([flaw[1:] for flaw in flaws]),
+            "credit": credit_for(credited or ()),
             "out_of_reach": out_of_reach,
         }
 

@@ -98,6 +98,7 @@ def test_hosts_are_listed_once_each_and_none_that_is_a_pattern_or_an_option(flee
         answer.text == command("query pending_updates --format hosts") == "allen\ndb_1.example.com\nweb-02\n"
     )
     assert answer.headers["Content-Type"].startswith("text/plain")
+    assert "'-oProxyCommand=x'" in answer.headers["Update-Receiver-Warnings"]
 
 
 @pytest.mark.parametrize("key", ["patch_first", "status_trend"])

@@ -133,3 +133,19 @@ def test_quiet_alerts_gather_routine_news_for_a_week_and_hold_nothing_urgent_bac
     inbox.listen(12, lambda: send(fleet, *pending))
     [weekly] = inbox.unread()
     assert "tzdata" in weekly and "Resolved: sudo" in weekly
+
+
+def test_a_tag_that_no_machine_has_is_logged_once(fleet, monkeypatch, caplog):
+    send(fleet, tags=["web", "db"])
+    Teams(fleet, monkeypatch).read()
+    assert [line for line in caplog.messages if "tag" in line] == [
+        "No machine has the tag 'edge' of UPDATE_RECEIVER_NOTIFY yet."
+    ]
+
+
+def test_an_updaters_daily_times_are_kept_and_are_no_change_in_history(fleet):
+    for _ in range(3):
+        fleet.wait(days=1)
+        send(fleet, **(state := updater(fleet, last_success_at=iso(fleet.now))))
+    assert fleet.get("/api/v1/machines/1")["report"]["checkers"][0].items() >= state.items()
+    assert "Only details changed" not in Visitor(fleet, fleet.reader).html("/machines/1")

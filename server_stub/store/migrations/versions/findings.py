@@ -23,7 +23,7 @@ down_revision = "fleet_news"
 _OPEN = "resolved_at IS NULL"
 _INDEXES = """
     machines_by_token ON machines (token_id, stored_bytes)
-    machines_by_unsettled ON machines (unsettled_since)
+    machines_unsettled ON machines (id) WHERE unsettled_since IS NOT NULL
     places_by_machine ON places (machine_id)
     ix_places_inventory_id ON places (inventory_id)
     ix_inventories_release ON inventories (release)
@@ -232,6 +232,7 @@ def upgrade() -> None:
     op.drop_column("machines", "exploited")
     for column in _columns(sa.BigInteger, "unsettled_since retired_at"):
         op.add_column("machines", column)
+    op.add_column("reports", sa.Column("updater_times", AnyText))
     op.add_column("alerts", sa.Column("audience", AnyText, nullable=False, server_default=""))
     op.add_column("machines", sa.Column("heard_at", sa.Double))
     op.add_column("reports", sa.Column("size", sa.BigInteger, nullable=False, server_default="0"))

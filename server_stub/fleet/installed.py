@@ -120,5 +120,7 @@ def _restart_to(line: AnyRow, installed: Sequence[str]) -> str | None:
     if not installed:
         return None if line.is_kernel else ""
     newest = max(installed, key=lambda version: version_key(line.release, version))
-    running = version_key(line.release, line.feed_version)
-    return newest if running is not None and version_key(line.release, newest) > running else None
+    running, then = (version_key(line.release, version) for version in (line.feed_version, newest))
+    if running is None or then == running:
+        return None
+    return newest if then > running or not line.is_kernel else None  # a package may have been downgraded

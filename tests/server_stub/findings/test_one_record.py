@@ -165,3 +165,13 @@ def test_reports_are_taken_while_matching_lags_and_every_answer_says_so(fleet, r
         assert lag_is_told() == {True} and exploited(fleet) == []
     job.catch_up(fleet.database, lambda: fleet.now)
     assert lag_is_told() == {False} and exploited(fleet) == ["web-01"]
+
+
+def test_a_process_that_outlives_a_downgrade_still_has_the_newer_versions_flaw(fleet):
+    backdoor = feeds.affected("Debian:12", "xz-utils", "5.6.2-1", introduced="5.6.0")
+    load(fleet, debian=[debian(CVE, "xz-utils", affected=[backdoor])], kev=kev(CVE))
+    running = inventory("deb", ("liblzma5", "5.6.1-1", "xz-utils", "", "running"), sources=["ssh.service"])
+    installed = apt(installed=[("liblzma5", "5.4.1-1", "xz-utils")])
+    fleet.send(installed, checker(name="restart", inventory=[running]), system=DEBIAN)
+    assert rows(fleet, "vulnerability", "state", id=CVE) == ["needs_restart"]
+    assert exploited(fleet) == ["web-01"]

@@ -37,14 +37,18 @@ def host(deb, tmp_path_factory):
         point_snapd_at(host, host.store)
         host.sh(f"apt-get install -y /mnt/tools/*.deb {DEB}")
         add_flatpak(host, folder, stack.enter_context(serving(folder)))
-        host.sh(f"useradd --create-home dev; install -D /bin/true {NODE}/bin/node")
-        host.write(f"{NODE}/include/node/node_version.h", HEADER)
-        host.sh("chown -R dev: /home/dev; chmod 700 /home/dev")
+        add_old_node(host)
         host.write("/etc/update-agent/config.toml", 'checkers = ["flatpak", "runtimes", "snap"]\n')
         run = "ExecStart=/usr/bin/update-agent run --no-send --format json"
         host.drop_in(SERVICE, f"[Service]\nExecStart=\n{run}\nStandardOutput=truncate:{REPORT}\n")
         host.sh("mkdir -p /var/lib/update-agent")
         yield host
+
+
+def add_old_node(host):
+    host.sh(f"id dev || useradd --create-home dev; install -D /bin/true {NODE}/bin/node")
+    host.write(f"{NODE}/include/node/node_version.h", HEADER)
+    host.sh("chown -R dev: /home/dev; chmod 700 /home/dev")
 
 
 def add_flatpak(host, folder, web):

@@ -1,14 +1,21 @@
 """A full run of every checker leaves the host's files and all mount tables as they were."""
 
 import contextlib
+from importlib.metadata import entry_points
 
 import pytest
 from docker.errors import APIError
 
+from tests.lab.composer import Repository, write_project
+from tests.lab.debian_root import debian_packages, debian_root
 from tests.lab.docker_engine import engine_inside
 from tests.lab.docker_images import layer_of
+from tests.lab.pypi import Index, write_venv
+from tests.lab.snapd import Store, point_snapd_at, stage_snaps
+from tests.lab.systems import serving
 from tests.lab.tools import need
 from tests.systemd.test_sandbox import server, service_report  # noqa: F401
+from tests.systemd.test_snap_and_flatpak import OWN, add_flatpak, add_old_node
 
 STATUS = "/var/lib/dpkg/status"
 # The kernel's views, the agent's own folders, and systemd's records of the unit.
@@ -38,11 +45,40 @@ def engine(server):  # noqa: F811
     return api
 
 
+@pytest.fixture(scope="module")
+def applications(server, tmp_path_factory):  # noqa: F811
+    """Something for each checker that the sandbox's own tests leave out."""
+    folder = tmp_path_factory.mktemp("applications")
+    with Store() as store, serving(folder) as web, Repository() as packagist, Index() as index:
+        point_snapd_at(server, store)
+        server.copy(debian_packages("flatpak snapd", root=debian_root()), "/root/tools")
+        server.sh("apt-get install -y /root/tools/*.deb; rm -r /root/tools")
+        stage_snaps(server, OWN)
+        add_flatpak(server, folder, web)
+        add_old_node(server)
+        add_shop(server, folder / "shop", packagist, index)
+        yield
+
+
+def add_shop(system, folder, packagist, index):
+    packagist.publish("lab/a", "1.0.0", "1.1.0")
+    index.publish("kit", "1.0", "1.1")
+    listed = {"packagist.org": {"type": "composer", "url": packagist.url}}
+    write_project(folder, {"lab/a": "1.0.0"}, repositories=listed, config={"secure-http": False})
+    write_venv(folder / "venv", {"kit": "1.0"})
+    system.copy(folder, "/srv/shop")
+    system.write("/etc/pip.conf", f"[global]\nindex-url = {index.simple}\n")
+    config = '[composer]\nprojects = ["/srv/shop"]\n[python]\nenvironments = ["/srv/shop"]\n'
+    system.sh("chown -R dev: /srv/shop; cat >>/etc/update-agent/config.toml", config)
+    for registry in packagist, index:
+        system.lend(registry.server_port)
+
+
 def snapshot(system):
     return set(system.sh(SNAPSHOT).splitlines())
 
 
-def test_nothing_changes_in_the_service_or_in_a_shell(server, engine):  # noqa: F811
+def test_nothing_changes_in_the_service_or_in_a_shell(server, applications, engine):  # noqa: F811
     before = snapshot(server)
 
     server.sh("rm -rf /var/cache/update-agent")
@@ -55,7 +91,8 @@ def test_nothing_changes_in_the_service_or_in_a_shell(server, engine):  # noqa: 
     entries = {entry["name"]: entry for entry in server.check_in_shell()["checkers"]}
     assert snapshot(server) ^ before == set()
     assert {name: entry["error"] for name, entry in entries.items() if entry.get("error")} == {}
-    assert {"apt", "distro", "dnf", "docker", "npm", "pacman", "restart", "wordpress", "zypper"} <= {*entries}
+    assert {*entries} == {checker.name for checker in entry_points(group="update_agent.checkers")}
+    assert all(entries[name]["updates"] for name in ("composer", "flatpak", "python", "runtimes"))
     assert [entry["sources"] for entry in entries["docker"]["inventory"]] == [["app", "node-exporter"]]
     [outside] = entries["docker"]["not_inventoried"]
     assert outside.startswith("web (") and outside.endswith("its processes are not this machine's)")

@@ -1,5 +1,6 @@
 """The updates as the table's rows: one for each source package, and those that matter most first."""
 
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ PACKAGE_MANAGERS = "apt", "dnf", "zypper", "pacman"
 _CRITICAL = 4
 _EXPOSURE = {"listening": 6, "running": 2, None: 0}
 _EXPOSURE_UNKNOWN = 3
+_FIRST_PACKAGE = re.compile(r"(\S+) \d[^\s,]*(, )?")
 
 
 class Row(NamedTuple):
@@ -89,3 +91,16 @@ def exposure_in_words(update: Update, most: int) -> str | None:
     *first, last = users if len(users) <= most else [*users[:most], "more"]
     verb = "used" if update.type == "image" else "loaded"
     return f"{verb} by {' and '.join(filter(None, (', '.join(first), last)))}"
+
+
+def restart_in_words(update: Update) -> str | None:
+    """`needs restart, still runs the old libc6`. None for an update that is yet to be installed."""
+    if update.phasing not in ("needs restart", "needs reboot"):
+        return None
+    old = update.current_version
+    # A process has files for its old version, and their packages, security fixes first, for its new one.
+    if package := _FIRST_PACKAGE.match(update.new_version):
+        old = f"the old {package[1]}{' and more' if package[2] else ''}"
+    elif old in (None, "running"):
+        old = "the old version"
+    return f"{update.phasing}, still runs {old}"

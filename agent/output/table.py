@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from agent.output.details import after_priority, change_of, detail_blocks
 from agent.output.layout import Page, wrap_command
-from agent.output.rows import Row, exposure_in_words, rows_of
+from agent.output.rows import Row, exposure_in_words, restart_in_words, rows_of
 from agent.output.summaries import Length, summaries
 from protocol import CheckerResult, Report
 from protocol.text import plural, printable, some_of
@@ -69,12 +69,12 @@ def _lead(rows: list[Row], page: Page) -> list[str]:
     for row in rows:
         update = row.update
         what, phasing, place = exposure_in_words(update, _FEW_USERS), update.phasing, None
+        if not what and (what := restart_in_words(update)):
+            phasing = None
         if not what:
             # Of the sources, a project's or a site's folder says more than the checker's name.
             place = update.source if (update.source or "").startswith("/") else row.checker
             what = change_of(update)
-            if phasing and phasing.startswith("needs "):  # its versions are a list of libraries
-                what, phasing, place = phasing, None, None
         remarks = place, phasing, "automatic" * bool(update.automatic)
         remark = ", ".join(text for text in remarks if text)
         lines += after_priority(update, f"{update.name}: {what}" + f" [{remark}]" * bool(remark), page)

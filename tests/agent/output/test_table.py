@@ -104,6 +104,29 @@ def test_all_has_every_package_with_its_exposure():
     assert "regular-but-open 1 -> 2 loaded by nginx (:443) and sshd (:22)" in words(text)
 
 
+@pytest.mark.parametrize("width", [80, 200])
+@pytest.mark.parametrize(
+    ("old", "new", "phasing", "cause"),
+    [
+        ("old ld-linux-x86-64.so.2, libc.so.6", "libc6 2.36-9+deb12u15", "needs restart", "the old libc6"),
+        (
+            "old a, b and 4 more",
+            "libc6 2.36-9, perl 5.36 and 1 more",
+            "needs restart",
+            "the old libc6 and more",
+        ),
+        ("old libown.so", "on disk", "needs restart", "old libown.so"),
+        ("6.1.0-28-amd64", "6.1.0-30-amd64", "needs reboot", "6.1.0-28-amd64"),
+        ("running", "1.14.10-1", "needs reboot", "the old version"),
+    ],
+)
+def test_a_restart_names_what_it_still_runs(old, new, phasing, cause, width):
+    due = fix("app.service", current_version=old, new_version=new, phasing=phasing)
+    text = shown(*BUSY, entry(due, name="restart"), width=width)
+    assert f"  high      app.service: {phasing}, still runs {cause}\n" in text
+    assert text.partition("To update:")[0].count("\n") < 24
+
+
 def test_a_short_list_is_shown_whole():
     text = words(shown(entry(fix("openssl", **LISTENING), update("vim"))))
     assert "openssl: loaded by nginx" in text and "vim 1 -> 2" in text and "--all" not in text

@@ -3,10 +3,13 @@
 import pytest
 
 from tests.lab.composer import write_project
+from tests.lab.feeds import Mirror
 from tests.lab.npm import put, write_package
 from tests.lab.pypi import write_venv
 from tests.lab.receiver import ReceiverProcess
-from tests.lab.systemd_server import DEB, SERVICE, Server
+from tests.lab.systemd_server import DEB, SERVICE, Server, updates_of
+from tests.systemd.test_snap_and_flatpak import NODE, add_old_node
+from tests.test_found_flaws import DJANGO, FEEDS, IGNITION, LODASH
 
 UNIT = (
     "[Service]\nUser=nobody\nPrivateTmp=yes\nWorkingDirectory=/data/api/current\nExecStart=/bin/sleep 3600\n"
@@ -19,7 +22,9 @@ def server(deb):
         yield booted
 
 
-def test_with_no_config_it_finds_the_web_roots_the_homes_and_the_services_projects(server, tmp_path):
+def test_with_no_config_the_flaws_in_web_roots_homes_and_services_show_and_so_does_an_old_node(
+    server, tmp_path, monkeypatch
+):
     write_project(tmp_path / "shop", {"facade/ignition": "2.5.1"})
     write_venv(tmp_path / "site/.venv", {"Django": "3.2"})
     put(write_package(tmp_path / "api"), "lodash", "4.17.4")
@@ -28,15 +33,29 @@ def test_with_no_config_it_finds_the_web_roots_the_homes_and_the_services_projec
     for inside, name in (places | {"/data/api/releases/1": "api", "/data/api/releases/2": "api"}).items():
         server.copy(tmp_path / name, inside)
     server.write("/etc/systemd/system/api.service", UNIT)
-    with ReceiverProcess(tmp_path) as receiver:
+    add_old_node(server)
+    with Mirror(**FEEDS) as mirror, ReceiverProcess(tmp_path) as receiver:
         server.lend(receiver.port)
         server.sh(
             f"chown -R nobody /home/anna; chmod 700 /home/anna; systemctl start api; apt-get install -y {DEB}"
         )
         server.sh(f"update-agent setup --url {receiver.url}", receiver.token())
         server.sh(f"systemctl start {SERVICE}")
+        for name, value in {**mirror.variables, "no_proxy": "127.0.0.1"}.items():
+            monkeypatch.setenv(name, value)
+        receiver.run("feeds", "update")
         [machine] = receiver.machines()
-        entries = receiver.get(f"/api/v1/machines/{machine['id']}")["report"]["checkers"]
+        report = receiver.get(f"/api/v1/machines/{machine['id']}")["report"]
+        first = receiver.get("/api/v1/queries/patch_first/run")["items"]
+    assert [(row["package"], row["exploited"], row["cves"]) for row in first if row["cves"]] == [
+        ("facade/ignition", True, [IGNITION]),
+        ("django", False, [DJANGO]),
+        ("lodash", False, [LODASH]),
+    ]
+    assert first[0]["exploited"]
+    node = updates_of(report)["runtimes", "Node.js"]
+    assert (node["source"], node["current_version"], node["priority"]) == (NODE, "16.20.2", "high")
+    entries = report["checkers"]
     assert {entry["name"]: entry["found"] for entry in entries if entry.get("found")} == {
         "composer": ["/var/www/shop"],
         "npm": ["/data/api/current"],

@@ -112,7 +112,8 @@ def isolated_env(home, repository):
 
 
 def composer(folder, *arguments, env=None, ok=(0,)):
-    done = subprocess.run([need("composer"), *arguments], cwd=folder, env=env, capture_output=True, text=True)
+    command = [need("composer"), *arguments]
+    done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, errors="replace")
     assert done.returncode in ok, done.stderr
     return done.stdout
 

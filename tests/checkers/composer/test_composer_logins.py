@@ -62,6 +62,32 @@ def test_files_as_windows_saves_them_are_read_and_a_mistyped_repository_is_named
     assert "composer.json, a repository has a type that Composer does not know" in check().error
 
 
+@pytest.mark.system
+@pytest.mark.parametrize("name", ["composer.json", "auth.json"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_files_as_windows_saves_them_beside_the_real_composer(private, app, check, name, encoding):
+    """Composer takes CRLF and refuses a byte order mark. We then say what it says of the repaired file."""
+
+    def newer():
+        rows = json.loads(composer(app, "outdated", "--format=json"))["installed"]
+        return {row["name"]: row["latest"] for row in rows}
+
+    write_project(app, require={"us/kit": "1.0.0"}, repositories=[{"type": "composer", "url": private.url}])
+    logins = {"http-basic": {host(private): {"username": "us", "password": "pw"}}}
+    (app / "auth.json").write_text(json.dumps(logins))
+    composer(app, "install")
+    clean, text = newer(), json.dumps(json.loads((app / name).read_text()), indent=2)
+    (app / name).write_text(text, encoding, newline="\r\n")
+    if encoding == "utf-8":
+        assert newer() == clean
+    else:
+        with pytest.raises(AssertionError) as refusal:
+            newer()
+        assert f'{name}"doesnotcontainvalidJSON' in "".join(str(refusal.value).split())  # it wraps anywhere
+    result = check()
+    assert (result.new, result.errors) == (clean, []) and clean == {"us/kit": "1.1.0"}
+
+
 def test_an_address_that_a_repository_names_gets_no_login_of_another_host(packagist, private, app, check):
     packagist.publish("us/kit", "1.2.0")
     private.root["metadata-url"] = f"{packagist.url}/p2/%package%.json"

@@ -37,10 +37,15 @@ NEEDS_A_PERSON = ~and_(
 _TOLD_WAITING = told.c.state == "holds"
 _others = findings.alias()
 # An update that is no longer offered has left its flaws, if the feeds know of any.
-_LACKS = OPEN | (findings.c.ending == "not_offered") & exists().where(
-    _others.c.machine_id == findings.c.machine_id,
-    _others.c.resolved_at.is_(None),
-    _others.c.package == findings.c.package,
+_LACKS = (
+    OPEN
+    | (findings.c.awaits_restart & ~findings.c.closed)
+    | (findings.c.ending == "not_offered")
+    & exists().where(
+        _others.c.machine_id == findings.c.machine_id,
+        _others.c.resolved_at.is_(None),
+        _others.c.package == findings.c.package,
+    )
 )
 
 

@@ -2,8 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from datetime import timedelta
 
-from sqlalchemy import ColumnElement, Connection, cast, exists, func, literal, select, union
+from sqlalchemy import ColumnElement, Connection, bindparam, case, cast, exists, func, literal, select, union
 
 from protocol.text import plural, some_of
 from server_stub.alerts.audience import Audience
@@ -11,10 +12,10 @@ from server_stub.alerts.fixes import NEEDS_A_PERSON, WAITS
 from server_stub.alerts.message import Machines, News, one_line
 from server_stub.alerts.tables import told
 from server_stub.alerts.uptime import Moment
-from server_stub.findings.needs import is_behind
+from server_stub.findings.needs import UNSETTLED
 from server_stub.fleet.deadlines import Deadlines
 from server_stub.fleet.exceptions import active, findings_under, machines_under
-from server_stub.fleet.findings import LISTED, OPEN, any_row
+from server_stub.fleet.findings import LISTED, OPEN, any_row, on_machines
 from server_stub.portions import portions
 from server_stub.store.columns import AnyRow, AnyText
 from server_stub.store.database import Database
@@ -22,42 +23,44 @@ from server_stub.store.tables import events, exceptions, findings, fixes, machin
 
 _MOST_PACKAGES = 20
 _IS_OVERDUE = events.c.kind == "overdue"
+_KEY = events.c["machine_id", "subject", "detail"]
+_PLACE = case((findings.c.kind == "restart", ""), else_=findings.c.place)
+_SETTLED = select(machines.c.id).where(~UNSETTLED)
+_NEWS_FOR = timedelta(days=7)  # an exception that ended before that, while alerts were off, is no news
 
 
 def note_overdue(database: Database, now: Moment) -> None:
-    """An event is of a package on a machine, so that it lasts while a restart takes an update's place."""
+    """An event is of a package in a place, so that it lasts while one finding hands over to the next."""
     with database.read() as connection:
-        if is_behind(connection):
-            return
-        passed = select(*findings.c["machine_id", "package"]).where(
-            Deadlines(connection).passed_by(now.clock)
-        )
-        noted = select(*events.c["machine_id", "subject"]).where(_IS_OVERDUE)
+        passed = select(*findings.c["machine_id", "package"], _PLACE)
+        passed = passed.where(Deadlines(connection).passed_by(now.clock), on_machines(~UNSETTLED))
+        noted = select(*_KEY).where(_IS_OVERDUE, events.c.machine_id.in_(_SETTLED))
         new, gone = (
-            connection.execute(one.except_(other)).all() for one, other in [(passed, noted), (noted, passed)]
+            connection.execute(passed.except_(noted)).all(),
+            connection.execute(noted.except_(passed)).all(),
         )
     for some in portions(gone, 1000):
         with database.write_in_passing() as connection:
-            for id, package in some:
-                connection.execute(
-                    events.delete().where(_IS_OVERDUE, events.c.machine_id == id, events.c.subject == package)
-                )
+            these = events.delete().where(_IS_OVERDUE, *(one == bindparam(f"was_{one.name}") for one in _KEY))
+            connection.execute(
+                these, [{f"was_{name}": cell for name, cell in row._asdict().items()} for row in some]
+            )
     for some in portions(new, 5000):
         with database.write_in_passing() as connection:
-            there = set(
-                connection.scalars(select(machines.c.id).where(machines.c.id.in_({id for id, _ in some})))
-            )
-            if rows := [{"machine_id": id, "subject": package} for id, package in some if id in there]:
-                connection.execute(
-                    events.insert().values(kind="overdue", detail="", heard_at=now.uptime), rows
-                )
+            there = set(connection.scalars(_SETTLED.where(machines.c.id.in_({row[0] for row in some}))))
+            if rows := [dict(zip(_KEY.keys(), row, strict=True)) for row in some if row[0] in there]:
+                connection.execute(events.insert().values(kind="overdue", heard_at=now.uptime), rows)
 
 
 def overdue_news(to: Audience, now: Moment) -> Iterator[News]:
     deadlines = Deadlines(to.connection)
     untold = select(events.c.id.label("event"), events.c.subject, *machines.c["id", "hostname"])
     untold = untold.join_from(events, machines).outerjoin(told, to.with_told)
-    own = findings.c.machine_id == events.c.machine_id, findings.c.package == events.c.subject
+    own = (
+        findings.c.machine_id == events.c.machine_id,
+        findings.c.package == events.c.subject,
+        events.c.detail == _PLACE,
+    )
     still = exists().where(*own, deadlines.overdue(now.clock)).correlate(events)
     untold = untold.where(_IS_OVERDUE, told.c.state.is_(None), to.hears_of(events.c.machine_id), still)
     if not (rows := to.connection.execute(untold.order_by(machines.c.hostname_key, events.c.subject)).all()):
@@ -88,7 +91,9 @@ def any_lapsed(connection: Connection, now: Moment) -> bool:
 
 
 def note_lapsed(connection: Connection, now: Moment) -> None:
-    over = select(literal("lapsed"), cast(exceptions.c.id, AnyText), literal("")).where(_has_lapsed(now))
+    over = select(literal("lapsed"), cast(exceptions.c.id, AnyText), literal(""))
+    lately = func.coalesce(exceptions.c.ended_at, exceptions.c.until) > now.clock - _NEWS_FOR
+    over = over.where(_has_lapsed(now), lately)
     connection.execute(events.insert().from_select(["kind", "subject", "detail"], over))
     connection.execute(exceptions.update().where(_has_lapsed(now)).values(end_noted=True))
 

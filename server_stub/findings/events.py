@@ -15,7 +15,7 @@
 The last five are troubles. A trouble ends, and if it begins again soon, it keeps its row.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from sqlalchemy import Connection, exists, select
 
@@ -29,6 +29,7 @@ def note_troubles(
     machine_id: int | None,
     kinds: Sequence[str],
     holding: Mapping[tuple[str, str], str],
+    is_unseen: Callable[[str, str], bool] = lambda kind, subject: False,
 ) -> None:
     """`holding` has the detail of each trouble of these kinds that holds now, by its kind and subject."""
     own = select(events).where(events.c.machine_id == machine_id, events.c.kind.in_(kinds))
@@ -37,7 +38,7 @@ def note_troubles(
         was, detail = known.get(key), holding.get(key)
         change: dict[str, object] = {}
         if detail is None:
-            change = {} if was is None or was.ended else {"ended": True, "heard_at": None}
+            change = {} if was is None or was.ended or is_unseen(*key) else {"ended": True, "heard_at": None}
         elif was is None or was.ended:
             others = exists().where(events.c.kind == key[0], events.c.subject == key[1])
             is_first = not connection.scalar(select(others))

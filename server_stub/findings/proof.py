@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import timedelta
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, or_, select
@@ -12,7 +13,7 @@ from server_stub.fleet.installed import INSTALLED
 from server_stub.portions import portions
 from server_stub.store.columns import AnyRow, AnySelect, Id, Time, id_of
 from server_stub.store.database import add_missing
-from server_stub.store.tables import findings, fixes, flaw_lists, flaws, packages, patches, places
+from server_stub.store.tables import events, findings, fixes, flaw_lists, flaws, packages, patches, places
 
 _ROWS_AT_ONCE = 1000
 _MACHINE = bindparam("machine", type_=Id)
@@ -29,6 +30,14 @@ _CONCERNED = or_(
     findings.c.package.in_(bindparam("packages", expanding=True)),
     *(column == "restart" for column in findings.c["kind", "checker"]),
 )
+# While the check for restarts fails, a fix may not be running yet. Its proof waits a while.
+_RESTARTS_UNSEEN = select(events.c.id).where(
+    events.c.machine_id == _MACHINE,
+    events.c.kind == "failing",
+    events.c.subject == "restart",
+    ~events.c.ended,
+)
+_LONGEST_DOUBT = timedelta(days=2)
 _CHANGE = findings.update().where(findings.c.id == bindparam("finding"))
 _THEIRS = select(packages.c.fix_id).select_from(INSTALLED).where(places.c.machine_id == _MACHINE)
 _RUNNING = _THEIRS.with_only_columns(places.c.name, *packages.c["source_package", "is_kernel"]).where(
@@ -67,12 +76,17 @@ class Proof:
         changes, waiting = [], set()
         for row, before in self._successors(machine, ended, still_open):
             clocks = {name: _first(getattr(one, name) for one in (row, *before)) for name in CLOCKS}
-            changes.append({"finding": row.id, **clocks})
+            changes.append({"finding": row.id, "offered_since": None, **clocks})
             waiting |= {one.id for one in before if one.patched}
         self._change(changes)
         self._change([{"finding": id, "awaits_restart": True} for id in waiting])
-        self._close(machine, [row for row in ended if row.id not in waiting], still_open)
-        return len(ended) < _ROWS_AT_ONCE or all(row.awaits_restart and row.id in waiting for row in ended)
+        if self._connection.scalar(_RESTARTS_UNSEEN, own):
+            lately = machine.dated_at - _LONGEST_DOUBT
+            waiting |= {
+                row.id for row in ended if row.due_at and (row.awaits_restart or row.resolved_at > lately)
+            }
+        self._close(machine, done := [row for row in ended if row.id not in waiting], still_open)
+        return len(ended) < _ROWS_AT_ONCE or not done
 
     def _successors(
         self, machine: AnyRow, ended: Sequence[AnyRow], still_open: Sequence[AnyRow]
@@ -80,7 +94,9 @@ class Proof:
         """Each open finding with the ended ones whose deadline it takes over: a restart with the updates that
         made it due, and an update or a fix out of reach with the other of the two."""
         by_name = defaultdict(list)
-        for row in (row for row in ended if row.security_since):
+        last = {row.package: row.resolved_at for row in sorted(ended, key=lambda row: row.resolved_at)}
+        lately = (row for row in ended if row.awaits_restart or row.resolved_at == last[row.package])
+        for row in (row for row in lately if row.security_since):
             for name in {row.package, row.name}:
                 by_name[name].append(row)
         running = defaultdict(set)
@@ -111,9 +127,8 @@ class Proof:
             add_missing(self._connection, flaw_lists, ({"id": id, "names": lists[id]} for id in lists))
             self._connection.execute(patches.insert(), [patch for patch, _ in made])
         self._change([{"finding": row.id, "closed": True, "on_time": on_time.get(row.id)} for row in done])
-        if any(row.ending == "replaced" for row in done):
-            replaced = findings.c.machine_id == machine.id, findings.c.ending == "replaced"
-            self._connection.execute(findings.delete().where(*replaced))
+        if replaced := [row.id for row in done if row.ending == "replaced"]:
+            self._connection.execute(findings.delete().where(findings.c.id.in_(replaced)))
 
     def _patch(
         self, machine: AnyRow, rows: Sequence[AnyRow], fixed_at: object, left: Sequence[AnyRow]

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import Column, ColumnElement, Table, exists, func, select
+from sqlalchemy import Column, ColumnElement, Table, exists, func, select, union
 
-from server_stub.fleet.findings import OPEN
 from server_stub.portions import portions
 from server_stub.store.database import Database
 from server_stub.store.locks import alone
@@ -17,6 +16,7 @@ from server_stub.store.tables import (
     flaws,
     inventories,
     inventory_packages,
+    machines,
     matches,
     packages,
     patches,
@@ -31,8 +31,12 @@ def sweep(database: Database) -> None:
         _delete(
             database, flaw_lists, ~exists().where(patches.c.flaw_list_id == flaw_lists.c.id), [], at_once=100
         )
-        is_open = exists().where(OPEN, findings.c.fix_id == fixes.c.id)
-        images = select(fixes.c.inventory_id).where(fixes.c.inventory_id.is_not(None), is_open)
+        # A clone may open again what the other machine had ended.
+        taking_turns = select(machines.c.id).where(machines.c.turns_since.is_not(None))
+        needed = (~findings.c.closed, findings.c.machine_id.in_(taking_turns))
+        held = (select(findings.c.fix_id).where(one, findings.c.fix_id.is_not(None)) for one in needed)
+        is_held = fixes.c.id.in_(union(*held))
+        images = select(fixes.c.inventory_id).where(fixes.c.inventory_id.is_not(None), is_held)
         unheld = ~exists().where(places.c.inventory_id == inventories.c.id) & inventories.c.id.not_in(images)
         if _delete(database, inventories, unheld, [inventory_packages.c.inventory_id], at_once=25):
             _sweep_packages(database)
@@ -43,11 +47,7 @@ def sweep(database: Database) -> None:
             packages.c.release == fixes.c.release,
         )
         children = matches.c.fix_id, fix_parts.c.fix_id, fix_advisories.c.fix_id
-        awaiting_proof = select(findings.c.fix_id).where(
-            ~findings.c.closed, ~OPEN, findings.c.fix_id.is_not(None)
-        )
-        unused = ~is_open & ~installed & fixes.c.id.not_in(awaiting_proof)
-        if _delete(database, fixes, unused, children, at_once=100):
+        if _delete(database, fixes, ~is_held & ~installed, children, at_once=100):
             _delete(database, flaws, ~exists().where(matches.c.flaw_id == flaws.c.id), [], at_once=1000)
 
 

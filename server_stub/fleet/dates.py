@@ -31,7 +31,7 @@ _SAME_LAG = timedelta(minutes=2)
 _WRITTEN = datetime(2026, 1, 1, tzinfo=timezone.utc)  # a clock that shows less is never right
 _SETTING = "believed_time"
 _OF_FINDINGS = (
-    *findings.c["first_seen_at", "resolved_at", "security_since", "critical_since"],
+    *findings.c["first_seen_at", "resolved_at", "security_since", "critical_since", "offered_since"],
     *patches.c["first_seen_at", "fixed_at"],
 )
 _OF_MACHINE = machines.c["created_at", "last_report_at", "dated_at", "cloned_at", "turns_since"]

@@ -28,7 +28,8 @@ def _plus(time: ColumnElement[datetime], length: timedelta) -> ColumnElement[dat
 
 
 _SECURITY, _CRITICAL = findings.c[CLOCKS]
-_EXPLOITED = case((fixes.c.exploited_since.is_not(None), later(_SECURITY, fixes.c.exploited_since)))
+_FIXABLE = later(_SECURITY, findings.c.offered_since)
+_EXPLOITED = case((fixes.c.exploited_since.is_not(None), later(_FIXABLE, fixes.c.exploited_since)))
 _URGENT = func.coalesce(earlier(_EXPLOITED, _CRITICAL), _CRITICAL)
 
 

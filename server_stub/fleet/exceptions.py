@@ -124,7 +124,9 @@ def covered(now: datetime, which: ColumnElement[bool]) -> CompoundSelect[Any]:
         exists().where(*of_fix, flaws.c.exploited_since.is_not(None), *newer).correlate(fixes, exceptions)
     )
     other = exceptions.alias()
+    outdated = exists().where(kev_entries.c.cve == other.c.flaw, kev_entries.c.id > other.c.last_kev_entry)
     has_own = exists().where(other.c.flaw == flaws.c.name, other.c.ended_at.is_(None), other.c.until > now)
+    has_own = has_own.where(~outdated.correlate(other))
     is_worst = flaws.c.exploited_since.is_not(None) | (
         fixes.c.exploited_since.is_(None) & flaws.c.severity.is_not_distinct_from(fixes.c.severity)
     )

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, Executable, bindparam, case, func, literal, o
 from protocol.inventory import Package
 from server_stub.findings.fixes import Fix, add_fixes
 from server_stub.fleet.deadlines import CLOCKS
-from server_stub.fleet.findings import OPEN
+from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN
 from server_stub.ingest.endings import End, Endings
 from server_stub.ingest.places import as_in_feed
 from server_stub.ingest.submission import Submission
@@ -41,7 +41,13 @@ _ADD_EVENTS = events.insert().from_select(
 )
 _NOT_ENDED = {**dict.fromkeys(("resolved_at", "ending", "to_version", "ended_by")), "closed": False}
 _OF_A_STEP = findings.c[
-    (*(name for name in Listed._fields if name != "kind"), "machine_id", "first_seen_at", *CLOCKS)
+    (
+        *(name for name in Listed._fields if name != "kind"),
+        "machine_id",
+        "first_seen_at",
+        "offered_since",
+        *CLOCKS,
+    )
 ]
 _ADD_STEPS = findings.insert().from_select(
     [*_OF_A_STEP.keys(), "to_version", "kind", "ending", "resolved_at"],
@@ -49,7 +55,11 @@ _ADD_STEPS = findings.insert().from_select(
         *_OF_A_STEP, findings.c.new_version.label("reached"), literal("step"), literal("updated"), _NOW
     ).where(_THESE),
 )
-_STOP_CLOCKS = findings.update().where(_THESE).values(dict.fromkeys(CLOCKS))
+_STOP_CLOCKS = findings.update().where(_THESE).values({**dict.fromkeys(CLOCKS), "first_seen_at": _NOW})
+_NOTE_OFFER = findings.update().values(offered_since=_NOW)
+_NOTE_OFFER = _NOTE_OFFER.where(
+    _THESE, ~EXPLOITED_FIXES.where(fixes.c.id == findings.c.fix_id).correlate(findings).exists()
+)
 _START_CLOCKS = (
     findings.update()
     .where(findings.c.machine_id == bindparam("machine"), OPEN, findings.c.security)
@@ -92,6 +102,7 @@ class Comparison:
         self._changed = {id: now for id, now in continued.items() if now != known[id] or id in ended}
         self._news = [id for id, now in continued.items() if now.security and _is_news(known[id], now)]
         self._steps = [id for id, now in continued.items() if not cloned and _has_stepped(known[id], now)]
+        self._newer = [id for id, now in continued.items() if now.new_version != known[id].new_version]
         self._ended: dict[int, tuple[str, str | None]] = {}
         unlisted = {id: was for id, was in known.items() if id not in continued}
         if cloned:
@@ -152,7 +163,9 @@ class Comparison:
         end = {"resolved_at": dated_at, "ended_by": report_id}
         for some_ids in portions(self._steps, 1000):
             self._connection.execute(_ADD_STEPS, {"ids": some_ids, "now": dated_at})
-            self._connection.execute(_STOP_CLOCKS, {"ids": some_ids})
+            self._connection.execute(_STOP_CLOCKS, {"ids": some_ids, "now": dated_at})
+        for some_ids in portions(self._newer, 1000):
+            self._connection.execute(_NOTE_OFFER, {"ids": some_ids, "now": dated_at})
         for names in portions(self._unproven, 1000):
             since = patches.c.machine_id == self._machine_id, patches.c.fixed_at >= self._turns_since
             self._connection.execute(patches.delete().where(*since, patches.c.package.in_(names)))

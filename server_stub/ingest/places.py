@@ -12,7 +12,7 @@ from protocol import CheckerResult, Report
 from protocol.inventory import FOREIGN, KERNEL, RUNNING, STREAM, Package, read_lines
 from protocol.report import Inventory as Reported
 from server_stub.ecosystems import ecosystem_of, ecosystems, release_of
-from server_stub.ecosystems.base import Applications
+from server_stub.ecosystems.base import Applications, Distribution
 from server_stub.findings.fixes import Fix, add_fixes
 from server_stub.fleet.installed import Gap, Kind
 from server_stub.portions import portions
@@ -26,7 +26,7 @@ MOST_KEPT = 200  # from before a failed check, or from another machine of that n
 _MOST_PACKAGES = 1_000_000  # each counted in every place that has it
 _MOST_GAPS = 200
 _TOO_MANY = "further places (too many for the receiver)"
-_OF_SYSTEMS = ("deb", "rpm", "pacman", "apk")
+_OF_SYSTEMS = {"pacman"}.union(*(one.kinds for one in ecosystems().values() if isinstance(one, Distribution)))
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys(("apt", "dnf", "zypper", "pacman"), "system"),
     **{one.checker: "project" for one in ecosystems().values() if isinstance(one, Applications)},

@@ -193,6 +193,9 @@ def _note_troubles(connection: Connection, machine_id: int, new: Submission, *, 
     failing = (("failing", one.name, one.error) for one in new.report.checkers if one.error)
     broken = (("updater", name, one.failure) for name, one in new.updaters.items() if one.failure)
     found = [*islice(failing, _MOST_FAILING), *islice(broken, _MOST_FAILING), *[("cloned", "", "")] * cloned]
-    kinds = ["failing", "cloned", *["updater"] * bool(new.updaters or not new.report.check_failed)]
     holding = {(kind, storable(subject)): storable(detail[:4000]) for kind, subject, detail in found}
-    note_troubles(connection, machine_id, kinds, holding)
+
+    def is_unseen(kind: str, checker: str) -> bool:
+        return kind == "updater" and checker not in new.updaters and new.checks.missed(checker)
+
+    note_troubles(connection, machine_id, ("failing", "cloned", "updater"), holding, is_unseen)

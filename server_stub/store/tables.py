@@ -284,6 +284,7 @@ findings = Table(
     Column("ended_by", BigInteger),  # the report
     Column("security_since", Time),  # these two start its deadline
     Column("critical_since", Time),
+    Column("offered_since", Time),  # a newer version, where the one before fixed no exploited flaw
     *_flags("awaits_restart"),  # it has ended, and the old version still ran
     *_flags("closed"),  # it has ended, and `patches` has the proof if there is any
     Column("on_time", Boolean),

@@ -7,7 +7,7 @@ from operator import itemgetter
 from sqlalchemy import BigInteger, ColumnElement, case, func, literal, or_, select, type_coerce
 
 from protocol.report import PRIORITIES
-from server_stub.fleet.findings import IS_UPDATE, PATCHED
+from server_stub.fleet.findings import PATCHED
 from server_stub.queries import period
 from server_stub.queries.definition import Asked, Chart, Query
 from server_stub.queries.filters import CHECKER, HOSTNAME, NAME, TAG, TYPE, blind_machines, cloned_machines
@@ -16,6 +16,7 @@ from server_stub.store.rows import Records
 from server_stub.store.tables import findings, machines
 
 _FILTERS = (NAME, TYPE, CHECKER, HOSTNAME, TAG)
+_COUNTED = findings.c.kind.in_(["update", "step"])
 _SHARES = 0.5, 0.9, 1
 _DAY = 86_400_000_000  # in microseconds, as times are stored
 
@@ -42,7 +43,7 @@ def _rows(asked: Asked) -> Records:
     met = select(findings.c.priority, func.avg(case((findings.c.on_time, 1), else_=0))).join_from(
         findings, machines
     )
-    met = met.where(IS_UPDATE, in_period, findings.c.on_time.is_not(None), asked.where(*_FILTERS))
+    met = met.where(_COUNTED, in_period, findings.c.on_time.is_not(None), asked.where(*_FILTERS))
     on_time = {
         priority: round(float(share), 3)
         for priority, share in asked.connection.execute(met.group_by("priority"))
@@ -67,7 +68,7 @@ def _rows(asked: Asked) -> Records:
 def _waits(asked: Asked, until: ColumnElement[datetime], which: ColumnElement[bool]) -> dict[str, _Waits]:
     wait = type_coerce(until - findings.c.first_seen_at, BigInteger)
     chosen = select(findings.c.priority).join_from(findings, machines)
-    chosen = chosen.where(IS_UPDATE, which, asked.where(*_FILTERS))
+    chosen = chosen.where(_COUNTED, which, asked.where(*_FILTERS))
     waits = {priority: _Waits() for priority in map(str, PRIORITIES)}
     for priority, count in asked.connection.execute(chosen.add_columns(func.count()).group_by("priority")):
         waits[priority].count = count

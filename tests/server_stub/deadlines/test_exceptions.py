@@ -176,3 +176,19 @@ def test_an_admin_makes_and_ends_one_on_the_pages(fleet):
     admin.post("/exceptions/1/end")
     assert "Ended by ops" in text_of(reader.html("/exceptions"))
     assert rows(fleet, "patch_first", "package") == ["openssl"]
+
+
+def test_a_lesser_flaws_exception_does_not_revive_one_that_kev_has_outdated(fleet):
+    load(fleet, kev=kev(SSL))
+    send(fleet, fix("nghttp2"))
+    set_aside(fleet, flaw=LESSER)
+    load(fleet, kev=kev(SSL, LESSER))
+    set_aside(fleet, flaw=EXPLOITED)
+    assert rows(fleet, "patch_first", "package") == ["nghttp2"]
+
+
+def test_what_ended_long_before_alerts_were_turned_on_is_no_news(fleet, monkeypatch):
+    set_aside(fleet)
+    fleet.wait(days=99)
+    send(fleet, fix("tzdata"))
+    assert Inbox(fleet, monkeypatch).titles() == ["New security updates on web-01"]

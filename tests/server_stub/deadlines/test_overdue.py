@@ -5,10 +5,12 @@ from datetime import timedelta
 
 import pytest
 
+from server_stub.findings.job import catch_up
+from server_stub.store.locks import in_turn
 from server_stub.store.settings import Settings, save_settings
 from tests.lab.deadlines import EXPLOITED, LESSER, SSL, deadlines, fix, send, set_aside
 from tests.lab.feeds import debian, kev
-from tests.lab.flaws import inventory, load, rows, run
+from tests.lab.flaws import DEBIAN, inventory, load, rows, run
 from tests.lab.fleet import checker, update
 from tests.lab.pages import Visitor, text_of
 
@@ -68,6 +70,12 @@ def test_the_next_fix_of_a_package_has_a_deadline_of_its_own(fleet):
     fleet.wait(days=25)
     send(fleet, fix("openssl", "2-1", "3-1"))
     assert deadlines(fleet) == {"openssl": (25, 55)}
+    assert rows(fleet, "time_to_patch", "count median_days open_oldest_days on_time_share")[1] == (
+        1,
+        25,
+        0,
+        1,
+    )
     assert rows(fleet, "patched", "from_version to_version cves on_time") == [("1-1", "2-1", [SSL], True)]
 
 
@@ -127,3 +135,32 @@ def test_pending_updates_by_flaw(fleet):
     assert rows(fleet, "pending_updates", "name", cve=SSL) == ["libopenssl"]
     assert rows(fleet, "pending_updates", "name", exploited="true") == ["libnghttp2"]
     assert rows(fleet, "pending_updates", "name", exploited="false") == ["libopenssl", "vim"]
+
+
+def test_a_failed_check_for_restarts_proves_nothing(fleet):
+    send(fleet, fix("openssl"))
+    fleet.wait(days=29)
+    send(fleet, also=[checker(name="restart", error="It took too long.")])
+    fleet.wait(hours=6)
+    send(fleet, also=[restart(known=False)])
+    assert (deadlines(fleet), rows(fleet, "patched", "package")) == ({"nginx.service": (0, 30)}, [])
+
+
+def test_in_a_backlog_a_restart_takes_over_only_from_the_last_update(fleet):
+    with in_turn(fleet.database, "matching"):
+        for days, updates in (2, [fix("openssl")]), (78, []), (1, [fix("openssl")]):
+            send(fleet, *updates)
+            fleet.wait(days=days)
+        send(fleet, also=[restart(known=False)])
+    catch_up(fleet.database, lambda: fleet.now)
+    assert deadlines(fleet) == {"nginx.service": (80, 110)}
+    assert rows(fleet, "patched", "days on_time") == [(2, True)]
+
+
+def test_an_exploited_flaw_is_not_due_before_its_fix_is_on_offer(fleet):
+    installed = [("libnghttp2", "1-1", "nghttp2")]
+    fleet.send(checker(fix("nghttp2", new="1-2")), system=DEBIAN)
+    for days, version in (19, "2-1"), (2, "3-1"):
+        fleet.wait(days=days)
+        send(fleet, fix("nghttp2", new=version), installed=installed)
+        assert deadlines(fleet) == {"nghttp2": (19, 26)}

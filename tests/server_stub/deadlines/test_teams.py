@@ -8,7 +8,7 @@ from server_stub.alerts.audience import read_entry
 from server_stub.alerts.digest import Digest
 from tests.lab.alerts import Inbox, Teams
 from tests.lab.deadlines import EXPLOITED, fix, send
-from tests.lab.fleet import iso
+from tests.lab.fleet import checker, iso
 from tests.lab.pages import Visitor, text_of
 
 
@@ -101,7 +101,7 @@ def test_a_broken_updater_is_told_once_with_its_cause_and_shows(fleet, monkeypat
     inbox.listen(72, lambda: send(fleet, **updater(fleet, failure=cause)))
     [alert] = inbox.unread()
     assert alert.startswith("Automatic updates fail on web-01") and cause in alert
-    send(fleet, error="No mirror.")
+    send(fleet, error="No mirror.", also=[checker(name="snap", **updater(fleet))])
     assert "web-01" in reader.html("/?status=updater_broken")
     send(fleet, **updater(fleet, failure=cause))
     assert "Updater fails 1" in text_of(reader.html("/")) and cause in reader.html("/machines/1")
@@ -149,3 +149,11 @@ def test_an_updaters_daily_times_are_kept_and_are_no_change_in_history(fleet):
         send(fleet, **(state := updater(fleet, last_success_at=iso(fleet.now))))
     assert fleet.get("/api/v1/machines/1")["report"]["checkers"][0].items() >= state.items()
     assert "Only details changed" not in Visitor(fleet, fleet.reader).html("/machines/1")
+
+
+def test_each_projects_missed_deadline_is_told(fleet, monkeypatch):
+    inbox, pending = Inbox(fleet, monkeypatch), []
+    for folder in "/srv/a", "/srv/b":
+        pending.append(fix("lodash", priority="critical", source=folder))
+        inbox.listen(24 * 8, lambda: send(fleet, *pending), step=12)
+        assert inbox.titles()[-1] == "Overdue: lodash on web-01"

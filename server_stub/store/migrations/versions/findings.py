@@ -176,7 +176,9 @@ def _create() -> dict[str, sa.Table]:
             *_flags("security ignored automatic awaits_restart closed"),
             sa.Column("on_time", sa.Boolean),
             sa.Column("first_seen_at", sa.BigInteger, nullable=False),
-            *_columns(sa.BigInteger, "fix_id resolved_at ended_by security_since critical_since"),
+            *_columns(
+                sa.BigInteger, "fix_id resolved_at ended_by security_since critical_since offered_since"
+            ),
         ),
         _numbered(
             "events",

@@ -10,9 +10,12 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+from benchmarks.composer import install_shop
 from benchmarks.docker import delayed, running_fleet
 from benchmarks.figure import Figure, median_seconds, peak_megabytes
 from benchmarks.npm import install_project
+from benchmarks.python import install_venv
+from tests.lab import composer, pypi
 from tests.lab.checking import AGENT, agent_env
 from tests.lab.fleet import checker, update
 from tests.lab.npm import Registry, isolated_env
@@ -57,6 +60,24 @@ def _together(folder: Path) -> Iterator[Figure]:
         yield Figure("peak memory, seven checkers", peak_megabytes([AGENT, "run"], env), "MB", at_most=60)
         whole = max(peak_pss(env) for _ in range(3))
         yield Figure("peak memory of the whole process tree (PSS), seven checkers", whole, "MB", at_most=150)
+        yield _with_applications(folder, config, npm_env)
+
+
+def _with_applications(folder: Path, config: str, npm_env: dict[str, str]) -> Figure:
+    """The same, and the set-ups of the Composer and Python benchmarks."""
+    with composer.Repository() as repository, pypi.Index() as index:
+        composer_env = composer.isolated_env(folder / "composer-home", repository)
+        shop = install_shop(folder / "shop", repository, composer_env)
+        pip_env = pypi.isolated_env(folder / "home", index)
+        venv = install_venv(folder / "venv", index, pip_env)
+        repository.latency = index.latency = 0.05
+        config += f'[composer]\nprojects = ["{shop}"]\n[python]\nenvironments = ["{venv}"]\n'
+        env = agent_env(folder, config) | npm_env | {"COMPOSER_HOME": composer_env["COMPOSER_HOME"]}
+        env = {name: value for name, value in env.items() if not name.startswith("PIP_")}
+        report = json.loads(subprocess.check_output([AGENT, "run", "--format", "json"], env=env))
+        assert {entry["name"] for entry in report["checkers"]} == {*_APPLYING, "composer", "python"}
+        whole = max(peak_pss(env) for _ in range(3))
+    return Figure("the same with Composer and Python, nine checkers", whole, "MB", at_most=150)
 
 
 def peak_pss(env: dict[str, str]) -> float:

@@ -21,7 +21,7 @@ def measure() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as name, Repository() as repository:
         folder = Path(name)
         env = isolated_env(folder / "home", repository)
-        app = _install(folder / "app", repository, env)
+        app = install_shop(folder / "app", repository, env)
         ours = agent_env(folder, f'[composer]\nprojects = ["{app}"]\n')
         env |= {key: value for key, value in ours.items() if key.startswith("UPDATE_AGENT_")}
         repository.latency = 0.05
@@ -44,7 +44,7 @@ def measure() -> Iterator[Figure]:
         yield Figure("agent's peak memory", peak_megabytes(_RUN, env), "MB", at_most=60)
 
 
-def _install(app: Path, repository: Any, env: dict[str, str]) -> Path:
+def install_shop(app: Path, repository: Any, env: dict[str, str]) -> Path:
     """Twenty direct dependencies with four of their own each, all outdated, and four advisories."""
     direct = {f"lab/direct-{n}": {f"lab/inner-{n}-{m}": "^1.0" for m in range(4)} for n in range(_DIRECT)}
     needs = direct | {name: {"php": ">=7.4"} for inner in direct.values() for name in inner}

@@ -5,6 +5,7 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from benchmarks.figure import Figure, median_seconds, peak_megabytes
 from tests.lab.checking import AGENT, agent_env
@@ -20,13 +21,7 @@ def measure() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as name, Index() as index:
         folder = Path(name)
         env = isolated_env(folder / "home", index)
-        for package in _NAMES:
-            index.publish(package, "1.0.0")
-        pip(venv := make_venv(folder / "venv"), "install", *_NAMES, env=env)
-        for package in _NAMES:
-            index.publish(package, *_NEWER)
-        for package in _AFFECTED:
-            index.advise(package, "<1.5", "1.5.0")
+        venv = install_venv(folder / "venv", index, env)
         ours = agent_env(folder, f'[python]\nenvironments = ["{venv}"]\n')
         env |= {key: value for key, value in ours.items() if key.startswith("UPDATE_AGENT_")}
         index.latency = 0.05
@@ -43,3 +38,15 @@ def measure() -> Iterator[Figure]:
         work = "agent run --only python, beside pip list --outdated plus pip-audit"
         yield Figure(work, seconds, "s", baseline, at_most=0.5)
         yield Figure("agent's peak memory", peak_megabytes(_RUN, env), "MB", at_most=60)
+
+
+def install_venv(venv: Path, index: Any, env: dict[str, str]) -> Path:
+    """Fifty packages, all outdated, and four advisories."""
+    for package in _NAMES:
+        index.publish(package, "1.0.0")
+    pip(make_venv(venv), "install", *_NAMES, env=env)
+    for package in _NAMES:
+        index.publish(package, *_NEWER)
+    for package in _AFFECTED:
+        index.advise(package, "<1.5", "1.5.0")
+    return venv

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator
 from datetime import timedelta
 from pathlib import Path
@@ -46,7 +47,7 @@ def measure() -> Iterator[Figure]:
             search, lambda: run(on, _PROJECTS), lambda: run(off, 0), rounds=5
         )
         yield Figure("the search for 200 projects among a million files", alone, "s", at_most=1)
-        yield Figure("what a run gains by that and by their inventories", searching - plain, "s")
+        yield Figure("what a run gains by that and by their inventories", searching - plain, "s", at_most=1)
         yield Figure("peak memory of that run's whole process tree (PSS)", peak_pss(on), "MB", at_most=150)
 
 
@@ -69,6 +70,8 @@ def _host(srv: Path) -> Path:
             _fill(app / f"uploads/{month}", 100)
         for package in packages:
             _fill(package, -(-(_FILES // _PROJECTS - 1500) // len(packages)))
+        if (app / "node_modules").exists():
+            _record(app, packages)
     return srv
 
 
@@ -80,6 +83,22 @@ def _npm(app: Path, version: str) -> list[Path]:
         put(app, name, version, dependencies=inner, description="x" * 1000)
         for name, inner in everything.items()
     ]
+
+
+def _record(app: Path, packages: list[Path]) -> None:
+    """What `npm install` writes last."""
+    rows = {}
+    for folder in packages:
+        manifest = json.loads((folder / "package.json").read_text())
+        name, version = manifest["name"], manifest["version"]
+        rows[f"node_modules/{name}"] = {
+            "version": version,
+            "resolved": f"https://registry.invalid/{name}/-/{name}-{version}.tgz",
+            "integrity": f"sha512-{'x' * 88}",
+            "dependencies": manifest["dependencies"],
+        }
+    time.sleep(0.02)  # past a tick of the file system's clock
+    (app / "node_modules/.package-lock.json").write_text(json.dumps({"packages": rows}, indent=2))
 
 
 def _composer(app: Path, version: str) -> list[Path]:

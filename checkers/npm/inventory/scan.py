@@ -15,10 +15,10 @@ from checkers.npm.inventory import specs
 from checkers.npm.inventory.locations import Location
 from checkers.npm.inventory.overrides import Overrides, yaml_table
 from checkers.npm.inventory.projects import workspaces
+from checkers.npm.inventory.record import MAX_LOCKFILE, RECORD
 from checkers.npm.inventory.tree import Edge, Package, Tree
 from checkers.toolkit.owned_files import table
 
-_MAX_LOCKFILE = 32 * 1024 * 1024
 _FOLLOWED = (*specs.SECTIONS[:-1], "peerDependenciesMeta", "bundleDependencies", "bundledDependencies")
 _PNPM_MAJOR = re.compile(r"packageManager\W+pnpm@(\d{1,4})")
 
@@ -189,7 +189,7 @@ class Scan:
         keys = [key for key, folder in self._listing(modules).items() if folder in loose]
         for name in ("package-lock.json", "npm-shrinkwrap.json") if keys else ():
             with contextlib.suppress(CheckError):
-                lock = self._files.read_json(self._place.folder / name, limit=_MAX_LOCKFILE) or {}
+                lock = self._files.read_json(self._place.folder / name, limit=MAX_LOCKFILE) or {}
                 locked = {*table(lock, "packages"), *table(lock, "dependencies")}
                 keys = [key for key in keys if not {key, f"node_modules/{key}"} & locked]
         return keys
@@ -264,7 +264,7 @@ class Scan:
         """npm's own record also knows what an override or an unsaved install took from elsewhere."""
         root = self._files.root
         with contextlib.suppress(CheckError):  # it is only a cache
-            lock = self._files.read_json(f"{root}/node_modules/.package-lock.json", limit=_MAX_LOCKFILE)
+            lock = self._files.read_json(f"{root}/{RECORD}", limit=MAX_LOCKFILE)
             for path, entry in table(lock or {}, "packages").items():
                 package = self._packages.get(f"{root}/{path}")
                 if package and isinstance(entry, dict) and entry.get("version") == package.text:

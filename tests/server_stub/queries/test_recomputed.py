@@ -211,7 +211,8 @@ def test_time_to_patch(fleet, query, start, end, keep):
         }
         for priority in PRIORITIES
     ]
-    assert run(fleet, "time_to_patch", query) == [pytest.approx(row, abs=0.00501) for row in expected]
+    found = run(fleet, "time_to_patch", f"{query}&fields=-on_time_share")
+    assert found == [pytest.approx(row, abs=0.00501) for row in expected]
 
 
 @pytest.mark.parametrize(

@@ -155,7 +155,8 @@ def compare_with_debsecan(site, fixes, entry):
     states = {cve: site.rows("vulnerability", "state", id=cve, hostname="real") for cve, _, _ in fixes}
     assert {cve for cve, found in states.items() if {*found} - {("not_found",), ("unknown",)}} == theirs
     pending = {cve for cve, found in states.items() if ("update_pending",) in found}
-    assert {cve for (cves,) in site.rows("patch_first", "cves", hostname="real") for cve in cves} == pending
+    fixable = pending | {cve for cve, found in states.items() if ("fix_not_offered",) in found}
+    assert {cve for (cves,) in site.rows("patch_first", "cves", hostname="real") for cve in cves} == fixable
     return theirs, pending
 
 

@@ -25,6 +25,8 @@ class News(NamedTuple):
     """In which these have then been told."""
     routine: bool = False
     """With `--quiet-alerts`, it then waits for other news, or for a week without any."""
+    aside: bool = False
+    """It stays out of a title that has other news."""
 
 
 @dataclass
@@ -65,7 +67,8 @@ def compose(news: Sequence[News], now: datetime, *, behind: bool) -> Message:
     news = sorted(news, key=lambda piece: not piece.urgent)
     paragraphs = [paragraph for piece in news for paragraph in piece.paragraphs]
     paragraphs += ["Matching with the feeds is under way, so more may follow."] * behind
-    return Message("; ".join(piece.headline for piece in news), "\n\n".join([*paragraphs, as_of(now)]))
+    titled = [piece for piece in news if not piece.aside] or news
+    return Message("; ".join(piece.headline for piece in titled), "\n\n".join([*paragraphs, as_of(now)]))
 
 
 def as_of(now: datetime) -> str:

@@ -54,7 +54,7 @@ def note_overdue(database: Database, now: Moment) -> None:
 
 def overdue_news(to: Audience, now: Moment) -> Iterator[News]:
     deadlines = Deadlines(to.connection)
-    untold = select(events.c.id.label("event"), events.c.subject, *machines.c["id", "hostname"])
+    untold = select(events.c.id.label("event"), events.c.subject, *machines.c["id", "hostname", "created_at"])
     untold = untold.join_from(events, machines).outerjoin(told, to.with_told)
     own = (
         findings.c.machine_id == events.c.machine_id,
@@ -77,9 +77,10 @@ def overdue_news(to: Audience, now: Moment) -> Iterator[News]:
         ["Overdue, since its deadline has passed:", *lines, f"{to.base_url}/reports/overdue"]
     )
     what = one_line(named[0], 80) if len(named) == 1 else plural(len(named), "package")
-    yield News(
-        f"Overdue: {what} on {everyone.in_short()}", [paragraph], False, [row.event for row in rows], "holds"
-    )
+    # The first news of a machine that joins with old reports is its updates, and not that they are late.
+    joined = all((now.clock - row.created_at).total_seconds() < now.follow_up_pause for row in rows)
+    headline, meant = f"Overdue: {what} on {everyone.in_short()}", [row.event for row in rows]
+    yield News(headline, [paragraph], False, meant, "holds", aside=joined)
 
 
 def _has_lapsed(now: Moment) -> ColumnElement[bool]:

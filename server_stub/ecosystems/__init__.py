@@ -35,7 +35,7 @@ def feed_of(release: str) -> str:
     return ecosystem_of(release).feed.replace("SERIES", release.partition(":")[2])
 
 
-@lru_cache(maxsize=16_384)
+@lru_cache(maxsize=2048)
 def version_key(release: str, version: str) -> Any:
     """Comparable with the keys of the same release. None if `version` is no version of that kind."""
     if len(version) > MAX_VERSION or not version.isascii():

@@ -286,6 +286,7 @@ def test_a_run_that_failed_is_named_with_the_last_success(simple, machine, cause
 
 def test_a_refresh_that_has_failed_for_days(simple, machine):
     simple.deploy()
+    machine.let_the_timer_start("apt-daily-upgrade")  # its last run on this machine may be another test's
     old = "touch -d '9 days ago' /var/lib/apt/periodic/update-stamp /etc/apt/apt.conf.d/*"
     machine.sh(f"apt-get update; {old}")
     (simple.repos / "vendor").rename(simple.repos / "gone")

@@ -40,7 +40,7 @@ def full(fleet):
         for table in migrated_tables():
             if not connection.execute(select(table)).first():
                 row = {each.name: SAMPLES[str(each.type)] for each in table.c if each.name != "id"}
-                hashed = {"id": 1} if table.name in ("fixes", "inventories") else {}
+                hashed = {"id": 1} if table.name in ("fixes", "inventories", "packages", "flaws") else {}
                 connection.execute(table.insert().inline(), row | hashed)
     return fleet
 

@@ -4,15 +4,15 @@ import os
 import re
 from pathlib import Path
 
-from sqlalchemy import Connection, MetaData, Table, create_engine, exc, inspect, text
+from sqlalchemy import Connection, MetaData, Table, create_engine, exc, func, inspect, select, text
 from tenacity import Retrying, retry_if_exception, stop_after_delay, wait_random
 
 from protocol.version import __version__
 from server_stub.problems import DatabaseAway, Problem
 from server_stub.store.database import WAIT_SECONDS, Database
 from server_stub.store.location import locate, prepare_file
-from server_stub.store.locks import in_turn
 
+_MIGRATION_LOCK = 0x75706461  # any number that all receivers agree on
 _SCRIPTS = Path(__file__).with_name("migrations")
 
 
@@ -23,9 +23,8 @@ def open_database(db: str | None, *, create: bool = False) -> Database:
         prepare_file(location, create=create)
     database = Database(location)
     try:
-        migrated = _migrate(database)
-        # It then stays on. A command that only reads a backup leaves it off.
-        if (create or migrated) and database.path:
+        _migrate(database)
+        if create and database.path:  # it then stays on; a command that only reads a backup leaves it off
             _turn_on_log(database)
     except BaseException:
         database.close()
@@ -71,7 +70,7 @@ def _revisions() -> tuple[set[str], set[str]]:
     return known, known - set(re.findall(r'^down_revision = "(.+)"', scripts, re.M))
 
 
-def _migrate(database: Database) -> bool:
+def _migrate(database: Database) -> None:
     with database.read() as connection:
         behind = _is_behind(database, connection)
     if behind:
@@ -82,7 +81,6 @@ def _migrate(database: Database) -> bool:
                 f"cannot set up the tables in {database.name}: {str(error.orig).splitlines()[0]}; "
                 "give the receiver a database of its own, owned by its user"
             ) from None
-    return behind
 
 
 def _turn_on_log(database: Database) -> None:
@@ -97,7 +95,10 @@ def _turn_on_log(database: Database) -> None:
 
 
 def _upgrade(database: Database) -> None:
-    with in_turn(database, "migration"), database.write() as connection:  # another's may take long
+    with database.write() as connection:
+        if not database.path:
+            connection.execute(text("SET LOCAL lock_timeout = 0"))  # another's migration may take long
+            connection.execute(select(func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
         _run_scripts(connection)
 
 

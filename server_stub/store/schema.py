@@ -4,15 +4,15 @@ import os
 import re
 from pathlib import Path
 
-from sqlalchemy import Connection, MetaData, Table, create_engine, exc, func, inspect, select, text
+from sqlalchemy import Connection, MetaData, Table, create_engine, exc, inspect, text
 from tenacity import Retrying, retry_if_exception, stop_after_delay, wait_random
 
 from protocol.version import __version__
 from server_stub.problems import DatabaseAway, Problem
 from server_stub.store.database import WAIT_SECONDS, Database
 from server_stub.store.location import locate, prepare_file
+from server_stub.store.locks import in_turn
 
-_MIGRATION_LOCK = 0x75706461  # any number that all receivers agree on
 _SCRIPTS = Path(__file__).with_name("migrations")
 
 
@@ -95,10 +95,7 @@ def _turn_on_log(database: Database) -> None:
 
 
 def _upgrade(database: Database) -> None:
-    with database.write() as connection:
-        if not database.path:
-            connection.execute(text("SET LOCAL lock_timeout = 0"))  # another's migration may take long
-            connection.execute(select(func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
+    with in_turn(database, "migration"), database.write() as connection:  # another's may take long
         _run_scripts(connection)
 
 

@@ -43,7 +43,7 @@ def nginx(folder, port, upstream):
     )
     (folder / "nginx.conf").write_text(
         "daemon off; master_process off; pid nginx.pid; events {}\n"
-        f"http {{ access_log off; {scratch}\n{adapted(snippet('deploy.md', 'proxy_pass'), changes)} }}"
+        f"http {{ access_log off; {scratch}\n{adapted(snippet('how-to/deploy.md', 'proxy_pass'), changes)} }}"
     )
     return [need_daemon("nginx"), "-p", folder, "-e", "stderr", "-c", "nginx.conf"], folder / "ca.pem"
 
@@ -54,7 +54,7 @@ def caddy(folder, port, upstream):
         "admin off\nlocal_certs\nskip_install_trust\nauto_https disable_redirects\ndefault_bind 127.0.0.1"
     )
     changes = {"updates.example.com": "localhost", "127.0.0.1:8080": upstream}
-    site = adapted(snippet("deploy.md", "reverse_proxy"), changes)
+    site = adapted(snippet("how-to/deploy.md", "reverse_proxy"), changes)
     (folder / "Caddyfile").write_text(f"{{\n{options}\nhttps_port {port}\n}}\n{site}")
     command = [need_daemon("caddy"), "run", "--config", folder / "Caddyfile"]
     return command, folder / "caddy/pki/authorities/local/root.crt"

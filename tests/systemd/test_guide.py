@@ -30,12 +30,13 @@ NO_SSH = """
 scp() { [ $# = 2 ] && cp "$1" "/root/${2#*:}"; }
 ssh() (hostname "$1"; shift; cd /root; "$@")
 """
+GUIDE = "how-to/deploy.md"
 HEALTHY = '{"status":"ok"}'
 
 
 def follow(server, holding, *changes, folder="/root/clone", stdin=""):
     """Runs the guide's command that holds this text, with each pair of `changes` replaced."""
-    script = command("deploy.md", holding)
+    script = command(GUIDE, holding)
     for old, new in changes:
         assert old in script
         script = script.replace(old, new)
@@ -44,7 +45,7 @@ def follow(server, holding, *changes, folder="/root/clone", stdin=""):
 
 def test_no_command_of_the_guide_is_left_out():
     followed = re.findall(r'follow\(\s*\w+,\s*"([^"]+)"', Path(__file__).read_text())
-    assert {command("deploy.md", holding) for holding in followed} == commands("deploy.md")
+    assert {command(GUIDE, holding) for holding in followed} == commands(GUIDE)
 
 
 @pytest.fixture(scope="module")
@@ -73,11 +74,11 @@ def machine(deb, tmp_path_factory):
 def prepared(machine):
     """After steps 2 and 3, with Caddy's own CA for a public one, and dist/ as the last release left it."""
     follow(machine, "install -y caddy")
-    machine.write("/etc/caddy/Caddyfile", "{\nlocal_certs\n}\n" + snippet("deploy.md", "reverse_proxy"))
+    machine.write("/etc/caddy/Caddyfile", "{\nlocal_certs\n}\n" + snippet(GUIDE, "reverse_proxy"))
     follow(machine, "reload caddy")
     authority = "/var/lib/caddy/.local/share/caddy/pki/authorities/local/root.crt"
     machine.sh(f"cp {authority} /usr/local/share/ca-certificates/; update-ca-certificates")
-    wait_for(lambda: machine.run(command("deploy.md", "/healthz")).stdout == HEALTHY, "Caddy's certificate")
+    wait_for(lambda: machine.run(command(GUIDE, "/healthz")).stdout == HEALTHY, "Caddy's certificate")
     machine.write("/root/clone/dist/update-agent_0.1.0+py3.11_amd64.deb", "")
     machine.built = follow(machine, "make packages", ("make", "XZ_LEVEL=0 make"))
     return machine
@@ -141,7 +142,7 @@ def test_nginx_can_take_caddys_place(prepared):
     prepared.sh("update-ca-certificates; systemctl stop caddy")
     try:
         follow(prepared, "install -y nginx")
-        prepared.write("/etc/nginx/conf.d/updates.conf", snippet("deploy.md", "proxy_pass"))
+        prepared.write("/etc/nginx/conf.d/updates.conf", snippet(GUIDE, "proxy_pass"))
         follow(prepared, "reload nginx")
         wait_for(lambda: prepared.run(": </dev/tcp/127.0.0.1/443").returncode == 0, "nginx")
         assert follow(prepared, "/healthz") == HEALTHY
@@ -195,7 +196,7 @@ def test_dnf_and_zypper_install_the_rpm_with_a_python(prepared):
 
 
 def test_the_receiver_comes_back_from_an_upgrade_with_its_tokens(machine):
-    machine.sh("cd /root/clone; " + re.search(".*pip install.*", command("deploy.md", "python3 -m venv"))[0])
+    machine.sh("cd /root/clone; " + re.search(".*pip install.*", command(GUIDE, "python3 -m venv"))[0])
     follow(machine, "restart update-receiver")
     wait_until_serving(machine)
     assert "items" in machine.get(f"{URL}/api/v1/machines", machine.reader)

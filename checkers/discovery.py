@@ -13,6 +13,7 @@ from checkers.settings import Settings
 from checkers.toolkit.trust import distrust
 
 GROUP = "update_agent.checkers"
+_LATER_NAMES = {"composer", "flatpak", "python", "runtimes", "snap"}
 
 
 def installed() -> dict[str, list[EntryPoint]]:
@@ -20,7 +21,15 @@ def installed() -> dict[str, list[EntryPoint]]:
     claims: dict[str, list[EntryPoint]] = {}
     for entry in sorted(entry_points(group=GROUP), key=lambda entry: entry.name):
         claims.setdefault(entry.name, []).append(entry)
-    return claims
+    return {
+        name: [entry for entry in entries if not gives_way(entry)] or entries
+        for name, entries in claims.items()
+    }
+
+
+def gives_way(entry: EntryPoint) -> bool:
+    """A user's own checker may be older than a built-in one of the same name, and then keeps that name."""
+    return entry.name in _LATER_NAMES and entry.module.partition(".")[0] == __package__
 
 
 def load(claims: list[EntryPoint]) -> type[Checker]:

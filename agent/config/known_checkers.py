@@ -18,7 +18,9 @@ _IMPORT_SECONDS = 10
 def known_checkers(programs: Path) -> dict[str, Loader]:
     """By name. Nothing is imported until its loader is called."""
     known: dict[str, Loader] = {}
-    for name, claims in discovery.installed().items():
+    installed = discovery.installed()
+    replaceable = {name for name, claims in installed.items() if discovery.gives_way(claims[0])}
+    for name, claims in installed.items():
         if fault := _unusable(name, known):
             known[f"plugin {name}"] = partial(_refuse, f"{claims[0].value}: {fault}. Uninstall it.")
         else:
@@ -28,6 +30,8 @@ def known_checkers(programs: Path) -> dict[str, Loader]:
     except OSError as error:
         found = []
         known[programs.name] = partial(_refuse, f"Cannot read {programs}: {error.strerror}. Run as root.")
+    for name in replaceable.intersection(program.stem for program in found):
+        del known[name]
     for program in found:
         if fault := _unusable(program.stem, known):
             known[f"{programs.name}/{program.name}"] = partial(

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -105,6 +106,18 @@ def test_names_come_from_files(host):
     assert set(entries) == {"backup", "checkers.d/backup.sh", "checkers.d/server"}
     assert "another checker has the name" in entries["checkers.d/backup.sh"]["error"]
     assert "reserved" in entries["checkers.d/server"]["error"]
+
+
+def test_an_own_checker_keeps_a_name_that_a_built_in_one_took_later(host):
+    shutil.rmtree(host.plugins / "update_agent-0.dist-info")  # which hides the built-in ones
+    host.finds("mine", name="snap")
+    host.plugin("python", "return Result(notes=['also mine'])")
+    host.finds(name="apt")
+    report = host.report(config='checkers = ["snap", "python", "checkers.d/apt"]\nsearch = []')
+    entries = report["entries"]
+    assert [update["name"] for update in entries["snap"]["updates"]] == ["mine"]
+    assert "also mine" in entries["python"]["summary"]
+    assert "another checker has the name" in entries["checkers.d/apt"]["error"]
 
 
 def elsewhere(program):

@@ -16,7 +16,7 @@ from server_stub.web.pages.guard import SESSION_COOKIE, check_csrf, csrf_for, pa
 from server_stub.web.pages.rendering import redirect, render
 
 _FORM_COOKIE = "update_receiver_form"
-_OWN_PLACE = re.compile(r"([\w-]+(/[\w-]+)*)?(\?[!-~]*)?", re.ASCII)
+_OWN_PLACE = re.compile(r"([\w-]+(/(?!\.|%2[eE])[\w.%~-]+)*)?(\?[!-~]*)?", re.ASCII)
 
 open_router = page_router(None)
 router = page_router("read")

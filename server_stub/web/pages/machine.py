@@ -8,14 +8,15 @@ from sqlalchemy import exists, true
 from server_stub.findings.needs import feed_notes
 from server_stub.fleet.exceptions import active, applies, made_by_admins
 from server_stub.fleet.findings import exploited_flaws
-from server_stub.fleet.machines import CLONE_REMEDY, machine_rows, no_such_machine
+from server_stub.fleet.machines import CLONE_REMEDY, machine_named, machine_rows, no_such_machine
 from server_stub.fleet.overview import beside_status
 from server_stub.fleet.report_diff import changes, count_changes
 from server_stub.fleet.status import machine_status
 from server_stub.store.tables import machines, tokens
 from server_stub.web.dependencies import PathId, ThisReceiver
 from server_stub.web.pages.guard import page_router
-from server_stub.web.pages.rendering import PageNumber, page_of, render
+from server_stub.web.pages.links import to
+from server_stub.web.pages.rendering import PageNumber, go_to, page_of, render
 from server_stub.web.pages.sections import findings_of
 
 _CHANGES_A_PAGE = 10
@@ -25,6 +26,12 @@ _MOST_EVENTS = 500
 _FACTS = machines.c["report_id", "security_updates", "os", "agent_version", "retired_at"]
 
 router = page_router("read")
+
+
+@router.get("/machines")
+def machine_by_name(request: Request, receiver: ThisReceiver, hostname: str) -> Response:
+    with receiver.database.read() as connection:
+        return go_to(to(request, f"machines/{machine_named(connection, hostname)}"))
 
 
 @router.get("/machines/{id}")

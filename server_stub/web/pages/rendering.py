@@ -1,10 +1,9 @@
-"""From a template to an answer. Every link is relative, so the pages work under any path prefix."""
+"""From a template to an answer."""
 
-from collections.abc import Mapping
+import re
 from datetime import datetime
 from functools import partial
 from typing import Annotated
-from urllib.parse import urlencode
 
 from fastapi import Query, Request, Response
 from fastapi.responses import HTMLResponse
@@ -20,6 +19,7 @@ from server_stub.fleet.patch_first import chance, reason_for
 from server_stub.fleet.reports import made_long_before
 from server_stub.web.errors import refusal_for
 from server_stub.web.pages.assets import asset_path
+from server_stub.web.pages.links import chosen_tags, root_of, to, to_package, view
 
 HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; "
@@ -29,14 +29,16 @@ HEADERS = {
     "Cache-Control": "no-store",
 }
 PageNumber = Annotated[int, Query(ge=0)]  # counts from 0, as in the API
+_FLAW_IN_TEXT = re.compile(rf"\b({FLAW_ID.pattern})\b")
 
 
 def render(request: Request, template: str, status: int = 200, /, **context: object) -> Response:
-    """A template also gets `root` (to start links with), `view`, `now`, `visitor` and `request`."""
+    """A template also gets `now`, `visitor`, `request`, `root` and the rest of `links`."""
     pieces = _TEMPLATES.get_template(template).generate(
         request=request,
         root=root_of(request),
-        view=partial(view, request),
+        chosen_tags=chosen_tags(request),
+        **{link.__name__: partial(link, request) for link in (to, to_package, view)},
         now=request.app.state.receiver.clock(),
         visitor=getattr(request.state, "visitor", None),
         **context,
@@ -54,19 +56,11 @@ def error_page(request: Request, error: Exception) -> Response:
 
 def redirect(request: Request, place: str) -> Response:
     """`place` is below the dashboard's root, without a first slash."""
-    return Response(status_code=303, headers={**HEADERS, "Location": root_of(request) + place})
+    return go_to(root_of(request) + place)
 
 
-def root_of(request: Request) -> str:
-    return "../" * (request.scope["path"].count("/") - 1) or "./"
-
-
-def view(request: Request, **changes: str | int | list[str] | None) -> str:
-    """A link to this page with some parameters changed, or dropped by None. It starts at the first page."""
-    asked = {name: request.query_params.getlist(name) for name in request.query_params}
-    wanted: Mapping[str, object] = {**asked, "page": None, **changes}
-    query = urlencode({name: value for name, value in wanted.items() if value and value != [""]}, doseq=True)
-    return f"?{query}" if query else root_of(request) + str(request.scope["path"][1:])
+def go_to(link: str) -> Response:
+    return Response(status_code=303, headers={**HEADERS, "Location": link})
 
 
 def _as_text(value: object) -> object:
@@ -104,7 +98,7 @@ _TEMPLATES.tests.update(made_long_before=made_long_before, flaw_id=FLAW_ID.fullm
 _TEMPLATES.filters.update(
     lines=_lines, count_of=_count_of, since=_since, shorten=shorten, number="{:,}".format
 )
-_TEMPLATES.filters.update(chance=chance, severity=SEVERITIES.__getitem__)
+_TEMPLATES.filters.update(chance=chance, severity=SEVERITIES.__getitem__, around_flaws=_FLAW_IN_TEXT.split)
 
 
 def page_of(total: int, page: int, size: int) -> slice:

@@ -5,14 +5,17 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
 import pytest
 import typer
+from pydantic import BaseModel
 
 import checkers
 from agent.commands import arguments
 from agent.config.reference import settings_reference
 from checkers import discovery
+from protocol import report
 from server_stub.cli.program import program
 
 ROOT = Path(__file__).parents[1]
@@ -163,6 +166,30 @@ def test_the_docs_name_every_command_and_flag():
     words = [word for one in (arguments.program, program) for word in spellings(typer.main.get_command(one))]
     assert {"setup", "--dry-run", "token create", "--forget-after"} <= set(words)
     assert [word for word in words if word not in manual] == []
+
+
+# The table of docs/api.md that describes each model. A small model has one cell in its parent's table.
+FIELD_TABLES = {"AutomaticUpdates": "Checker", "CheckerResult": "Checker", "System": "Report"}
+
+
+def models_in(annotation):
+    if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, BaseModel):
+        yield annotation
+        parts = [field.annotation for field in annotation.model_fields.values()]
+    else:
+        parts = get_args(annotation)
+    for part in parts:
+        yield from models_in(part)
+
+
+@pytest.mark.parametrize("name", sorted({model.__name__ for model in models_in(report.Report)}))
+def test_the_api_page_has_every_field_of_a_report(name):
+    fields = set(getattr(report, name).model_fields)
+    if name == "IgnoredUpdate":
+        name, fields = "CheckerResult", fields - set(report.Update.model_fields)
+    page = (ROOT / "docs/api.md").read_text()
+    table = re.search(rf"^\| {FIELD_TABLES.get(name, name)} \| Required .*?\n\n", page, re.M | re.S)[0]
+    assert fields - set(re.findall(r"`(\w+)`", table)) == set()
 
 
 def test_the_docs_name_the_python_interface():

@@ -9,7 +9,7 @@ from server_stub.fleet.findings import EXPLOITED, OPEN
 from server_stub.problems import NotFound
 from server_stub.store.columns import AnySelect, Time, storable
 from server_stub.store.database import Database
-from server_stub.store.tables import events, findings, machine_tags, machines, patches, places
+from server_stub.store.tables import events, findings, hints, machine_tags, machines, patches, places
 
 ACTIVE = machines.c.retired_at.is_(None)
 CLONED = machines.c.cloned_at.is_not(None)
@@ -100,7 +100,7 @@ def retire_machine(connection: Connection, machine_id: int, now: datetime) -> No
     own = findings.update().where(findings.c.machine_id == machine_id, ~findings.c.closed)
     connection.execute(own.where(OPEN).values(resolved_at=now, ending="not_watched", closed=True))
     connection.execute(own.where(findings.c.awaits_restart).values(closed=True))
-    for table in places, events:
+    for table in places, hints, events:
         connection.execute(table.delete().where(table.c.machine_id == machine_id))
     note_changed_history(connection, machine_id)
 

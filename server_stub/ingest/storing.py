@@ -19,6 +19,7 @@ from server_stub.fleet.tokens import authorize, find_tokens, token_with
 from server_stub.ingest.chains import place_in_chain
 from server_stub.ingest.clones import Belief, weigh_turns
 from server_stub.ingest.comparison import Comparison
+from server_stub.ingest.hints import store_hints
 from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits, check_machines
 from server_stub.ingest.places import store_places
 from server_stub.ingest.ratelimit import spend
@@ -138,6 +139,7 @@ def _add_report(connection: Connection, machine: AnyRow, new: Submission) -> tup
         connection.execute(events.update().where(events.c.machine_id == machine.id).values(due_at=None))
     if comparison:
         comparison.apply(report_id, dated_at)
+        store_hints(connection, machine.id, new.report, new.checks.missed)
         growth, has_places = store_places(
             connection, machine.id, new.places, new.checks.missed, cloned=bool(belief.cloned_at)
         )

@@ -290,7 +290,7 @@ findings = Table(
     Column("on_time", Boolean),
     Index("findings_by_machine", "machine_id", "resolved_at"),
     _index_where(~column("closed", Boolean), "findings_unclosed", "machine_id", "security_since"),
-    # These two hold all that the fleet's lists need, which then never read the rows.
+    # These hold all that the fleet's lists need, which then never read the rows.
     _index_where(
         "resolved_at IS NULL AND fix_id IS NOT NULL",
         "findings_by_fix",
@@ -299,10 +299,21 @@ findings = Table(
     _index_where(
         "resolved_at IS NULL",
         "findings_by_name",
-        *("kind", "ignored", "name", "checker", "type", "priority", "security", "machine_id"),
-        *("current_version", "new_version", "resolved_at"),
+        *("kind", "ignored", "name", "checker", "type", "priority", "security", "fix_id", "machine_id"),
+        *("exposure", "current_version", "new_version", "resolved_at"),
     ),
+    _index_where("resolved_at IS NULL", "findings_by_package", "package", "name", "resolved_at"),
     sqlite_autoincrement=True,
+)
+
+# The command that a checker last gave for a machine's updates.
+hints = Table(
+    "hints",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _machine_id(),
+    *_texts("checker text"),
+    Index("hints_by_machine", "machine_id"),
 )
 
 # What alerts may tell. See `findings.events`.

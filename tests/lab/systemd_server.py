@@ -41,7 +41,7 @@ rpmbuild --quiet -bb --define '_rpmdir /root/rpms' --define '__os_install_post %
 """
 
 
-class _WithUpdates(Container):
+class WithUpdates(Container):
     """Has version 1 of lab-plain, lab-phased and lab-fix, and is offered version 2."""
 
     release = "bookworm"
@@ -104,14 +104,14 @@ class _WithUpdates(Container):
         self.write("/etc/apt/sources.list", f"{source}/main main main\n{source}/security main main\n")
 
 
-class Server(_WithUpdates):
+class Server(WithUpdates):
     """Debian 12, with the agent's package at DEB."""
 
     def __init__(self, deb, binds=None, **options):
         super().__init__({"/mnt/dist": deb.parent, **(binds or {})}, **options)
 
 
-class Server13(_WithUpdates, Debian13):
+class Server13(WithUpdates, Debian13):
     """Debian 13, with the agent's package at DEB."""
 
     release = "trixie"

@@ -1,4 +1,4 @@
-"""The week of docs/how-to/patch-week.md, with the real agent, apt, unattended-upgrades and webhooks.
+"""A week like that of docs/how-to/patch-week.md, with the real agent, apt, unattended-upgrades and webhooks.
 
 The receiver runs in this process, on a clock that the test moves. The times in a report move with it.
 """

@@ -20,6 +20,7 @@ from agent.config.settings import CoreSettings
 from checkers import discovery
 from server_stub import app
 from server_stub.cli.program import program
+from server_stub.queries.catalogue import catalogue
 from server_stub.store.schema import open_database
 
 ROOT = Path(protocol.__file__).parents[1]
@@ -153,6 +154,21 @@ def routes():
         yield from (f"the API's {name} has {field}" for field in model.get("properties", ()))
 
 
+def queries():
+    for key, query in catalogue().items():
+        yield f"query {key}"
+        for one in query.parameters:
+            yield from flag(
+                f"query {key}",
+                one.name,
+                is_switch=False,
+                repeats=one.multi_valued,
+                required=one.mandatory,
+                default=None,
+                choices=one.choices,
+            )
+
+
 if __name__ == "__main__":
     receiver_flags = typer_flags("update-receiver", typer.main.get_command(program))
-    print(*offered_names(), *config_keys(), *agent_flags(), *receiver_flags, *routes(), sep="\n")
+    print(*offered_names(), *config_keys(), *agent_flags(), *receiver_flags, *routes(), *queries(), sep="\n")

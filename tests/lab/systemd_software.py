@@ -65,8 +65,19 @@ def released_install(commit=RELEASE):
     return built_once(f"install-{commit}", commit + sys.executable, install)
 
 
+def last_packages():
+    """A folder with the last release's .deb and .rpm for x86-64, built by its own code."""
+
+    def build(draft):
+        need("dpkg-deb"), need("rpmbuild")
+        script = released_source(LAST_RELEASE) / "packaging/build.py"
+        sh(sys.executable, script, "--into", draft, "amd64", "x86_64", env=os.environ | {"XZ_LEVEL": "0"})
+
+    return built_once("packages", LAST_RELEASE, build)
+
+
 def released_deb(system, python):
-    """As `make deb` built it, in a container of the kind `system`, whose Python has that version."""
+    """The first release's, as `make deb` built it in a container of the kind `system`, whose Python has that version."""
 
     def build(draft):
         source, wheels = released_source(), draft / "wheels"
@@ -95,6 +106,21 @@ def copy_project(folder):
     return folder
 
 
+def commit_project(folder):
+    """As `copy_project`, in a repository of one commit."""
+    git = ["git", "-C", copy_project(folder), "-c", "user.name=Lab", "-c", "user.email=lab@example.com"]
+    for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "--no-verify", "--message=All"]):
+        sh(*git, *step)
+    return folder
+
+
+def build_wheel(clone, folder):
+    """By way of the source archive."""
+    sh(sys.executable, "-m", "uv", "build", "--out-dir", folder, clone)
+    [wheel] = folder.glob("*.whl")
+    return wheel
+
+
 def download_wheels(folder):
     """All that pip needs to build and install the receiver without a network, for /usr/bin/python3."""
     return shutil.copytree(receiver_wheels(), folder, dirs_exist_ok=True)
@@ -106,6 +132,16 @@ def receiver_wheels():
         sh(*pip, "--dest", draft, f"{PROJECT}[receiver]", "hatchling", "editables")
 
     return built_once("receiver-wheels", _dependencies(), download)
+
+
+def development_wheels(python):
+    """All that `make run` and `make test` take from the registry, for this version of Python."""
+
+    def download(draft):
+        target = ["--only-binary=:all:", "--python-version", python, "--dest", draft]
+        sh(*_PIP, "download", *target, "-c", CONSTRAINTS, f"{PROJECT}[dev]", "hatchling", "editables")
+
+    return built_once("development-wheels", python + _dependencies(), download)
 
 
 def _dependencies():

@@ -1,20 +1,27 @@
-"""The agent as pip, pipx and uv install it, away from the checkout.
+"""The project as pip, pipx and uv install it, away from the checkout.
 
 UPDATE_TEST_PYTHON names another interpreter to install for.
 """
 
+import html
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
+from urllib.parse import urljoin, urlsplit
+from zipfile import ZipFile
 
 import pytest
+import requests
 
 from tests.lab.apt import SECURITY, AptRoot, package
 from tests.lab.checking import agent_env
+from tests.lab.fleet import checker, report, update
+from tests.lab.pages import csrf_in
 from tests.lab.receiver import ReceiverProcess
-from tests.lab.systemd_software import CONSTRAINTS, copy_project
+from tests.lab.systemd_software import CONSTRAINTS, PROJECT, build_wheel, commit_project
 from tests.lab.systems import sh
 
 pytestmark = pytest.mark.system
@@ -25,13 +32,8 @@ TOOLS = Path(sys.executable).parent
 
 @pytest.fixture(scope="module")
 def sources(tmp_path_factory):
-    clone = copy_project(tmp_path_factory.mktemp("clone"))
-    git = ["git", "-C", clone, "-c", "user.name=Lab", "-c", "user.email=lab@example.com"]
-    for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "--no-verify", "--message=All"]):
-        sh(*git, *step)
-    dist = tmp_path_factory.mktemp("dist")
-    sh(TOOLS / "uv", "build", "--out-dir", dist, clone)  # by way of the source archive
-    [wheel] = dist.glob("*.whl")
+    clone = commit_project(tmp_path_factory.mktemp("clone"))
+    wheel = build_wheel(clone, tmp_path_factory.mktemp("dist"))
     return {"wheel": wheel, "git": f"git+{clone.as_uri()}"}
 
 
@@ -110,3 +112,42 @@ def test_the_receiver_without_its_extra_says_what_to_install(commands):
     done = run(commands / "update-receiver", "serve")
     assert done.returncode == 1
     assert "[receiver]" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_the_wheel_has_every_file_of_the_source(sources):
+    tracked = sh("git", "ls-files", "agent", "checkers", "protocol", "server_stub", cwd=PROJECT).splitlines()
+    with ZipFile(sources["wheel"]) as wheel:
+        assert {name for name in tracked if (PROJECT / name).exists()} - {*wheel.namelist()} == set()
+
+
+def test_the_receiver_from_the_wheel_serves_its_pages_with_their_styles(sources, tmp_path, monkeypatch):
+    with_uv(f"{sources['wheel']}[receiver]", tmp_path)
+    monkeypatch.setattr("tests.lab.receiver.RECEIVER", tmp_path / "bin/update-receiver")
+    monkeypatch.chdir("/")
+    with ReceiverProcess(tmp_path) as receiver, requests.Session() as browser:
+        browser.trust_env = False
+        admin = receiver.token("admin", "admin")
+        sent = report(checker(update("libssl3", type="security")))
+        browser.post(f"{receiver.url}/api/v1/report", json=sent, headers={"Authorization": f"Bearer {admin}"})
+        login = f"{receiver.url}/login"
+        browser.post(login, data={"token": admin, "csrf": csrf_in(browser.get(login).text)})
+        answers = follow_links(browser, f"{receiver.url}/")
+        document = receiver.run("query", "pending_updates", "--format", "html")
+    assert {path: answer.status_code for path, answer in answers.items() if not answer.ok} == {}
+    assert {"/", "/admin", "/exports", "/machines/1", "/updates"} <= answers.keys()
+    assert "libssl3" in answers["/machines/1"].text and "libssl3" in document
+    served = b"".join(answer.content for answer in answers.values())
+    assets = list((PROJECT / "server_stub/web/pages/static").iterdir())
+    assert assets and [file.name for file in assets if file.read_bytes() not in served] == []
+
+
+def follow_links(browser, start):
+    """The answer for each path of that server to which a link leads."""
+    answers, waiting = {}, [start]
+    for address in waiting:
+        if address.startswith(start) and (path := urlsplit(address).path) not in answers:
+            answers[path] = answer = browser.get(address)
+            if "text/html" in answer.headers.get("Content-Type", ""):
+                links = re.findall(r' (?:href|src)="([^"]+)"', answer.text)
+                waiting += [urljoin(answer.url, html.unescape(link)) for link in links]
+    return answers

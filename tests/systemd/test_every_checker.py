@@ -1,6 +1,7 @@
-"""A full run of every checker leaves the host's files and all mount tables as they were."""
+"""A host with something for every checker: a run changes nothing, and each way to install finds it all."""
 
 import contextlib
+import json
 from importlib.metadata import entry_points
 
 import pytest
@@ -12,6 +13,8 @@ from tests.lab.docker_engine import engine_inside
 from tests.lab.docker_images import layer_of
 from tests.lab.pypi import Index, write_venv
 from tests.lab.snapd import Store, point_snapd_at, stage_snaps
+from tests.lab.systemd_server import DEB, updates_of
+from tests.lab.systemd_software import build_packages, build_wheel, commit_project, receiver_wheels
 from tests.lab.systems import serving
 from tests.lab.tools import need
 from tests.systemd.test_sandbox import server, service_report  # noqa: F401
@@ -102,3 +105,64 @@ def test_nothing_changes_in_the_service_or_in_a_shell(server, applications, engi
             list(engine.get_archive(name, STATUS)[0])
     changes = snapshot(server) - before
     assert "/srv/db.sock 755 0:0" in changes and any(line.startswith("mnt:") for line in changes)
+
+
+@contextlib.contextmanager
+def from_the_deb(system, folder):
+    yield "update-agent"
+
+
+@contextlib.contextmanager
+def from_the_rpm(system, folder):
+    [rpm] = build_packages(folder, "x86_64")
+    system.copy(rpm, "/root/agent.rpm")
+    system.sh("dpkg --remove update-agent; rpm -i --nodeps /root/agent.rpm")  # rpm knows no package of dpkg's
+    try:
+        yield "update-agent"
+    finally:
+        system.sh(f"rpm -e update-agent; dpkg -i {DEB}")
+
+
+def from_the_wheel(system, folder):
+    wheel = build_wheel(commit_project(folder / "clone"), folder)
+    system.copy(wheel, f"/mnt/{wheel.name}")
+    return with_pip(system, f"/mnt/{wheel.name}")
+
+
+def from_git(system, folder):
+    system.copy(debian_packages("git", root=debian_root()), "/root/tools")
+    system.sh("apt-get install -y /root/tools/*.deb; rm -r /root/tools")
+    system.copy(commit_project(folder), "/mnt/clone")
+    return with_pip(system, "git+file:///mnt/clone")
+
+
+@contextlib.contextmanager
+def with_pip(system, source):
+    """Without any extra, so that a dependency that is not declared is missing."""
+    system.copy(receiver_wheels(), "/mnt/wheels")
+    pip = "PYTHONPATH=$(echo /usr/share/python-wheels/pip-*.whl) python3 -m pip --python /opt/agent/bin/python"
+    system.sh(
+        "python3 -m venv --without-pip /opt/agent\n"
+        f"{pip} install --no-compile --no-index --find-links /mnt/wheels {source}\n"
+        f"rm -r /mnt/wheels {source.removeprefix('git+file://')}"
+    )
+    try:
+        yield "/opt/agent/bin/update-agent"
+    finally:
+        system.sh("rm -r /opt/agent")
+
+
+@pytest.mark.parametrize("installed", [from_the_deb, from_the_rpm, from_the_wheel, from_git])
+def test_each_installation_runs_every_checker(server, applications, engine, installed, tmp_path):  # noqa: F811
+    with installed(server, tmp_path) as agent:
+        server.sh("rm -rf /var/cache/update-agent")
+        report = json.loads(server.sh(f"{agent} run --format json"))
+        table = server.sh(f"{agent} run --no-send --all")
+    entries = {entry["name"]: entry for entry in report["checkers"]}
+    assert {*entries} == {checker.name for checker in entry_points(group="update_agent.checkers")}
+    assert {name for name, entry in entries.items() if not entry["updates"]} == {"distro", "snap"}
+    assert "Debian 12" in entries["distro"]["summary"] and "own (not from" in entries["snap"]["summary"]
+    assert all(entries[name]["update_hint"] for name, _ in updates_of(report))
+    assert ["app", "node-exporter"] in [entry["sources"] for entry in entries["docker"]["inventory"]]
+    assert ("wordpress", "premium") in updates_of(report)  # which only the site's own code knows of
+    assert "left-pad" in table

@@ -1,0 +1,35 @@
+"""The README's commands, for an ordinary user on a Debian 13 that has only what the README asks for."""
+
+import pytest
+
+from tests.lab.debian_root import debian_root
+from tests.lab.systemd_server import WithUpdates
+from tests.lab.systemd_software import copy_project, development_wheels
+
+# pytest still loads every test file. All of them would take as long as `make test` does outside.
+SOME_TESTS = "-k 'test_project.py or test_released_database.py' --maxprocesses 1"
+
+
+class Minimal(WithUpdates):
+    release = "trixie"
+
+    def __init__(self):
+        binds = {"/mnt/wheels": development_wheels("3.13")}
+        super().__init__(binds, lambda: debian_root(self.release, "make python3-venv systemd-sysv"))
+
+    def as_user(self, script):
+        return self.sh("runuser --login anna", f"cd clone && {script}")
+
+
+@pytest.mark.system
+@pytest.mark.timeout(1800)
+def test_make_run_and_make_test_pass(tmp_path):
+    with Minimal() as host:
+        host.write("/etc/pip.conf", "[global]\nno-index = yes\nfind-links = /mnt/wheels\ncompile = no\n")
+        host.sh("useradd --create-home --shell /bin/bash anna")
+        host.copy(copy_project(tmp_path), "/home/anna/clone")
+        host.sh("chown -R anna: /home/anna")
+
+        shown = host.as_user("make run </dev/null")
+        assert "lab-fix" in shown and "Status: security" in shown
+        assert " passed" in host.as_user(f'PYTEST_ADDOPTS="{SOME_TESTS}" make test').splitlines()[-1]

@@ -126,12 +126,12 @@ def download_wheels(folder):
     return shutil.copytree(receiver_wheels(), folder, dirs_exist_ok=True)
 
 
-def receiver_wheels():
+def receiver_wheels(project=PROJECT):
     def download(draft):
-        pip = [*_PIP, "--python", "/usr/bin/python3", "download", "--constraint", CONSTRAINTS]
-        sh(*pip, "--dest", draft, f"{PROJECT}[receiver]", "hatchling", "editables")
+        pip = [*_PIP, "--python", "/usr/bin/python3", "download", "--constraint", project / "constraints.txt"]
+        sh(*pip, "--dest", draft, f"{project}[receiver]", "hatchling", "editables")
 
-    return built_once("receiver-wheels", _dependencies(), download)
+    return built_once("receiver-wheels", _dependencies(project), download)
 
 
 def development_wheels(python):
@@ -144,8 +144,9 @@ def development_wheels(python):
     return built_once("development-wheels", python + _dependencies(), download)
 
 
-def _dependencies():
-    return CONSTRAINTS.read_text() + (PROJECT / "pyproject.toml").read_text().partition("\n[tool.")[0]
+def _dependencies(project=PROJECT):
+    declared = (project / "pyproject.toml").read_text().partition("\n[tool.")[0]
+    return (project / "constraints.txt").read_text() + declared
 
 
 def commands(page):

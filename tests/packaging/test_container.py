@@ -12,6 +12,7 @@ from tests.lab.docker_engine import Dockerd, Internet
 from tests.lab.systemd_software import CONSTRAINTS, copy_project, download_wheels, snippet
 from tests.lab.systems import sh, write
 from tests.lab.tools import need, need_root, wait_for
+from tests.systemd.test_upgrade import step
 
 pytestmark = pytest.mark.timeout(1800)
 URL = "http://127.0.0.1:8080"
@@ -85,6 +86,9 @@ def test_the_container_takes_a_report_is_replaced_and_still_has_it(engine, tmp_p
     assert re.search(r"^\S+ / \S+ ro\b", facts, re.M)
     assert [mount["Destination"] for mount in engine.api.inspect_container(first)["Mounts"]] == [DATA]
 
+    engine.shell(step("docker compose stop"), clone / "packaging", **env)
+    first = healthy()
+    assert "web-01" in compose(f"exec -T receiver update-receiver status --db {DATA}/before-upgrade.db")
     compose("stop")
     assert engine.api.inspect_container(first)["State"]["ExitCode"] == 0
     compose("down")

@@ -140,7 +140,9 @@ def from_git(system, folder):
 def with_pip(system, source):
     """Without any extra, so that a dependency that is not declared is missing."""
     system.copy(receiver_wheels(), "/mnt/wheels")
-    pip = "PYTHONPATH=$(echo /usr/share/python-wheels/pip-*.whl) python3 -m pip --python /opt/agent/bin/python"
+    pip = (
+        "PYTHONPATH=$(echo /usr/share/python-wheels/pip-*.whl) python3 -m pip --python /opt/agent/bin/python"
+    )
     system.sh(
         "python3 -m venv --without-pip /opt/agent\n"
         f"{pip} install --no-compile --no-index --find-links /mnt/wheels {source}\n"

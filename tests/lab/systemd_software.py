@@ -77,7 +77,7 @@ def last_packages():
 
 
 def released_deb(system, python):
-    """The first release's, as `make deb` built it in a container of the kind `system`, whose Python has that version."""
+    """The first release's, built in a container of the kind `system`, whose Python has that version."""
 
     def build(draft):
         source, wheels = released_source(), draft / "wheels"

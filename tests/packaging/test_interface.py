@@ -1,4 +1,4 @@
-"""What was written for the last release still fits: its Python names, config keys, flags, routes and queries."""
+"""What was written for the last release still fits: names, config keys, flags, routes and queries."""
 
 import sys
 

@@ -88,7 +88,9 @@ def test_the_container_takes_a_report_is_replaced_and_still_has_it(engine, tmp_p
 
     engine.shell(step("docker compose stop"), clone / "packaging", **env)
     first = healthy()
-    assert "webserver-prod" in compose(f"exec -T receiver update-receiver status --db {DATA}/before-upgrade.db")
+    assert "webserver-prod" in compose(
+        f"exec -T receiver update-receiver status --db {DATA}/before-upgrade.db"
+    )
     compose("stop")
     assert engine.api.inspect_container(first)["State"]["ExitCode"] == 0
     compose("down")

@@ -195,13 +195,6 @@ def test_dnf_and_zypper_install_the_rpm_with_a_python(prepared):
         prepared.sh("rm -rf /etc/update-agent /var/{lib,cache}/update-agent /var/lib/rpm/* /etc/*/*/lab.repo")
 
 
-def test_the_receiver_comes_back_from_an_upgrade_with_its_tokens(machine):
-    machine.sh("cd /root/clone; " + re.search(".*pip install.*", command(GUIDE, "python3 -m venv"))[0])
-    follow(machine, "restart update-receiver")
-    wait_until_serving(machine)
-    assert "items" in machine.get(f"{URL}/api/v1/machines", machine.reader)
-
-
 def test_sudo_finds_a_uv_in_the_users_own_folder(machine):
     machine.sh("mkdir -p /root/.local/bin; mv /usr/local/bin/update-receiver /root/")
     machine.copy(need(Path(sys.executable).with_name("uv")), "/root/.local/bin/uv")

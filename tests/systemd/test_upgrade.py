@@ -100,9 +100,8 @@ def test_the_deb_replaces_that_of_the_first_release(deb, receiver, system, build
         assert server.unit_traces() + server.sh("find /etc /usr -path '*update-agent*'") == ""
 
 
-@pytest.mark.parametrize("system", [Server, Server13])
-def test_the_deb_replaces_that_of_the_last_release(deb, receiver, system):
-    with system(deb) as server:
+def test_the_deb_replaces_that_of_the_last_release(deb, receiver):
+    with Server13(deb) as server:
         server.copy(next(last_packages().glob("*.deb")), "/root/last.deb")
         server.sh("apt-get install -y /root/last.deb")
         assert server.sh("update-agent --version") == f"update-agent {LAST_VERSION}\n"

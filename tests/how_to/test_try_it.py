@@ -76,4 +76,5 @@ def test_from_a_clone_to_the_dashboard_and_back(machine):
 
             machine.sh("systemctl stop trial")
             page.follow("rm -rf")
-            assert machine.sh("find ~ops -name update-agent -o -name .venv -o -name .demo") == ""
+            left = machine.sh("cd ~ops; diff -rq clone /mnt/clone -x __pycache__; ls -d .*/{,*/}update-agent")
+            assert left.split() == [".cache/update-agent", ".local/state/update-agent"]

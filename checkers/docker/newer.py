@@ -1,4 +1,7 @@
-"""Finding the tag that really follows on a container's. A higher number alone may be a stray."""
+"""Finding the tag that really follows on a container's. A higher number alone may be a stray.
+
+Publishers leave such tags behind: 20.04.1 beside a `latest` of 5.1.4, or 1.0.5-ls126 from before 1.0.5-ls41.
+"""
 
 import contextlib
 from datetime import datetime, timedelta, timezone

@@ -13,3 +13,5 @@ class Receiver:
     clock: Clock = system_clock
     stopping: Event = field(default_factory=Event)
     """Set when it shuts down, so that a long job can stop between two steps."""
+    url: str = ""
+    """The dashboard's address without a last slash, for the links in messages."""

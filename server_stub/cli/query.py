@@ -1,12 +1,15 @@
 """`update-receiver query`."""
 
 import json
+import os
+import stat
 import sys
 from enum import Enum
 from typing import Annotated
 
 import typer
 
+from protocol.text import printable
 from server_stub.cli.options import Db, reading
 from server_stub.cli.output import note, print_table
 from server_stub.clock import system_clock
@@ -43,6 +46,14 @@ def query(
         _print_result(result, format)
     for warning in result.warnings:
         note(warning)
+    if "about" not in run.given and _saves_a_bare_file(result, format):
+        note("This file does not name its time and its filters. Add about=true for one that does.")
+
+
+def _saves_a_bare_file(result: Result, format: FormatChoice) -> bool:
+    """Only a person sees stderr on a terminal. What a script gets stays as it is."""
+    bare = {"table": True, "csv": not result.about, "json": not result.about}.get(format.value, False)
+    return bare and sys.stderr.isatty() and stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)
 
 
 def _pair(argument: str) -> tuple[str, str]:
@@ -56,6 +67,8 @@ def _print_result(result: Result, format: FormatChoice) -> None:
     from server_stub.queries.formats import FORMATS  # loads the template engine
 
     if format is FormatChoice.table:
+        if "about" in result.run.given and result.about:
+            print(printable(result.about), end="\n\n")
         rows = ([cell_text(cell) or "-" for cell in row] for row in result.rows_of_a_file())
         print_table([name.upper() for name in result.fields], rows)
     else:
@@ -81,3 +94,4 @@ def _print_catalogue(format: FormatChoice) -> None:
         print()
     print("A parameter with ... may repeat, and a leading - excludes its value: tag=prod tag=-eu")
     print("Every query also takes fields=a,b or fields=-a, and sort=field or sort=field,desc.")
+    print("With about=true, the output names its time, its filters and its warnings.")

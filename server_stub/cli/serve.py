@@ -68,7 +68,7 @@ def serve(
     ] = False,
     digest: Annotated[Digest | None, typer.Option(help="Also send what is still pending.")] = None,
     public_url: Annotated[
-        str | None, typer.Option(metavar="URL", help="The dashboard's address, for the links in alerts.")
+        str | None, typer.Option(metavar="URL", help="The dashboard's address, for links in messages.")
     ] = None,
     feeds: Annotated[
         bool, typer.Option("--feeds", help="Fetch the public vulnerability feeds that the fleet needs.")
@@ -110,14 +110,14 @@ def serve(
             note_fetching(connection, feeds)
         check_clock(database, system_clock())  # before the first report is stamped
         limits = TokenLimits(token_machines, token_megabytes)
-        app = create_app(receiver := Receiver(database), rate_limit=rate_limit, limits=limits)
+        own = re.sub(r"(?<=//)(0\.0\.0\.0|\[::\])", socket.gethostname(), url_of(listener))
+        receiver = Receiver(database, url=(public_url or own).rstrip("/"))
+        app = create_app(receiver, rate_limit=rate_limit, limits=limits)
         app.include_router(every(pause_for(settings), Upkeep().tick))
         if feeds:
             app.include_router(every(PAUSE_SECONDS, FeedsJob(receiver, db).tick))
         if urls:
-            own = re.sub(r"(?<=//)(0\.0\.0\.0|\[::\])", socket.gethostname(), url_of(listener))
-            base_url = (public_url or own).rstrip("/")
-            alerting = Alerting(urls, window, digest, base_url, quiet=quiet_alerts)
+            alerting = Alerting(urls, window, digest, receiver.url, quiet=quiet_alerts)
             app.include_router(every(alerting.pause, alerting.tick))
         # SIGTERM then ends like Ctrl-C, with the database closed and exit status 0.
         signal.signal(signal.SIGTERM, signal.default_int_handler)

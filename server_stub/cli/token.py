@@ -5,10 +5,19 @@ from typing import Annotated
 
 import typer
 
+from protocol.text import plural
 from server_stub.cli.options import Db, duration, reading, writing
 from server_stub.cli.output import exact_time, note, print_table
 from server_stub.clock import system_clock
-from server_stub.fleet.tokens import create_token, find_tokens, revoke_token, rotate_token
+from server_stub.fleet.tokens import (
+    create_token,
+    find_tokens,
+    hash_secret,
+    machine_counts,
+    revoke_token,
+    rotate_token,
+    token_with,
+)
 
 commands = typer.Typer(help="Make and end the tokens that agents and readers send.", no_args_is_help=True)
 
@@ -73,4 +82,8 @@ def rotate(name: Name, db: Db = None) -> None:
     """Print a new secret for a token, which keeps its machines. The old secret ends at once."""
     with writing(db) as connection:
         secret = rotate_token(connection, name, system_clock())
+        token = token_with(connection, hash_secret(secret))
+        cut_off = token and machine_counts(connection).get(token.id)
     print(secret)
+    if cut_off:
+        note(f"{plural(cut_off, 'machine')} cannot report until given this secret.")

@@ -1,4 +1,4 @@
-"""Sending a scheduled instance to the URLs in `notify`, and trying again where that fails."""
+"""Sending an instance to the URLs in `notify`, and trying again where that fails."""
 
 import logging
 from collections.abc import Iterator
@@ -42,7 +42,7 @@ def deliver(receiver: Receiver, instance: AnyRow) -> None:
     with suppress(OSError, NoRoom), _attachment(receiver, instance) as file:
         if instance.size is not None and file is None:
             faults.append("The file is too large to send; download it, or narrow the query.")
-        title, body = _message(export, instance, faults)
+        title, body = _message(receiver, export, instance, faults)
         for url in ledger.waiting():
             causes[url] = ledger.send(url, title, body, file).cause
     waiting, unconfirmed = ledger.waiting(), ledger.unconfirmed()
@@ -73,12 +73,12 @@ def _record(receiver: Receiver, instance: AnyRow, **columns: Any) -> None:
         connection.execute(instances.update().where(instances.c.id == instance.id).values(columns))
 
 
-def _message(export: AnyRow, instance: AnyRow, faults: list[str]) -> tuple[str, str]:
-    lines = [f"The export {export.name} ({export.query}) was due at {cell_text(instance.due_at)}.", *faults]
-    lines += instance.warnings
+def _message(receiver: Receiver, export: AnyRow, instance: AnyRow, faults: list[str]) -> tuple[str, str]:
+    why = f"was due at {cell_text(instance.due_at)}" if instance.due_at else "is sent at an admin's request"
+    lines = [f"The export {export.name} ({export.query}) {why}.", *faults, *instance.warnings]
     if instance.size is not None:
-        path = f"/api/v1/exports/{export.id}/history/{instance.id}/output"
-        lines.append(f"It was made at {cell_text(instance.created_at)}, and the receiver has it at {path}")
+        link = f"{receiver.url}/exports/{export.id}/{instance.id}"
+        lines.append(f"It was made at {cell_text(instance.created_at)}. Sign in to download it: {link}")
     return f"{'Export failed' if faults else 'Export'}: {export.name}", "\n".join(lines)
 
 

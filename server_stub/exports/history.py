@@ -1,7 +1,7 @@
 """An export's instances: making one, keeping its file, reading it back and pruning the old ones."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from typing import Any, Literal
@@ -11,7 +11,7 @@ from sqlalchemy import Connection, case, select
 
 from server_stub.exports.saved import find_export, planned
 from server_stub.exports.tables import instances, pieces
-from server_stub.problems import NotFound, Problem, public_message
+from server_stub.problems import Conflict, NotFound, Problem, public_message
 from server_stub.queries.output import Output, file_name, render, scratch_file
 from server_stub.receiver import Receiver
 from server_stub.store.columns import AnyRow
@@ -58,14 +58,27 @@ def attempt(receiver: Receiver, export: AnyRow) -> Iterator[Output | str]:
             yield output
 
 
-def generate(receiver: Receiver, export_id: int) -> dict[str, Any]:
-    """Makes an instance on request, which is sent to nobody. Gives it as the history shows it."""
+@contextmanager
+def on_request(receiver: Receiver, export_id: int, *, send: bool) -> Iterator[Callable[[Connection], int]]:
+    """Makes a file, and gives the function that keeps it as an instance. The schedule's job sends it."""
     with receiver.database.read() as connection:
         export = find_export(connection, export_id)
-    with attempt(receiver, export) as made, receiver.database.write() as connection:
-        find_export(connection, export_id)
-        instance_id = keep(connection, export, made, created_at=receiver.clock())
-        listed = history_of(export_id).statement.where(instances.c.id == instance_id)
+
+    def keep_it(connection: Connection) -> int:
+        now = receiver.clock()
+        if not find_export(connection, export_id).notify and send:
+            raise Conflict("This export has no recipient. Give it one, or only generate a file.")
+        sending = {"delivery": "pending", "send_at": now} if send else {}
+        return keep(connection, export, made, created_at=now, **sending)
+
+    with attempt(receiver, export) as made:
+        yield keep_it
+
+
+def generate(receiver: Receiver, export_id: int, *, send: bool = False) -> dict[str, Any]:
+    """Makes an instance on request, and gives it as the history shows it."""
+    with on_request(receiver, export_id, send=send) as keep_it, receiver.database.write() as connection:
+        listed = history_of(export_id).statement.where(instances.c.id == keep_it(connection))
         return connection.execute(listed).one()._asdict()
 
 

@@ -20,6 +20,11 @@ from server_stub.store.columns import AnyRow
 
 _READ_ONLY = ("id", "next_run_at")
 _UNKNOWN = "is the stand-in for a URL that this export does not have; send the URL itself"
+MAIL_EXAMPLE = "mailtos://USER:PASSWORD@smtp.example.com?from=updates@example.com&to=ops@example.com"
+_ONLY_AN_ADDRESS = (
+    "is a mail address alone, and the receiver also needs a mail server to send through; "
+    f"write it like `{MAIL_EXAMPLE}`"
+)
 
 
 class Definition(BaseModel):
@@ -66,6 +71,14 @@ FIELDS = ("id", *Definition.model_fields, "next_run_at")
 
 def shown(row: Mapping[str, Any]) -> dict[str, Any]:
     return {name: row[name] for name in FIELDS} | {"notify": notify.names(row["notify"])}
+
+
+def as_typed(parameters: Mapping[str, Any]) -> dict[str, list[str]]:
+    """Saved parameters, as a form would have sent them."""
+    listed = {name: given if isinstance(given, list) else [given] for name, given in parameters.items()}
+    return {
+        name: texts for name, values in listed.items() if (texts := [str(one) for one in values if one != ""])
+    }
 
 
 def planned(key: str, parameters: Mapping[str, Any]) -> Run:
@@ -131,14 +144,19 @@ def _unique(name: str) -> Iterator[None]:
     try:
         yield
     except exc.IntegrityError:
-        raise Conflict(f"An export named {name!r} exists; replace it, or choose another name.") from None
+        raise Conflict(f"An export named {name!r} exists; change that one, or choose another name.") from None
+
+
+def is_stand_in(url: str) -> bool:
+    return "…" in url
 
 
 def unmasked(given: Sequence[str], stored: Sequence[str]) -> list[str]:
     """The URLs to store. They are secrets: reads show stand-ins, and a fault is named by its place."""
     known = dict(zip(notify.names(stored), stored, strict=True))
-    new = [url for url in given if url not in known and "…" not in url]
+    new = [url for url in given if url not in known and not is_stand_in(url)]
     faults = dict.fromkeys(known) | dict(zip(new, notify.faults_of(new, with_file=True), strict=True))
+    faults |= {url: _ONLY_AN_ADDRESS for url in new if faults[url] and "@" in url and "://" not in url}
     errors = {
         f"notify.{place}": [fault] for place, url in enumerate(given) if (fault := faults.get(url, _UNKNOWN))
     }

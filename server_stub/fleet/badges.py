@@ -28,12 +28,18 @@ _SHOWN = {name: badges.c[name] for name in ("id", "tag", "created_at")}
 BADGES = Rows(select(*_SHOWN.values()), _SHOWN, order=[badges.c.id])
 
 
-def create_badge(connection: Connection, tag: str | None, now: datetime) -> dict[str, Any]:
-    """The badge with its `url`, a path that cannot be shown again."""
-    secret = secrets.token_urlsafe(32)
+def create_badge(
+    connection: Connection, tag: str | None, now: datetime, bits: str | None = None
+) -> dict[str, Any]:
+    """The badge with its `url`, a path that cannot be shown again. That has `bits`, or new random ones."""
+    secret = bits or secrets.token_urlsafe(32)
     added = badges.insert().values(tag=tag, created_at=now, secret_hash=hash_secret(secret))
     badge = connection.execute(added.returning(*_SHOWN.values())).one()
-    return {**badge._asdict(), "url": f"/badge/{secret}.svg"}
+    return {**badge._asdict(), "url": path_of(secret)}
+
+
+def path_of(secret: str) -> str:
+    return f"/badge/{secret}.svg"
 
 
 def delete_badge(connection: Connection, badge_id: int) -> None:

@@ -3,7 +3,7 @@
 import secrets
 from datetime import datetime, timedelta
 
-from sqlalchemy import Column, ColumnElement, Connection, LargeBinary, Table, select
+from sqlalchemy import JSON, Column, ColumnElement, Connection, ForeignKey, LargeBinary, Table, select
 
 from server_stub.fleet.dates import JUMP, trusted_time
 from server_stub.fleet.tokens import Token, find_tokens, hash_secret, token_with
@@ -26,6 +26,13 @@ def _stand_ins(name: str) -> Table:
 
 sessions = _stand_ins("sessions")
 sign_in_codes = _stand_ins("sign_in_codes")
+sent_forms = Table(  # for `web.pages.once`
+    "sent_forms",
+    metadata,
+    Column("session_hash", LargeBinary, ForeignKey("sessions.hash", ondelete="CASCADE"), primary_key=True),
+    Column("hash", LargeBinary, primary_key=True),
+    Column("outcome", JSON, nullable=False),
+)
 
 
 def start_session(connection: Connection, token: Token, now: datetime) -> str:

@@ -7,12 +7,12 @@ from datetime import datetime, timedelta
 from difflib import get_close_matches
 from typing import Literal
 
-from sqlalchemy import ColumnElement, Connection, bindparam, select
+from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
 from protocol.duration import parse_duration
 from server_stub.problems import Conflict, Forbidden, Invalid, NotFound, Unauthenticated
 from server_stub.store.database import upsert
-from server_stub.store.tables import tokens
+from server_stub.store.tables import machines, tokens
 
 Scope = Literal["report", "read", "admin"]
 State = Literal["active", "expired", "revoked"]
@@ -59,6 +59,12 @@ def unrevoked_token(connection: Connection, token_id: int) -> Token:
     return found[0]
 
 
+def machine_counts(connection: Connection) -> dict[int, int]:
+    """By a token's id, how many machines report with it."""
+    counted = select(machines.c.token_id, func.count()).where(machines.c.retired_at.is_(None))
+    return dict(connection.execute(counted.group_by(machines.c.token_id)).all())
+
+
 def authorize(token: Token | None, scope: Scope, now: datetime) -> Token:
     """The token, if it may do what needs `scope`."""
     if token is None:
@@ -86,23 +92,33 @@ def parse_lifetime(expires: str) -> timedelta:
     return lifetime
 
 
+def secret_from(bits: str) -> str:
+    """The prefix keeps a secret from starting with "-", and lets a scanner recognise a leaked one."""
+    return f"ua_{bits}"
+
+
 def create_token(
-    connection: Connection, name: str, scope: Scope, now: datetime, lifetime: timedelta | None = None
+    connection: Connection,
+    name: str,
+    scope: Scope,
+    now: datetime,
+    lifetime: timedelta | None = None,
+    bits: str | None = None,
 ) -> str:
-    """Gives the secret, which is stored nowhere."""
+    """Gives the secret, which is stored nowhere. It is made of `bits`, or of new random ones."""
     if not (0 < len(name) <= MAX_TOKEN_NAME and name.isprintable() and name == name.strip()):
         raise Invalid({"name": [f"must be 1 to {MAX_TOKEN_NAME} printable characters, no space at the ends"]})
-    secret, columns = _issue(now, lifetime)
+    secret, columns = _issue(now, lifetime, bits)
     insert = upsert(connection, tokens).values(name=name, scope=scope, **columns)
     if not connection.scalar(insert.on_conflict_do_nothing().returning(tokens.c.id)):
         raise Conflict(f"a token named {name!r} exists; rotate it, revoke it, or choose another name")
     return secret
 
 
-def rotate_token(connection: Connection, name: str, now: datetime) -> str:
+def rotate_token(connection: Connection, name: str, now: datetime, bits: str | None = None) -> str:
     """Gives a new secret with the old one's lifetime. The token keeps its scope and its machines."""
     token = _named(connection, name)
-    secret, columns = _issue(now, token.expires_at - token.issued_at if token.expires_at else None)
+    secret, columns = _issue(now, token.expires_at - token.issued_at if token.expires_at else None, bits)
     connection.execute(tokens.update().where(tokens.c.id == token.id).values(columns))
     return secret
 
@@ -112,9 +128,8 @@ def revoke_token(connection: Connection, name: str, now: datetime) -> None:
     connection.execute(tokens.update().where(tokens.c.id == token.id).values(revoked_at=now))
 
 
-def _issue(now: datetime, lifetime: timedelta | None) -> tuple[str, dict[str, object]]:
-    # The prefix keeps a secret from starting with "-", and lets a scanner recognise a leaked one.
-    secret = f"ua_{secrets.token_urlsafe(32)}"
+def _issue(now: datetime, lifetime: timedelta | None, bits: str | None) -> tuple[str, dict[str, object]]:
+    secret = secret_from(bits or secrets.token_urlsafe(32))
     expires_at = None if lifetime is None else now + lifetime
     return secret, {"secret_hash": hash_secret(secret), "issued_at": now, "expires_at": expires_at}
 

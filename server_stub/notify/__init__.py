@@ -1,4 +1,4 @@
-"""Sending through Apprise. Its URLs are secrets: only what `names` gives may be shown or logged.
+"""Sending through Apprise. Its URLs are secrets: show only what `names` or `recipients` gives.
 
 Apprise runs in a process of its own. It takes 30 MB, and ten times a file's size to mail it, and a
 long-lived process would never give that back. URLs go through a pipe, never on the command line.
@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,19 @@ class Outcome:
 def names(urls: Sequence[str]) -> list[str]:
     """Each URL's kind of service and its place. Apprise's own masking leaves webhook paths readable."""
     return [f"{_service(url)}… ({number})" for number, url in enumerate(urls, 1)]
+
+
+def recipients(urls: Sequence[str]) -> dict[str, str]:
+    """For an admin: each URL's mail addresses, or else its service. Empty if Apprise cannot be run."""
+    with suppress(ValueError):
+        return dict(zip(urls, _recipients(tuple(urls)) if urls else (), strict=True))
+    return {}
+
+
+@lru_cache(maxsize=16)  # a page must not wait for Apprise each time
+def _recipients(urls: tuple[str, ...]) -> list[str]:
+    [answer] = _call("recipients", urls)
+    return list(answer)
 
 
 def faults_of(urls: Sequence[str], *, with_file: bool = False) -> list[str | None]:

@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 from collections.abc import Sequence
+from typing import Any
 
 from server_stub.notify import WHOLE_URL
 from server_stub.notify.markup import fit
@@ -29,6 +30,17 @@ def _check(urls: list[str], with_file: bool) -> list[str | None]:
         return None
 
     return [fault(url) for url in urls]
+
+
+def _recipients(urls: list[str]) -> list[str]:
+    from server_stub.notify import plugin
+
+    def of(service: Any) -> str:
+        if isinstance(service, plugin.TrackedMail):
+            return ", ".join(address for _, address in service.targets)
+        return str(service.service_name)  # its host, path or channel may be the secret
+
+    return [of(plugin.load(url, (), lambda: None)) for url in urls]
 
 
 def _send(url: str, title: str, body: str, file: str | None, skip: Sequence[str] = ()) -> None:
@@ -77,6 +89,8 @@ def _main() -> None:
     threading.Thread(target=_end_with_the_receiver, daemon=True).start()
     if name == "send":
         _send(*arguments)
+    elif name == "recipients":
+        _answer(_recipients(*arguments))
     else:
         _answer(_check(*arguments))
     os._exit(0)  # the receiver waits for this, and no thread of Apprise may put it off

@@ -71,6 +71,7 @@ class Query:
     parameters: Sequence[Parameter]
     rows: Callable[[Asked], Rows | Records]
     warnings: Sequence[Callable[[Asked], Iterable[str]]] = ()  # why the rows may not be the whole truth
+    left_out: Callable[[Asked], Iterable[str]] | None = None  # warnings whose absence a file states too
     chart: Chart | None = None
     for_auditors: bool = False  # its files have `about` unless told otherwise
 

@@ -3,6 +3,7 @@
 import gzip
 import hashlib
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -65,7 +66,12 @@ def render(receiver: Receiver, run: Run, format: str, title: str) -> Output:
 
 
 def file_name(title: str, made_at: datetime, format: str, filters: Sequence[tuple[str, str]] = ()) -> str:
-    """Safe in a header, a mail and any file system."""
+    """Safe in a mail and any file system."""
     spelled = (f"{name}_{re.sub('^-', 'not-', value)}" for name, value in filters)
-    stem = "-".join(re.findall(r"\w+", " ".join([title, *spelled]), re.ASCII))[:200] or "export"
+    text = unicodedata.normalize("NFC", " ".join([title, *spelled]))
+    # Letters, digits, and the marks that many scripts write their vowels with.
+    words = "".join(
+        one if one == "_" or unicodedata.category(one)[0] in "LNM" else " " for one in text
+    ).split()
+    stem = "-".join(words).encode()[:200].decode(errors="ignore") or "export"
     return f"{stem}-{made_at:%Y%m%dT%H%MZ}.{format}"

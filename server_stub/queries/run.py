@@ -41,8 +41,10 @@ class Run:
         rows = self.query.rows(asked)
         sort_terms(self.given.get("sort", ()), rows.sortable)
         fields = chosen_fields(self.given.get("fields", ()), rows.fields)
-        warnings = [warning for warn in (unknown_tags, *self.query.warnings) for warning in warn(asked)]
-        return Result(self, asked, rows, fields, warnings)
+        left_out = list(self.query.left_out(asked)) if self.query.left_out else None
+        doubts = (warning for warn in self.query.warnings for warning in warn(asked))
+        warnings = [*unknown_tags(asked), *(left_out or ()), *doubts]
+        return Result(self, asked, rows, fields, warnings, ["Nothing is left out."] * (left_out == []))
 
 
 @dataclass(frozen=True)
@@ -54,17 +56,16 @@ class Result:
     rows: Rows | Records
     fields: Sequence[str]
     warnings: list[str]
+    assurances: Sequence[str]  # what a file says where there is nothing to warn of
 
     @property
     def about(self) -> str | None:
         """What a file needs to stand alone, if it is to say that."""
-        query, given = self.run.query, self.run.given
-        if not self.run.values.get(_ABOUT.name, query.for_auditors and "fields" not in given):
+        if not stands_alone(self.run.query, self.run.given):
             return None
         filters = ", ".join(f"{name}={value}" for name, value in self.run.filters) or "none"
-        return " ".join(
-            [f"{query.title} as of {cell_text(self.asked.end)}. Filters: {filters}.", *self.warnings]
-        )
+        what = f"{self.run.query.title} as of {cell_text(self.asked.end)}. Filters: {filters}."
+        return " ".join([what, *self.assurances, *self.warnings])
 
     def records(self, part: slice | None = None) -> Iterator[Record]:
         """With every field, chosen or not."""
@@ -80,6 +81,13 @@ class Result:
 
     def count(self) -> int:
         return self.rows.count(self.asked.connection)
+
+
+def stands_alone(query: Query, given: Mapping[str, Sequence[str]]) -> bool:
+    """Whether its CSV and JSON have `about`."""
+    if asked := given.get(_ABOUT.name):
+        return asked[0].strip().lower() == "true"
+    return query.for_auditors and "fields" not in given
 
 
 def plan(query: Query, pairs: Iterable[tuple[str, str]]) -> Run:

@@ -3,9 +3,11 @@
 import asyncio
 import json
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
+from urllib.parse import quote
 
 from fastapi import Request, Response
 from fastapi.responses import StreamingResponse
@@ -33,7 +35,7 @@ def download(request: Request, output: Output) -> Response:
         output.packed.close()
         return Response(None, 304, headers)
     headers |= {
-        "Content-Disposition": f'attachment; filename="{output.name}"',
+        "Content-Disposition": _attachment(output.name),
         "Content-Length": str(output.packed.seek(0, 2) if packed else output.size),
         "X-Content-Type-Options": "nosniff",
         **({"Content-Encoding": "gzip"} if packed else {}),
@@ -47,6 +49,13 @@ def download(request: Request, output: Output) -> Response:
             yield from output.pieces(packed=packed)
 
     return StreamingResponse(body(), 200, headers, FORMATS[output.format].media_type)
+
+
+def _attachment(name: str) -> str:
+    """Browsers read the second name, and curl only the first."""
+    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    plain = re.sub(r"[^\w.-]", "", plain).lstrip("-.")
+    return f'attachment; filename="{plain}"' + f"; filename*=UTF-8''{quote(name)}" * (plain != name)
 
 
 def _accepts_gzip(request: Request) -> bool:

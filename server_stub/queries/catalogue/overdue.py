@@ -123,6 +123,7 @@ QUERY = Query(
     "One row for each open finding that is past its deadline, the exploited first.",
     [*_FILTERS, _WITHIN],
     _rows,
-    warnings=[_left_out, feeds_at_fault],
+    warnings=[feeds_at_fault],
+    left_out=_left_out,
     for_auditors=True,
 )

@@ -58,7 +58,7 @@ QUERY = Query(
         ),
         Parameter(
             "ignored",
-            "With true, the updates that a host's rules ignore instead of the others.",
+            "Whether to list the updates that a host's rules ignore, instead of the others.",
             true_or_false,
             choices=("true", "false"),
         ),

@@ -89,10 +89,12 @@ def delete_export(receiver: ThisReceiver, id: PathId) -> None:
         saved.delete_export(connection, id)
 
 
-@_changing.post("/exports/{id}/generate", status_code=201, response_model=history.Instance)
-async def generate_export(receiver: ThisReceiver, id: PathId) -> Response:
-    """Make an instance now. It is sent to nobody."""
-    return json_response(await in_turn(lambda: history.generate(receiver, id)), 201)
+@_changing.post(
+    "/exports/{id}/generate", status_code=201, response_model=history.Instance, responses=error_responses(409)
+)
+async def generate_export(receiver: ThisReceiver, id: PathId, send: bool = False) -> Response:
+    """Make an instance now. It goes to the export's recipients only with `send`."""
+    return json_response(await in_turn(lambda: history.generate(receiver, id, send=send)), 201)
 
 
 @_reading.get("/exports/{id}/history", response_model=Envelope[history.Instance])

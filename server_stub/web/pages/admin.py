@@ -5,19 +5,20 @@ from typing import Annotated
 from urllib.parse import urlsplit
 
 from fastapi import Form, Request, Response
-from sqlalchemy import func, select
+from sqlalchemy import Connection
 
 from server_stub.fleet import tokens
 from server_stub.fleet.machines import delete_machine, release_machine
 from server_stub.fleet.tokens import Scope
 from server_stub.problems import Conflict, Invalid
 from server_stub.receiver import Receiver
-from server_stub.store.tables import machines
 from server_stub.web.dependencies import PathId, ThisReceiver
-from server_stub.web.errors import refusal_for
+from server_stub.web.errors import Refusal, refusal_for
 from server_stub.web.pages.guard import page_router
+from server_stub.web.pages.links import to
 from server_stub.web.pages.login import over_tls
-from server_stub.web.pages.rendering import PageNumber, page_of, redirect, render
+from server_stub.web.pages.once import once, once_with_secret, sent_before
+from server_stub.web.pages.rendering import PageNumber, go_to, page_of, render
 
 _SIZE = 50
 
@@ -37,60 +38,68 @@ def make_token(
     scope: Annotated[Scope, Form()] = "report",
     expires: Annotated[str, Form()] = "",
 ) -> Response:
-    try:
+    def make(connection: Connection, bits: str) -> None:
         lifetime = tokens.parse_lifetime(expires) if expires.strip() else None
-        with receiver.database.write() as connection:
-            secret = tokens.create_token(connection, name.strip(), scope, receiver.clock(), lifetime)
+        tokens.create_token(connection, name.strip(), scope, receiver.clock(), lifetime, bits)
+
+    try:
+        return _secret(request, receiver, once_with_secret(request, make), rotated=False)
     except (Invalid, Conflict) as problem:
-        status, message, *_ = refusal_for(problem)
-        return _tokens(request, receiver, 0, status, problem=message, name=name, scope=scope, expires=expires)
-    return _secret(request, name.strip(), scope, secret, rotated=False)
+        return _tokens(request, receiver, 0, refusal_for(problem), name=name, scope=scope, expires=expires)
 
 
 @router.post("/tokens/{id}/rotate")
 def rotate(request: Request, receiver: ThisReceiver, id: PathId) -> Response:
-    with receiver.database.write() as connection:
-        token = tokens.unrevoked_token(connection, id)
-        secret = tokens.rotate_token(connection, token.name, receiver.clock())
-    return _secret(request, token.name, token.scope, secret, rotated=True)
+    def renew(connection: Connection, bits: str) -> None:
+        tokens.rotate_token(connection, tokens.unrevoked_token(connection, id).name, receiver.clock(), bits)
+
+    return _secret(request, receiver, once_with_secret(request, renew), rotated=True)
 
 
 @router.post("/tokens/{id}/revoke")
 def revoke(request: Request, receiver: ThisReceiver, id: PathId) -> Response:
-    with receiver.database.write() as connection:
+    def end(connection: Connection) -> None:
         tokens.revoke_token(connection, tokens.unrevoked_token(connection, id).name, receiver.clock())
-    return redirect(request, "admin")
+
+    once(request, end)
+    return go_to(to(request, "admin"))
 
 
 @router.post("/machines/{id}/release")
-def release(request: Request, receiver: ThisReceiver, id: PathId) -> Response:
-    with receiver.database.write() as connection:
-        release_machine(connection, id)
-    return redirect(request, f"machines/{id}")
+def release(request: Request, id: PathId) -> Response:
+    once(request, lambda connection: release_machine(connection, id))
+    return go_to(to(request, f"machines/{id}"))
 
 
 @router.post("/machines/{id}/delete")
-def delete(request: Request, receiver: ThisReceiver, id: PathId) -> Response:
-    with receiver.database.write() as connection:
-        delete_machine(connection, id)
-    return redirect(request, "")
+def delete(request: Request, id: PathId) -> Response:
+    once(request, lambda connection: delete_machine(connection, id))
+    return go_to(to(request, ""))
 
 
-def _tokens(request: Request, receiver: Receiver, page: int, status: int = 200, **form: str) -> Response:
+def _tokens(
+    request: Request, receiver: Receiver, page: int, refusal: Refusal | None = None, **form: str
+) -> Response:
     with receiver.database.read() as connection:
         known = sorted(tokens.find_tokens(connection), key=lambda token: token.revoked_at is not None)
-        owners = select(machines.c.token_id, func.count()).group_by(machines.c.token_id)
-        owned = dict(connection.execute(owners).all())
+        owned = tokens.machine_counts(connection)
     part = page_of(len(known), page, _SIZE)
-    listed = {"tokens": known[part], "part": part, "total": len(known)}
-    return render(request, "admin.html", status, owned=owned, form=form, **listed)
+    listed = {"tokens": known[part], "part": part, "total": len(known), "owned": owned}
+    return render(
+        request, "admin.html", refusal.status if refusal else 200, form=form, refusal=refusal, **listed
+    )
 
 
-def _secret(request: Request, name: str, scope: Scope, secret: str, *, rotated: bool) -> Response:
-    url = public_url(request)
+def _secret(request: Request, receiver: Receiver, bits: str, *, rotated: bool) -> Response:
+    secret, url = tokens.secret_from(bits), public_url(request)
+    with receiver.database.read() as connection:
+        token = tokens.token_with(connection, tokens.hash_secret(secret))
+        if not token or token.revoked_at:
+            raise sent_before("Its token has since been rotated or revoked")
+        cut_off = tokens.machine_counts(connection).get(token.id, 0) if rotated else 0
     # A here-document, because every user of a host can read a command line.
     setup = f"sudo update-agent setup --url {shlex.quote(url)} <<'TOKEN'\n{secret}\nTOKEN"
-    facts = {"name": name, "scope": scope, "secret": secret, "rotated": rotated}
+    facts = {"token": token, "secret": secret, "rotated": rotated, "cut_off": cut_off}
     return render(request, "secret.html", url=url, host=urlsplit(url).hostname, setup=setup, **facts)
 
 

@@ -1,6 +1,7 @@
 """Guarding pages with the session cookie, and their forms against other sites."""
 
 import hmac
+import secrets
 from dataclasses import dataclass, field
 from urllib.parse import quote, urlencode
 
@@ -15,6 +16,7 @@ from server_stub.fleet.sessions import session_token
 from server_stub.fleet.tokens import Scope, Token, authorize
 from server_stub.problems import Forbidden, Problem, Unauthenticated
 from server_stub.web.auth import Handler
+from server_stub.web.pages.once import read_form
 from server_stub.web.pages.rendering import error_page, redirect
 
 SESSION_COOKIE = "update_receiver_session"
@@ -33,7 +35,8 @@ class Visitor:
 def page_router(scope: Scope | None) -> APIRouter:
     """A router whose errors are pages, and whose routes need a session with this scope, or an admin's.
 
-    A form that posts to one must hold `{% include "csrf.html" %}`. Only signing in goes without a scope.
+    A form that posts to one must hold `{% include "csrf.html" %}`, and its route must write through `once`.
+    Only signing in goes without a scope.
     """
 
     class PageRoute(APIRoute):
@@ -42,9 +45,8 @@ def page_router(scope: Scope | None) -> APIRouter:
 
             async def guard(request: Request) -> Response:
                 try:
-                    visitor = await run_in_threadpool(_admit, request, scope) if scope else None
-                    if visitor and request.method not in ("GET", "HEAD"):
-                        await check_csrf(request, visitor.csrf)
+                    if scope:
+                        await _check(request, scope)
                     return await handle(request)
                 except ClientDisconnect:
                     return Response(status_code=400)
@@ -59,32 +61,48 @@ def page_router(scope: Scope | None) -> APIRouter:
 
 
 def csrf_for(cookie: str) -> str:
-    """Made from the cookie, so that every receiver can check it and no other site can know it."""
-    return hmac.new(cookie.encode(errors="replace"), b"csrf", "sha256").hexdigest()
+    """Made from the cookie, so that every receiver can check it and no other site can know it.
+    It is new for each page, by which `once` tells a form that is filled in anew from one that is resent."""
+    return _signed(cookie, secrets.token_hex(16).encode()).decode()
 
 
-async def check_csrf(request: Request, expected: str | None) -> None:
+def _signed(cookie: str, page: bytes) -> bytes:
+    return page + hmac.new(cookie.encode(errors="replace"), b"csrf" + page, "sha256").hexdigest().encode()
+
+
+async def check_csrf(request: Request, cookie: str | None) -> None:
     sent = str((await request.form(max_files=0)).get("csrf", "")).encode(errors="replace")
     # A neighbouring subdomain or port can plant a cookie, but cannot make the browser say same-origin.
     foreign = request.headers.get("sec-fetch-site") in ("cross-site", "same-site")
-    if foreign or not expected or not hmac.compare_digest(sent, expected.encode()):
+    if foreign or not cookie or not hmac.compare_digest(sent, _signed(cookie, sent[:-64])):
         raise Forbidden(
             "This form is out of date, or came from another site. "
             "Go back, reload the page and try again, with cookies allowed."
         )
 
 
-def _admit(request: Request, scope: Scope) -> Visitor:
+async def _check(request: Request, scope: Scope) -> None:
     cookie = request.cookies.get(SESSION_COOKIE)
     if not cookie:
         raise Unauthenticated
+    form = None if request.method in ("GET", "HEAD") else await read_form(request, cookie)
+    try:
+        await run_in_threadpool(_admit, request, cookie, scope)
+    except Unauthenticated:
+        # Rotating one's own token ends the session, and the second click must still show the new secret.
+        if form is None or not await run_in_threadpool(form.was_taken):
+            raise
+    if form:
+        await check_csrf(request, cookie)
+
+
+def _admit(request: Request, cookie: str, scope: Scope) -> None:
     receiver = request.app.state.receiver
     now = receiver.clock()
     with receiver.database.read() as connection:
         token = authorize(session_token(connection, cookie, now), "read", now)
-    request.state.visitor = visitor = Visitor(token, csrf_for(cookie))
+    request.state.visitor = Visitor(token, csrf_for(cookie))
     authorize(token, scope, now)
-    return visitor
 
 
 def _to_sign_in(request: Request) -> Response:

@@ -37,8 +37,7 @@ def sign_in_page(
 
 
 async def _from_our_form(request: Request) -> None:
-    cookie = request.cookies.get(_FORM_COOKIE)
-    await check_csrf(request, cookie and csrf_for(cookie))
+    await check_csrf(request, request.cookies.get(_FORM_COOKIE))
 
 
 @open_router.post("/login", dependencies=[Depends(_from_our_form)])

@@ -17,6 +17,8 @@ from server_stub.feeds.entries import FLAW_ID, SEVERITIES
 from server_stub.fleet.findings import OBSTACLES
 from server_stub.fleet.patch_first import chance, reason_for
 from server_stub.fleet.reports import made_long_before
+from server_stub.queries.labels import heading, in_words, label
+from server_stub.store.rows import split_filter
 from server_stub.web.errors import refusal_for
 from server_stub.web.pages.assets import asset_path
 from server_stub.web.pages.links import chosen_tags, root_of, to, to_package, view
@@ -99,6 +101,8 @@ _TEMPLATES.filters.update(
     lines=_lines, count_of=_count_of, since=_since, shorten=shorten, number="{:,}".format
 )
 _TEMPLATES.filters.update(chance=chance, severity=SEVERITIES.__getitem__, around_flaws=_FLAW_IN_TEXT.split)
+_TEMPLATES.filters.update(heading=heading, label=label, in_words=in_words)
+_TEMPLATES.globals.update(split_filter=split_filter)
 
 
 def page_of(total: int, page: int, size: int) -> slice:

@@ -9,6 +9,7 @@ from server_stub.web.pages import (
     assets,
     badges,
     exceptions,
+    export_form,
     exports,
     fleet,
     login,
@@ -22,7 +23,19 @@ from server_stub.web.pages.rendering import error_page
 def add_pages(app: FastAPI) -> None:
     app.state.recent_days = RecentDays()
     app.include_router(login.open_router)
-    for pages in fleet, machine, updates, reports, exports, badges, exceptions, admin, login, assets:
+    for pages in (
+        fleet,
+        machine,
+        updates,
+        reports,
+        export_form,
+        exports,
+        badges,
+        exceptions,
+        admin,
+        login,
+        assets,
+    ):
         app.include_router(pages.router)
     for status in 404, 405, 500:
         app.add_exception_handler(status, _answer_as_asked)

@@ -122,7 +122,10 @@ def test_an_instance_keeps_the_file_of_its_moment(fleet, exports):
     assert exports.history() == [second, first]
     old = exports.output(first["id"])
     assert old.text == '\ufeffname\r\n"curl"\r\n'
-    assert old.headers["Content-Disposition"] == 'attachment; filename="Pr-fung-Q1-20260301T1200Z.csv"'
+    assert old.headers["Content-Disposition"] == (
+        'attachment; filename="Prufung-Q1-20260301T1200Z.csv"; '
+        "filename*=UTF-8''Pr%C3%BCfung-Q1-20260301T1200Z.csv"
+    )
     assert (first["status"], first["size"], first["created_at"]) == ("done", len(old.content), iso(START))
     assert exports.output().json() == {
         "items": [{"name": "vim"}],

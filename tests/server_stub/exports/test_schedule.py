@@ -146,7 +146,7 @@ def test_a_large_file_is_zipped_and_a_larger_one_left_to_download(exports, mail,
     monkeypatch.setattr(delivery, "LARGEST_ATTACHMENT", 100)
     assert tick(exports, days=1)[0] == ("failed", "sent")
     assert "too large to send" in exports.history()[0]["error"]
-    assert "/api/v1/exports/1/history/2/output" in mail.messages[1].get_body(["plain"]).get_content()
+    assert "/exports/1/2" in mail.messages[1].get_body(["plain"]).get_content()
 
 
 def test_a_scheduled_csv_arrives_once_although_the_receiver_restarted(tmp_path, db, database, mail):

@@ -1,5 +1,6 @@
 """The Reports page in real Chromium."""
 
+import csv
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,7 @@ from server_stub.clock import system_clock
 from server_stub.fleet.sessions import sign_in_link
 from server_stub.queries.catalogue import catalogue
 from tests.lab.showcase import showcase
-from tests.lab.tools import need_daemon
+from tests.lab.tools import free_port, need_daemon
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +43,7 @@ def column(page, number):
 def downloaded(page, control):
     with page.expect_download() as download:
         control.click()
-    return Path(download.value.path()).read_text(encoding="utf-8-sig")
+    return list(csv.reader(Path(download.value.path()).read_text(encoding="utf-8-sig").splitlines()))
 
 
 def assert_usable(page):
@@ -62,9 +63,11 @@ def test_the_form_runs_a_query_and_downloads_what_it_asks_for(page):
     page.wait_for_url("**sort=name*")
     assert column(page, 3) == ["libssl3", "libxml2", "openssl"]
     page.get_by_label("Another value for Hostname").fill("web-03*")
-    page.get_by_label("Columns").fill("name")
-    csv = downloaded(page, page.get_by_role("button", name="Download CSV"))
-    assert csv.replace('"', "").split() == ["name", "libssl3", "libssl3", "libxml2", "openssl", "openssl"]
+    page.get_by_text("Columns", exact=True).click()
+    page.get_by_label("Column Name").check()
+    heading, *rows = downloaded(page, page.get_by_role("button", name="Download CSV"))
+    assert heading[0] == "name" and "hostname=db-02*, hostname=web-03*" in heading[1]
+    assert [row[0] for row in rows] == ["libssl3", "libssl3", "libxml2", "openssl", "openssl"]
 
 
 def test_a_failed_check_is_never_plain_ok(page):
@@ -74,8 +77,8 @@ def test_a_failed_check_is_never_plain_ok(page):
 
 def test_a_mistake_is_named_above_the_form_that_holds_it(page):
     assert page.goto("/reports/machine_status?hours=3&end_date=2026-03-01&format=csv").status == 422
-    assert "Last hours (hours) cannot be combined" in page.get_by_role("alert").inner_text()
-    assert page.get_by_label("Until").input_value() == "2026-03-01"
+    assert "Last hours: cannot be combined with “From” or “Until”" in page.get_by_role("alert").inner_text()
+    assert page.get_by_label("Until", exact=True).input_value() == "2026-03-01"
     assert_usable(page)
 
 
@@ -89,12 +92,13 @@ def test_each_query_has_its_form_and_chart_and_is_accessible(page, query):
 
 def test_an_admin_saves_an_export_that_a_reader_can_only_download(page, site):
     page.goto("/reports/machine_status?status=stale&fields=hostname")
-    page.get_by_label("Name", exact=True).fill("Silent <machines>")
+    page.get_by_role("button", name="Save as an export").click()
+    page.get_by_label("Name of the export").fill("Silent <machines>")
     page.get_by_label("Schedule").fill("weekly")
     page.get_by_role("button", name="Save").click()
     assert "five cron fields" in page.get_by_role("alert").inner_text()
     page.get_by_label("Schedule").fill("0 0 29 2 *")
-    page.get_by_label("Send to").fill("json://127.0.0.1:1/hunter2")
+    page.get_by_label("Send to").fill(f"json://127.0.0.1:{free_port()}/hunter2")
     page.get_by_role("button", name="Save").click()
     page.get_by_role("button", name="Generate Silent <machines>").click()
     page.get_by_role("link", name="Download CSV").wait_for()
@@ -107,8 +111,8 @@ def test_an_admin_saves_an_export_that_a_reader_can_only_download(page, site):
     page.context.clear_cookies()
     page.goto(link)
     page.goto("/exports")
-    csv = downloaded(page, page.get_by_role("link", name="Download CSV"))
-    assert csv.split() == ["hostname", '"build-03.example.com"', '"worker-07.example.com"']
+    rows = downloaded(page, page.get_by_role("link", name="Download CSV"))
+    assert [row[0] for row in rows] == ["hostname", "build-03.example.com", "worker-07.example.com"]
     assert page.locator("main form").count() == 0
     csrf = {"csrf": page.locator("[name=csrf]").input_value()}
     for path in "/exports", "/exports/1/generate", "/exports/1/delete", "/badges", "/badges/1/delete":

@@ -14,6 +14,7 @@ from tests.lab.pages import Visitor
 # A route that is not named here must turn out to be guarded.
 OPEN = {"/healthz", "/openapi.json", "/login", "/static/{name}", "/badge/{secret}.svg"}
 ADMINS_TO_READ = {"/admin", "/badges", "/api/v1/tokens", "/api/v1/badges"}
+ADMINS_TO_READ |= {"/reports/999/export", "/exports/999/edit"}
 
 
 def routes(fleet, *, pages):

@@ -7,6 +7,7 @@ from datetime import date
 
 from agent.checking.found import add_found
 from agent.checking.inventory import fitted_inventory, fitted_names
+from agent.checking.plan import Plan, Planner
 from agent.config.settings import Ignore
 from checkers import Checker, CheckError, ProjectChecker, Result
 from checkers.base import fitted_text, fitted_update
@@ -24,6 +25,7 @@ class Entry(CheckerResult):
     """With what only this machine is shown. A report is written with the fields of `CheckerResult` alone."""
 
     security_hint: str | None = None
+    plan: Plan | None = None
 
 
 def failed_entry(name: str, error: str) -> Entry:
@@ -33,7 +35,12 @@ def failed_entry(name: str, error: str) -> Entry:
 
 
 def checked_entry(
-    checker: Checker, rules: Sequence[Ignore], *, only_found: bool = False, security_hint: bool = False
+    checker: Checker,
+    rules: Sequence[Ignore],
+    *,
+    only_found: bool = False,
+    security_hint: bool = False,
+    planner: Planner | None = None,
 ) -> Entry:
     """Runs the check. The result may come from anyone's code, so every part of it is validated again."""
     start = time.monotonic()
@@ -58,6 +65,7 @@ def checked_entry(
         update_hint=hint,
         update_command=hint,
         security_hint=_hint_for_fixes(checker, own, hint) if security_hint else None,
+        plan=planner(checker, own, found) if planner else None,
         ignored=sorted(ignored, key=_order) or None,
         updates=sorted(updates, key=_order),
         system=result.system,

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from agent.checking.entry import checked_entry, failed_entry
 from agent.checking.isolation import Died, Finding, OnlyFound, Outcome, Show, Task, TimedOut, run_isolated
+from agent.checking.plan import Planner
 from agent.config.loading import Config, Configured
 from agent.config.settings import CoreSettings
 from agent.host import folders
@@ -37,6 +38,7 @@ def run_checkers(
     *,
     check: bool = True,
     security_hints: bool = False,
+    planner: Planner | None = None,
 ) -> dict[str, Finding]:
     """A finding for each name, in order. Without `check`, only a failure gives an entry."""
     chosen = {name: config.checker(name) for name in names}
@@ -45,7 +47,8 @@ def run_checkers(
         name: one.checker.marker for name, one in ready.items() if issubclass(one.checker, ProjectChecker)
     }
     with _cache_folder() as cache, closing(Search(config.core.search, markers)) as search, progress() as show:
-        work = partial(_work, core=config.core, search=search, check=check, security_hint=security_hints)
+        entry = partial(checked_entry, security_hint=security_hints, planner=planner)
+        work = partial(_work, core=config.core, search=search, check=check, entry=entry)
         outcomes = run_isolated(_tasks(ready, cache, work), show)
     return {
         name: _finding(name, configured, outcomes[name])
@@ -87,7 +90,12 @@ def _cache_folder() -> Iterator[Path]:
 
 
 def _work(
-    configured: Configured, cache: Path, core: CoreSettings, search: Search, check: bool, security_hint: bool
+    configured: Configured,
+    cache: Path,
+    core: CoreSettings,
+    search: Search,
+    check: bool,
+    entry: Callable[..., Finding],
 ) -> Finding:
     """Runs in the checker's own process."""
     name = configured.checker.name
@@ -102,7 +110,7 @@ def _work(
         if not (applies and check):
             return Applies(applies, reason)
         with _alone_in(context):
-            return checked_entry(checker, core.ignore, security_hint=security_hint)
+            return entry(checker, core.ignore)
     except CheckError as error:
         return failed_entry(name, str(error))
     except BaseException as error:

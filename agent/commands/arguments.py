@@ -112,6 +112,32 @@ def run(
     return status
 
 
+@program.command(cls=_Command, short_help="Print as JSON the commands that would patch this machine.")
+def plan(
+    config: ConfigFile = None,
+    packages: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--package",
+            metavar="NAME",
+            help="This source package, in place of the security fixes. May repeat.",
+        ),
+    ] = None,
+    brief: Annotated[
+        bool, typer.Option("--brief", help="Check only the system's packages and restarts.")
+    ] = False,
+) -> int:
+    """Print as JSON the commands that would install the security fixes and restart what is safe to restart.
+
+    It runs none of them, and sends nothing.
+
+    Exit status: 0 the plan is whole, 1 it may lack something, 2 bad usage or config.
+    """
+    from agent.commands.plan import print_plan
+
+    return print_plan(load_config(config), packages or (), brief=brief)
+
+
 @program.command(cls=_Command, short_help="List every checker, and whether it applies here.")
 def checkers(config: ConfigFile = None) -> None:
     """List every checker, whether it applies to this machine, and why."""
@@ -138,6 +164,19 @@ def setup(
         str | None,
         typer.Option("--url", metavar="URL", help="The receiver's address, unless the config has it."),
     ] = None,
+    tags: Annotated[
+        list[str] | None,
+        typer.Option("--tag", metavar="TAG", help="May repeat. Replaces the config's tags; '' leaves none."),
+    ] = None,
+    hostname: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The machine's name in reports.")
+    ] = None,
+    ca_file: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help="The CA certificates to trust for the receiver; '' for the system's."
+        ),
+    ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would change.")] = False,
     remove: Annotated[
         bool, typer.Option("--remove", help="Stop and remove the units. The config stays.")
@@ -152,7 +191,7 @@ def setup(
     from agent.commands.setup import set_up, take_down
 
     if not remove:
-        return set_up(config, url, dry_run=dry_run)
+        return set_up(config, url, dry_run=dry_run, tags=tags, hostname=hostname, ca_file=ca_file)
     take_down(config, dry_run=dry_run)
     return 0
 

@@ -38,6 +38,11 @@ class Config:
             self._loaded[name] = self._load(name)
         return self._loaded[name]
 
+    def override(self, name: str, **settings: object) -> None:
+        """Change a checker's settings for this run."""
+        self.sections[name] = {**self.sections.get(name, {}), **settings}
+        self._loaded.pop(name, None)
+
     def _load(self, name: str) -> Configured | CheckError:
         try:
             checker = self.known[name]()

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from checkers import unasked
 from checkers.apt.native.commands import apt_command
 from checkers.apt.native.plan import Outcome, Plan, Simulator
-from checkers.toolkit.hints import Script, command
+from checkers.toolkit.hints import Script, Unattended, by_name_only, command
 from protocol import Update
 from protocol.text import some_of
 
@@ -67,6 +67,7 @@ class _Hint:
         self._script, self._situation = script, situation
         self._updates = {update.name: update for update in updates}
         self._unasked = {update.name for update in unasked(updates)}
+        self._alone, self._unattended = by_name_only(updates), isinstance(updates, Unattended)
         pending = {update.name for update in situation.found if update.name in situation.candidates}
         self._ignored = pending - self._updates.keys() - self._unasked
         # `name/now` asks for the installed version, so that no dependency can drag the package along.
@@ -79,10 +80,10 @@ class _Hint:
         held = {name for name, update in updates.items() if update.phasing == "held"}
         pinned = {name for name, update in updates.items() if update.phasing == "pinned"}
         wanted = updates.keys() & candidates.keys()
-        fixes = {name for name in wanted - pinned if updates[name].is_security}
-        wanted = fixes if self._unasked else wanted
+        fixes = {name for name in wanted - pinned if self._alone or updates[name].is_security}
+        wanted = fixes if self._alone else wanted
         upgrade, outcome = self._choose_upgrade(wanted)
-        if self._unasked and fixes & outcome.moved:
+        if self._alone and fixes & outcome.moved:
             upgrade = self._fixes_alone(fixes & outcome.moved, self._unasked & candidates.keys())
             outcome = outcome if self._simple else self._try(upgrade)
         moved = wanted & outcome.moved
@@ -101,7 +102,8 @@ class _Hint:
         plain = Outcome(frozenset(wanted)) if self._simple or not wanted else self._try(upgrade)
         if wanted and (situation.is_proxmox or wanted - plain.moved - situation.plan.deferred.keys()):
             full = self._try(full_upgrade)
-            if situation.is_proxmox and full.moved and PROXMOX.isdisjoint(full.removed):
+            prescribed = situation.is_proxmox and not self._unattended
+            if prescribed and full.moved and PROXMOX.isdisjoint(full.removed):
                 return full_upgrade if full.removed else [*full_upgrade, "--no-remove"], full
             if full.moved_harmlessly > plain.moved:
                 return [*full_upgrade, "--no-remove"], full

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from checkers.dnf.job import Job
@@ -21,6 +22,7 @@ def hint(updates: Sequence[Update], listed: dict[str, Pending], job: Job) -> str
         return script.text()
     for obstacle, blocked in chosen.blocked().items():
         script.leave(obstacle.reason(blocked), *_past(obstacle, blocked, job))
+    chosen.leave_removals(script, partial(job.command, "install", "--best"))
     if chosen.moving:
         chosen.explain(script)
         # As RHEL sets dnf up, one dead repository or one unresolvable package stops everything.

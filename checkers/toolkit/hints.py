@@ -43,20 +43,50 @@ class HintFromCheck(Checker):
         return self._hint(updates) if self._hint else None
 
 
-class SecurityFixes(list[Update]):
+class _Chosen(list[Update]):
+    def __init__(self, updates: Sequence[Update], wanted: Callable[[Update], bool]) -> None:
+        super().__init__(filter(wanted, updates))
+        self.others = [update for update in updates if not wanted(update)]
+
+
+class SecurityFixes(_Chosen):
     """The security fixes among some updates, as a hint is given them under `agent run --security`."""
 
     def __init__(self, updates: Sequence[Update]) -> None:
-        super().__init__(update for update in updates if update.is_security)
-        self.others = [update for update in updates if not update.is_security]
+        super().__init__(updates, lambda update: update.is_security)
+
+
+class Unattended(_Chosen):
+    """The updates that `agent plan` asks for. Nobody will confirm the commands before they run.
+
+    So the hint names each package, even if no other is pending, and leaves what needs a removal.
+    """
 
 
 def unasked(updates: Sequence[Update]) -> list[Update]:
-    """Of the updates that `hint` was not given, those that are not ignored but only no security fix.
+    """Of the updates that `hint` was not given, those that are not ignored but only not asked for.
 
     The hint must not set out to install them, but need not hold back one that a fix depends on.
     """
-    return updates.others if isinstance(updates, SecurityFixes) else []
+    return updates.others if isinstance(updates, _Chosen) else []
+
+
+def by_name_only(updates: Sequence[Update]) -> bool:
+    """Whether an upgrade of everything could do more than `hint` was asked for."""
+    return bool(unasked(updates)) or isinstance(updates, Unattended)
+
+
+class Command(str):
+    """A line for the admin's shell. If root runs it with nothing set, `words` is the same without a shell."""
+
+    words: Sequence[str] = ()
+
+
+class ScriptText(str):
+    """A hint, which keeps its parts for a program that runs it."""
+
+    steps: Sequence[Sequence[str]] = ()
+    left: Sequence[str] = ()
 
 
 def command(
@@ -72,7 +102,9 @@ def command(
         variables.setdefault("HOME", str(cwd or "/"))
     settings = [*(["-C", str(cwd)] if cwd else []), *(f"{key}={value}" for key, value in variables.items())]
     quoted = [*map(shlex.quote, settings), *([f'PATH={shlex.quote(str(path))}:"$PATH"'] if path else [])]
-    return _as(user, " ".join([*(["env", *quoted] if quoted else []), shlex.join(map(str, words))]))
+    line = Command(_as(user, " ".join([*(["env", *quoted] if quoted else []), shlex.join(map(str, words))])))
+    line.words = [] if user or quoted else list(map(str, words))
+    return line
 
 
 def _as(user: int, line: str) -> str:
@@ -109,7 +141,7 @@ class Script:
     """
 
     def __init__(self) -> None:
-        self._steps: dict[str, bool] = {}
+        self._steps: dict[tuple[str, ...], bool] = {}
         self._left: dict[str, dict[str, None]] = {}
 
     def run(self, *commands: str, security: bool = False) -> None:
@@ -121,7 +153,7 @@ class Script:
         if not _shown_as_it_is(step):
             self.leave(f"{NOT_AS_WRITTEN} {step}")
         elif step:
-            self._steps[step] = security or self._steps.get(step, False)
+            self._steps[commands] = security or self._steps.get(commands, False)
 
     def leave(self, reason: str, *commands: str) -> None:
         """Say what is not run and why. Each of `commands` is a single one, from `command`."""
@@ -132,11 +164,14 @@ class Script:
         lines = []
         for reason, commands in self._left.items():
             lines += [f"# {reason}", *(f"#   {line}" for line in commands)]
-        steps = sorted(self._steps, key=lambda step: not self._steps[step])
+        ordered = sorted(self._steps, key=lambda step: not self._steps[step])
+        steps = list(map(" && ".join, ordered))
         notes = _as_many_as_fit(lines, MAX_HINT // 2)
         first = _as_many_as_fit(steps, MAX_HINT - len("\n".join([*notes, _MORE, ""])))
         more = [_MORE] if (first, notes) != (steps, lines) else []
-        return "\n".join(filter(None, [*notes, *more, "; ".join(first)])) or None
+        text = ScriptText("\n".join(filter(None, [*notes, *more, "; ".join(first)])))
+        text.steps, text.left = ordered, [line.removeprefix("# ") for line in lines]
+        return text or None
 
 
 def _as_many_as_fit(parts: list[str], room: int) -> list[str]:

@@ -3,6 +3,7 @@
 import re
 import shutil
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 from checkers.toolkit.hints import NOT_ALONE, Script, command
@@ -36,6 +37,7 @@ def hint(updates: Sequence[Update], listed: dict[str, Pending], upgrade: Upgrade
     if patches := [update.name for update in updates if update.name not in listed]:
         reason = f"No update satisfies {', '.join(patches)}. This shows why, and asks:"
         script.leave(reason, changing("install", *patches))
+    chosen.leave_removals(script, partial(changing, "install"))
     if not chosen.moving:
         return script.text()
 

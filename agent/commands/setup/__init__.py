@@ -7,7 +7,7 @@ from pathlib import Path
 
 from agent.commands import systemd
 from agent.commands.installation import distrust_place, distrust_program, program_path
-from agent.commands.setup.config_file import plan_config
+from agent.commands.setup.config_file import asked_keys, plan_config
 from agent.commands.setup.step import say, take
 from agent.commands.setup.token_file import plan_token
 from agent.commands.setup.units import plan_removal, plan_units
@@ -21,11 +21,19 @@ log = logging.getLogger(__name__)
 _UNCHANGED = "Nothing needed changing."
 
 
-def set_up(named: Path | None, url: str | None, *, dry_run: bool) -> int:
+def set_up(
+    named: Path | None,
+    url: str | None,
+    *,
+    dry_run: bool,
+    tags: list[str] | None = None,
+    hostname: str | None = None,
+    ca_file: str | None = None,
+) -> int:
     """The exit status. Raises UsageError, before it changes anything where it can."""
     _need_root(dry_run)
     path = _system_config(named)
-    config, endpoint, config_steps = plan_config(path, url)
+    config, endpoint, config_steps = plan_config(path, url, asked_keys(tags, hostname, ca_file))
     if systemd.is_running():
         _vet(path)
     unit_steps = plan_units(path) if systemd.is_running() else []

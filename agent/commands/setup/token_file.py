@@ -77,7 +77,8 @@ def _try_out(client: Client) -> None:
     with suppress(NotDelivered):
         answer = client.post(b"{}", {})
         if answer.status in (401, 403, 404) or 300 <= answer.status < 400:
+            refused = "The token was refused. " if answer.status == 401 else ""
             raise UsageError(
-                f"{client.failure(answer)}\nNothing was changed. Run setup again with the right --url, "
-                "and the token on standard input or in UPDATE_AGENT_TOKEN."
+                f"{client.failure(answer)}\n{refused}Nothing was changed. Run setup again with the right "
+                "--url, and the token on standard input or in UPDATE_AGENT_TOKEN."
             )

@@ -1,9 +1,9 @@
 """What a hint of dnf or zypper installs, what it leaves, and what goes away with it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from checkers.toolkit.hints import Script, unasked
+from checkers.toolkit.hints import Script, Unattended, by_name_only, unasked
 from checkers.toolkit.rpm.findings import Obstacle, Pending
 from protocol import Update
 
@@ -15,7 +15,8 @@ class Selection:
     ignored: dict[str, Pending]
     """By label, those that a full upgrade would install although an ignore rule took them out."""
     alone: bool
-    """There are other updates, which were not asked for."""
+    """A full upgrade could install what was not asked for."""
+    unattended: bool
 
     @classmethod
     def of(cls, updates: Sequence[Update], listed: dict[str, Pending]) -> "Selection":
@@ -25,18 +26,19 @@ class Selection:
             [listed[label] for label in kept],
             [listed[label] for label, update in kept.items() if update.is_security],
             {label: update for label, update in listed.items() if label not in allowed and update.moves},
-            bool(unasked(updates)),
+            by_name_only(updates),
+            isinstance(updates, Unattended),
         )
 
     @property
     def moving(self) -> list[Pending]:
-        return [update for update in self.wanted if update.moves]
+        return [update for update in self.wanted if update.moves and not (self.unattended and update.removes)]
 
     @property
     def first(self) -> list[Pending]:
         """The security updates, where there are others whose failure must not cost them."""
         free = [update for update in self.security if not update.obstacle]
-        return free if len(free) < len(self.moving) else []
+        return free if len(free) < len(self.moving) and not self.unattended else []
 
     def blocked(self, more: Iterable[Pending] = ()) -> dict[Obstacle, list[Pending]]:
         groups: dict[Obstacle, list[Pending]] = {}
@@ -44,6 +46,12 @@ class Selection:
             if update.obstacle:
                 groups.setdefault(update.obstacle, []).append(update)
         return groups
+
+    def leave_removals(self, script: Script, install: Callable[[str], str]) -> None:
+        for update in self.wanted:
+            if self.unattended and update.moves and update.removes:
+                reason = f"Left out {update.name}: would REMOVE {', '.join(update.removes)}."
+                script.leave(reason, install(update.name))
 
     def explain(self, script: Script) -> None:
         """Say what a full upgrade does beside raising versions."""

@@ -177,3 +177,22 @@ def test_a_dry_run_tells_of_the_very_steps_that_setup_then_takes(setup, receiver
         f"send a report to {receiver.url}/api/v1/report",
     ]
     assert "installs no units" in planned and "/etc/systemd" not in planned
+
+
+def test_tags_and_a_hostname_change_nothing_else_in_a_config(setup, receiver):
+    assert setup("--url", receiver.url, "--tag", "prod", "--tag", "eu", stdin=receiver.secret)[0] == 0
+    setup.config.write_text(first := setup.config.read_text() + "# Mine\n")
+    assert '\ntags = ["prod", "eu"]\n' in first
+    assert "Nothing needed changing" in setup("--tag", "prod", "--tag", "eu")[1]
+    assert "Nothing needed changing" in setup()[1]
+    status, said = setup("--tag", "", "--hostname", "shop-01")
+    assert status == 0 and "shop-01 is another machine than" in said
+    assert setup.config.read_text().replace('hostname = "shop-01"\n', "") == first.replace('"prod", "eu"', "")
+
+
+@pytest.mark.parametrize(
+    "flag", [("--tag", "x" * 101), ("--tag", "a\nb"), ("--hostname", " "), ("--ca-file", "/")]
+)
+def test_a_wrong_flag_changes_nothing(setup, receiver, flag):
+    status, said = setup("--url", receiver.url, *flag, stdin=receiver.secret)
+    assert (status, setup.config.exists()) == (2, False) and flag[0] in said

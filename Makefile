@@ -6,7 +6,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: run test test-quick test-system test-deps lint bench packages deb docs constraints
+.PHONY: run test test-quick test-system test-deps lint bench packages deb wheel docs constraints
 
 # Check this machine, report to a receiver of its own, and show the status.
 run: .venv/receiver.installed
@@ -20,7 +20,7 @@ test-quick: test
 
 # All other tests: those that need root, a daemon, a browser, PostgreSQL or a second Debian, or take seconds.
 # They often wait, so each core gets two workers. In the order of their folders, they share more daemons.
-test-system: .venv/dev.installed
+test-system: .venv/dev.installed .venv/ansible.installed
 	$(BIN)/pytest --quiet -m system --numprocesses $$((2 * $$(nproc))) --maxprocesses 8 \
 		--dist loadfile --no-loadscope-reorder
 
@@ -37,10 +37,13 @@ test-deps:
 		$$(grep -v '^#' $<) || { rm -rf $@; exit 1; }
 	@touch $@
 
-lint: .venv/dev.installed
+lint: .venv/dev.installed .venv/ansible.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/ansible-galaxy collection install --force -p .venv/collections ./packaging/ansible
+	cd packaging/ansible && PATH="$(CURDIR)/$(BIN):$$PATH" ANSIBLE_COLLECTIONS_PATH="$(CURDIR)/.venv/collections" \
+		ansible-lint --offline --strict
 
 bench: .venv/dev.installed
 	$(BIN)/python -m benchmarks
@@ -52,6 +55,12 @@ packages: .venv/builder.installed
 # Only the .deb for this machine.
 deb: .venv/builder.installed
 	$(BIN)/python packaging/build.py $$(dpkg --print-architecture 2>/dev/null || echo amd64)
+
+# What the Ansible collection installs the receiver from, into dist/.
+wheel: .venv/builder.installed
+	rm -f dist/update_agent-*.whl
+	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist .
+	cp constraints.txt dist/
 
 # Write the settings reference from the settings' models.
 docs: .venv/dev.installed

@@ -1,0 +1,76 @@
+---
+- name: Read the settings
+  hosts: all
+  gather_facts: false
+  any_errors_fatal: true
+  tasks:
+    - name: Choose the hosts and read their settings
+      ansible.builtin.import_tasks: tasks/choose.yml
+      vars:
+        fleet_playbook: patch
+
+# Only the last task fails, so that every host of a batch gets as far as its report.
+- name: Patch
+  hosts: "{{ groups.fleet_to_patch | default('!all') }}"
+  serial: "{{ hostvars[groups.fleet_to_patch[0]].fleet.batches if groups.fleet_to_patch is defined else 1 }}"
+  max_fail_percentage: 0
+  gather_facts: false
+  become: true
+  ignore_unreachable: true
+  tasks:
+    - name: Install the fixes, and restart what is safe to restart
+      update_agent.fleet.patch_host:
+        packages: "{{ fleet.packages }}"
+        restart: "{{ fleet.restart }}"
+        allow_incomplete: "{{ fleet.allow_incomplete }}"
+      register: fleet_patch
+      ignore_errors: true
+
+    - name: Reboot
+      ansible.builtin.reboot:
+      register: fleet_reboot
+      ignore_errors: true
+      when:
+        - fleet.reboot
+        - fleet_patch is succeeded
+        - fleet_patch.needs_reboot | default(false)
+
+    # Ansible's own login still runs the old libraries, so the report would call their flaws open.
+    - name: Log out
+      ansible.builtin.meta: reset_connection
+
+    - name: Wait until systemd has ended that login's user manager
+      ansible.builtin.wait_for_connection:
+        delay: 12
+        timeout: 60
+      register: fleet_login
+      ignore_errors: true
+      when:
+        - fleet_patch.runs_old_code | default(false)
+        - not ansible_check_mode
+
+    - name: Send a fresh report
+      update_agent.fleet.fresh_report:
+        packages: "{{ fleet.packages }}"
+        hostname: "{{ inventory_hostname }}"
+        failed_before: "{{ fleet_patch.failed_before }}"
+      register: fleet_report
+      ignore_errors: true
+      when: fleet_patch.failed_before is defined
+
+    - name: Say what was done, and what is left to you
+      ansible.builtin.debug:
+        msg:
+          done: "{{ fleet_patch.done | default([]) + fleet_rebooted }}"
+          left to you: "{{ fleet_report.left | default([]) }}"
+      vars:
+        fleet_rebooted: "{{ ['Would reboot' if ansible_check_mode else 'Rebooted'] if fleet_reboot is changed else [] }}"
+      when: fleet_patch.failed_before is defined
+
+    - name: Stop if this host has failed
+      ansible.builtin.fail:
+        msg: "{{ fleet_failures | map(attribute='msg') | join(' ') }} No later batch is started."
+      vars:
+        fleet_results: "{{ [fleet_patch, fleet_reboot, fleet_report] }}"
+        fleet_failures: "{{ fleet_results | select('failed') | list + fleet_results | select('unreachable') | list }}"
+      when: fleet_failures | length > 0

@@ -1,0 +1,67 @@
+"""The playbook `patch` with Debian's dnf and zypper, on real packages in a private root."""
+
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.lab import rpms
+from tests.lab.checking import agent_env
+from tests.lab.systems import sh
+from tests.lab.tools import free_port, need
+
+# An empty /run hides any systemd of this machine.
+NO_SYSTEMD = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none /run && exec "$@"', "sh"]
+HERE = f"here ansible_connection=local ansible_become=false ansible_python_interpreter={sys.executable}\n"
+
+
+@pytest.fixture(scope="module")
+def world(system_test, tmp_path_factory):
+    return rpms.world(tmp_path_factory.mktemp("rpms"))
+
+
+@pytest.fixture(params=["dnf", "zypper"])
+def manager(request):
+    need(request.param)
+    return request.param
+
+
+@pytest.fixture
+def root(world, tmp_path):
+    return world.root.copy(tmp_path / "an image")
+
+
+@pytest.fixture
+def patch(ansible, manager, root, tmp_path):
+    def play(*arguments, config=""):
+        """Also gives what is newly installed."""
+        config = f'checkers = ["{manager}"]\n[{manager}]\nroot = "{root.path}"\n{config}'
+        path = f"{Path(sys.executable).parent}:/usr/bin:/bin"
+        env = agent_env(tmp_path, config, PATH=path, ZYPP_LOGFILE="/dev/null")
+        own = {name: value for name, value in env.items() if name.startswith(("UPDATE_", "PATH", "ZYPP"))}
+        before = root.installed()
+        status, said = ansible.play("patch", HERE, "--limit", "here", *arguments, before=NO_SYSTEMD, env=own)
+        return status, said, root.installed() - before
+
+    return play
+
+
+def test_it_installs_the_fixes_but_for_what_is_locked_or_ignored(patch, manager, root):
+    if manager == "dnf":
+        root.write("etc/dnf/dnf.conf", "[main]\nexcludepkgs=webserver\n")
+    else:
+        sh("zypper", "--root", root.path, "addlock", "webserver")
+    status, said, new = patch(config='[[ignore]]\nname = "hidden-fix"\n')
+    assert (status, new) == (0, {"glibc-2.34-2.x86_64", "glibc-2.34-2.i686"}), said
+    assert "Held by a lock or an exclude: webserver" in said and "rules: hidden-fix" in said
+    assert "so the receiver's lists do not name it as here" in said
+    if manager == "zypper":
+        locks = sh("zypper", "--root", root.path, "locks")
+        assert "webserver" in locks and "hidden-fix" not in locks
+
+
+def test_named_packages_remove_nothing_and_a_dead_repository_fails_the_host(patch, root):
+    root.add_repository("dead", f"http://127.0.0.1:{free_port()}")
+    status, said, new = patch("-e", "update_agent_packages=python3.11,webserver,successor")
+    assert (status, new) == (2, {"python3.11-3.11.10-1.el9.x86_64", "webserver-1.10-1.x86_64"}), said
+    assert "Left out successor: would REMOVE retired" in said and "fixes may be missing" in said

@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 KEPT = 30
 
 _HAS_FILE = instances.c.size.is_not(None)
+_OF_THE_FILE = "size", "digest", "warnings", "missing_about"
 
 
 class Instance(BaseModel):
@@ -84,7 +85,7 @@ def generate(receiver: Receiver, export_id: int, *, send: bool = False) -> dict[
 
 def keep(connection: Connection, export: AnyRow, made: Output | str, **columns: Any) -> int:
     if isinstance(made, Output):
-        columns |= {"size": made.size, "digest": made.digest, "warnings": made.warnings}
+        columns |= {name: getattr(made, name) for name in _OF_THE_FILE}
     else:
         columns |= {"error": made, "warnings": []}
     added = instances.insert().values(export_id=export.id, format=export.format, sent_to=[], **columns)
@@ -121,4 +122,4 @@ def load_output(connection: Connection, export_id: int, instance_id: int | Liter
     with scratch_file() as file, connection.execute(stored.execution_options(yield_per=16)) as rows:
         file.writelines(rows.scalars())
     name = file_name(export.name, instance.created_at, instance.format)
-    return Output(file, name, instance.format, instance.size, instance.digest, instance.warnings)
+    return Output(file, name, instance.format, **{fact: getattr(instance, fact) for fact in _OF_THE_FILE})

@@ -32,6 +32,7 @@ instances = Table(
     Column("size", BigInteger),  # this and the digest are null when no file could be made
     Column("digest", AnyText),
     Column("warnings", JSON, nullable=False),  # the query's, for which a CSV file has no place
+    Column("missing_about", AnyText),  # which the Exports page adds to the file
     Column("error", AnyText),
     Column("delivery", AnyText),  # pending, sent or failed; null when it goes to nobody
     Column("send_at", Time),  # the next try, while the delivery is pending

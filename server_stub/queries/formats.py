@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from datetime import datetime
 from html import escape
-from typing import Any, Literal, NamedTuple
+from typing import IO, Any, Literal, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
@@ -69,6 +69,19 @@ def _csv(result: Result) -> Iterator[str]:
         yield lines.getvalue()
 
 
+def _json_with(about: str, file: IO[bytes]) -> Iterator[bytes]:
+    yield file.read(1) + b'"about":' + to_json(about) + b","
+    yield from iter(lambda: file.read(io.DEFAULT_BUFFER_SIZE), b"")
+
+
+def _csv_with(about: str, file: IO[bytes]) -> Iterator[bytes]:
+    """Each line is a row, since no cell holds a line break."""
+    heading = io.StringIO()
+    csv.writer(heading).writerow(["", spreadsheet_cell(about)])
+    yield file.readline().removesuffix(b"\r\n") + heading.getvalue().encode()
+    yield from (line.removesuffix(b"\r\n") + b',""\r\n' for line in file)
+
+
 def _html(result: Result) -> Iterator[str]:
     return _TEMPLATES.get_template("document.html").generate(
         result=result,
@@ -115,11 +128,12 @@ def _hosts(result: Result) -> Iterator[str]:
 class Format(NamedTuple):
     media_type: str
     write: Callable[[Result], Iterator[str]]
+    add_about: Callable[[str, IO[bytes]], Iterator[bytes]] | None = None  # to a file that was made without
 
 
 FORMATS: dict[str, Format] = {
-    "json": Format("application/json", _json),
-    "csv": Format("text/csv; charset=utf-8", _csv),
+    "json": Format("application/json", _json, _json_with),
+    "csv": Format("text/csv; charset=utf-8", _csv, _csv_with),
     "html": Format("text/html; charset=utf-8", _html),
     "hosts": Format("text/plain; charset=utf-8", _hosts),
 }

@@ -4,12 +4,12 @@ import gzip
 import hashlib
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from tempfile import TemporaryFile
-from typing import IO
+from typing import IO, cast
 
 from server_stub.problems import NoRoom
 from server_stub.queries.formats import FORMATS
@@ -27,10 +27,14 @@ class Output:
     size: int  # unpacked
     digest: str
     warnings: Sequence[str]
+    missing_about: str | None  # what `about` would have said
+
+    def open(self, *, packed: bool) -> IO[bytes]:
+        self.packed.seek(0)
+        return self.packed if packed else cast(IO[bytes], gzip.GzipFile(fileobj=self.packed, mode="rb"))
 
     def pieces(self, *, packed: bool) -> Iterator[bytes]:
-        self.packed.seek(0)
-        source = self.packed if packed else gzip.GzipFile(fileobj=self.packed, mode="rb")
+        source = self.open(packed=packed)
         return iter(lambda: source.read(PIECE), b"")
 
 
@@ -51,18 +55,33 @@ def scratch_file() -> Iterator[IO[bytes]]:
 
 
 def render(receiver: Receiver, run: Run, format: str, title: str) -> Output:
-    now, size, digest = receiver.clock(), 0, hashlib.sha256()
-    with (
-        scratch_file() as file,
-        gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packer,
-        receiver.database.read() as connection,
-    ):
+    now = receiver.clock()
+    with receiver.database.read() as connection:
         result = run.result(connection, now)
-        for piece in map(str.encode, FORMATS[format].write(result)):
+        file, size, digest = _pack(map(str.encode, FORMATS[format].write(result)))
+    name = file_name(title, now, format, run.filters if title == run.query.key else ())
+    return Output(
+        file, name, format, size, digest, result.warnings, None if result.about else result.description
+    )
+
+
+def standing_alone(output: Output) -> Output:
+    """For a person, a file that was made for a program. It takes the place of `output`."""
+    add_about = FORMATS[output.format].add_about
+    if not (output.missing_about and add_about):
+        return output
+    with output.packed:
+        file, size, digest = _pack(add_about(output.missing_about, output.open(packed=False)))
+    return replace(output, packed=file, size=size, digest=digest, missing_about=None)
+
+
+def _pack(pieces: Iterable[bytes]) -> tuple[IO[bytes], int, str]:
+    size, digest = 0, hashlib.sha256()
+    with scratch_file() as file, gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packer:
+        for piece in pieces:
             size += packer.write(piece)
             digest.update(piece)
-    name = file_name(title, now, format, run.filters if title == run.query.key else ())
-    return Output(file, name, format, size, digest.hexdigest()[:32], result.warnings)
+    return file, size, digest.hexdigest()[:32]
 
 
 def file_name(title: str, made_at: datetime, format: str, filters: Sequence[tuple[str, str]] = ()) -> str:

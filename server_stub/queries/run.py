@@ -60,9 +60,12 @@ class Result:
 
     @property
     def about(self) -> str | None:
-        """What a file needs to stand alone, if it is to say that."""
-        if not stands_alone(self.run.query, self.run.given):
-            return None
+        """The description, if a file is to have it."""
+        return self.description if stands_alone(self.run.query, self.run.given) else None
+
+    @property
+    def description(self) -> str:
+        """What a file needs to stand alone."""
         filters = ", ".join(f"{name}={value}" for name, value in self.run.filters) or "none"
         what = f"{self.run.query.title} as of {cell_text(self.asked.end)}. Filters: {filters}."
         return " ".join([what, *self.assurances, *self.warnings])

@@ -112,17 +112,12 @@ async def get_output(
     request: Request, receiver: ThisReceiver, id: PathId, instance: InstanceName
 ) -> Response:
     """An instance's file. `latest` is the newest that has one."""
-    return await download_instance(request, receiver, id, instance)
+    return download(request, await in_turn(lambda: load_instance(receiver, id, instance)))
 
 
-async def download_instance(request: Request, receiver: Receiver, export_id: int, instance: str) -> Response:
-    def load() -> Output:
-        with receiver.database.read() as connection:
-            return history.load_output(
-                connection, export_id, "latest" if instance == "latest" else int(instance)
-            )
-
-    return download(request, await in_turn(load))
+def load_instance(receiver: Receiver, export_id: int, instance: str) -> Output:
+    with receiver.database.read() as connection:
+        return history.load_output(connection, export_id, "latest" if instance == "latest" else int(instance))
 
 
 router = APIRouter()

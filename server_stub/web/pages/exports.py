@@ -7,10 +7,10 @@ from server_stub import notify
 from server_stub.exports import history, saved
 from server_stub.exports.tables import exports
 from server_stub.queries.catalogue import catalogue
-from server_stub.queries.run import stands_alone
-from server_stub.web.api.exports import InstanceName, download_instance
+from server_stub.queries.output import standing_alone
+from server_stub.web.api.exports import InstanceName, load_instance
 from server_stub.web.dependencies import PathId, ThisReceiver
-from server_stub.web.downloads import in_turn
+from server_stub.web.downloads import download, in_turn
 from server_stub.web.pages.guard import page_router
 from server_stub.web.pages.links import to
 from server_stub.web.pages.once import once
@@ -34,13 +34,12 @@ def exports_page(request: Request, receiver: ThisReceiver) -> Response:
     for export in listed:
         urls, export["given"] = export.pop("notify"), saved.as_typed(export["parameters"])
         export["recipients"] = [*map(known.get, urls, notify.names(urls))]
-        export["stands_alone"] = stands_alone(catalogue()[export["query"]], export["given"])
     return render(request, "exports.html", exports=listed, queries=catalogue())
 
 
 @_reading.get("/exports/{id}/{instance}")
-async def download(request: Request, receiver: ThisReceiver, id: PathId, instance: InstanceName) -> Response:
-    return await download_instance(request, receiver, id, instance)
+async def get_file(request: Request, receiver: ThisReceiver, id: PathId, instance: InstanceName) -> Response:
+    return download(request, await in_turn(lambda: standing_alone(load_instance(receiver, id, instance))))
 
 
 @_changing.post("/exports/{id}/generate")

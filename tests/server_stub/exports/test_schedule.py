@@ -136,6 +136,13 @@ def test_recipients_hear_that_no_file_could_be_made(exports, mail, monkeypatch, 
     assert "temporary file" in message.get_body(["plain"]).get_content()
 
 
+def test_a_file_made_on_request_is_sent_only_when_asked(exports, mail):
+    exports.create(notify=[mail.url()])
+    exports.generate()
+    assert exports.call("POST", "/1/generate?send=true").json()["delivery"] == "pending"
+    assert tick(exports) == [("done", "sent"), ("done", None)] and len(mail.messages) == 1
+
+
 def test_a_large_file_is_zipped_and_a_larger_one_left_to_download(exports, mail, monkeypatch):
     exports.create(schedule=DAILY, notify=[mail.url()], query="status_trend", parameters={"days": 100})
     monkeypatch.setattr(delivery, "LARGEST_ATTACHMENT", 1500)

@@ -12,7 +12,7 @@ from urllib.parse import parse_qs, unquote, urlsplit
 
 import pytest
 
-from server_stub.exports.tables import exports
+from server_stub.exports.tables import exports, instances
 from server_stub.queries.catalogue import catalogue
 from server_stub.queries.output import file_name
 from tests.lab.deadlines import EXPLOITED, fix, send, set_aside
@@ -102,7 +102,6 @@ def test_an_export_from_a_page_stands_alone_and_one_from_the_api_only_when_told(
     api, form = Exports(fleet), {"query": "overdue", "format": "csv", "parameters.fields": "package"}
     admin.post("/exports", name="Page", **form)
     api.create(name="API", query="overdue", parameters={"fields": "package"})
-    assert admin.text("/exports").count("do not name their time") == 1
 
     def columns(number):
         api.generate(number)
@@ -114,6 +113,31 @@ def test_an_export_from_a_page_stands_alone_and_one_from_the_api_only_when_told(
     assert columns(2) == 2
     assert "Made 1 Mar 2026, 12:00 UTC Download CSV" in admin.text("/exports")
     assert api.call("POST", "/1/generate?send=true").status_code == 409
+
+
+@pytest.mark.parametrize("format", ["csv", "json", "html"])
+def test_a_programs_export_stands_alone_once_a_person_downloads_it(fleet, reader, format):
+    send(fleet, fix("nghttp2"), fix("openssl"), tags=['a "b", c'])
+    api, parameters = Exports(fleet), {"tag": 'a "b", c', "fields": "name"}
+    api.create(parameters=parameters, format=format)
+    api.generate()
+    wanted = reader.client.get("/reports/pending_updates", params={**parameters, "format": format})
+    api.change(parameters={})
+    fleet.wait(days=1)
+    got = reader.client.get("/exports/1/latest")
+    assert got.json() == wanted.json() if format == "json" else got.content == wanted.content
+    assert "libopenssl" in got.text and "as of" not in api.output().text
+
+
+def test_an_error_keeps_its_lines_and_sets_its_commands_as_code(fleet, reader):
+    api = Exports(fleet)
+    api.create()
+    api.generate()
+    fleet.change(
+        lambda connection: connection.execute(instances.update().values(error="No room.\nMake some."))
+    )
+    assert "No room.<br>Make some." in reader.html("/exports")
+    assert "<code>update-receiver token create NAME</code>" in reader.sign_in("ua_wrong").text
 
 
 def test_a_value_that_a_field_does_not_offer_is_kept(admin):

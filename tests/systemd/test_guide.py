@@ -215,6 +215,12 @@ def test_the_receiver_is_unprivileged_and_owns_what_root_made(machine):
     assert set(machine.sh("stat -c %u /var/lib/update-receiver/*").split()) == {uid}
 
 
+def test_the_receiver_is_backed_up_daily(machine):
+    assert machine.show("update-receiver-backup.timer", "ActiveState") == "active"
+    machine.sh("systemctl start update-receiver-backup")
+    assert "reader" in machine.sh("update-receiver token list --db /var/lib/update-receiver-backups/*day.db")
+
+
 def test_a_token_made_before_the_receivers_first_start_works(machine):
     folder = "/var/lib/private/update-receiver"
     machine.sh(f"systemctl stop update-receiver; mv {folder} /root/kept; rm /var/lib/update-receiver")

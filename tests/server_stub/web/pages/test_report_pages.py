@@ -51,16 +51,17 @@ def heading_of(answer):
 def test_each_report_speaks_in_words_links_its_names_and_keeps_the_tag(admin, filled):
     for path in [*REPORTS.values(), "/exports?tag=prod", "/badges?tag=prod", "/exceptions?tag=prod"]:
         page = main_of(admin.html(path))
-        assert (
-            re.findall(r"\b[a-z]+_[a-z_]+|\\n", text_of(page).replace("Not now.\\n", "", "/exc" in path))
-            == []
-        ), path
-        if path in REPORTS.values():
-            table = re.sub("<a .*?</a>", "", re.search("<tbody>.*</tbody>", page, re.S)[0])
+        assert re.findall(r"\b[a-z]+_[a-z_]+|\\n", text_of(page)) == [], path
+        if not path.startswith(("/exports", "/badges")):
+            table = re.sub(
+                "<a .*?</a>|<summary.*?</summary>", "", re.search("<tbody>.*</tbody>", page, re.S)[0]
+            )
             assert re.findall(r"web-01|nghttp2|openssl|tzdata|CVE-\d", text_of(table)) == [], path
         for link, words in re.findall('<a [^>]*href="([.?][^"]*)"[^>]*>(.*?)</a>', page):
             if words not in ("Clear", "Show every machine"):
                 assert parse_qs(urlsplit(html.unescape(link)).query).get("tag") == ["prod"], (path, link)
+    assert 'action="./exceptions/1/end?tag=prod"' in admin.html("/exceptions?tag=prod")
+    assert admin.post("/exceptions/1/end?tag=prod").headers["Location"] == "../../exceptions?tag=prod"
     assert admin.client.get("/reports?tag=prod").headers["Location"].endswith("machine_status?tag=prod")
     assert 'role="alert"' not in admin.html("/reports/vulnerability?tag=prod")
     assert "reports/overdue?tag=prod&amp;tag=-lab" in admin.html("/reports/patched?tag=prod&tag=-lab")

@@ -1,8 +1,10 @@
 """What is matched with the feeds. Machines share these rows, so each is matched once."""
 
+import json
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from pydantic_core import to_json
 from sqlalchemy import Connection, select
 
 from server_stub.portions import portions
@@ -27,11 +29,20 @@ class Fix(NamedTuple):
     new: str | None = None
     offered: bool = False
     inventory_id: int | None = None
-    advisories: tuple[str, ...] = ()
+    advisories_json: bytes = b"[]"
+    """One object for all. A report may name 400,000, and as many strings would pin the memory around them."""
+
+    @property
+    def advisories(self) -> list[str]:
+        ids: list[str] = json.loads(self.advisories_json)
+        return ids
+
+    def with_advisories(self, ids: Iterable[str]) -> "Fix":
+        return self._replace(advisories_json=to_json(sorted(set(ids))))
 
     @property
     def id(self) -> int:
-        return id_of(*self)
+        return id_of(*self[:-1], self.advisories)
 
 
 def add_fixes(connection: Connection, wanted: Iterable[Fix]) -> None:
@@ -45,6 +56,5 @@ def add_fixes(connection: Connection, wanted: Iterable[Fix]) -> None:
 
 
 def _row(id: int, fix: Fix) -> dict[str, object]:
-    *columns, advisories = fix
-    done = not (fix.release or advisories)  # no feed can say anything of it
-    return {"id": id, "matched": done, "rated": done, **dict(zip(Fix._fields, columns, strict=False))}
+    done = not (fix.release or fix.advisories)  # no feed can say anything of it
+    return {"id": id, "matched": done, "rated": done, **dict(zip(Fix._fields[:-1], fix, strict=False))}

@@ -1,11 +1,11 @@
 """Which flaws each fix has. It is worked out while reading, and only the result takes the write lock."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime
 from functools import cache
 from itertools import groupby
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from sqlalchemy import Connection, bindparam, func, select
 
@@ -27,11 +27,14 @@ from server_stub.store.tables import (
 )
 
 _FIXES_AT_ONCE = 1000
+_ADVISORIES_AT_ONCE = 1000
 _IMAGES_AT_ONCE = 50
 _ROWS_IN_MEMORY = 30_000
 _ROWS_AT_ONCE = 5000
 
 _DUE = select(fixes).where(~fixes.c.rated, ~fixes.c.matched).order_by(*fixes.c["release", "feed_name"])
+_ADVISORY_COUNT = select(func.count()).where(fix_advisories.c.fix_id == fixes.c.id).scalar_subquery()
+_DUE_PACKAGES = _DUE.where(fixes.c.inventory_id.is_(None))
 _SAVE = fixes.update().where(fixes.c.id == bindparam("fix"))
 
 
@@ -42,6 +45,7 @@ class _Match(NamedTuple):
 
 
 _Matched = tuple[AnyRow, dict[str, _Match]]
+Item = TypeVar("Item")
 
 
 def match_packages(database: Database) -> bool:
@@ -49,29 +53,38 @@ def match_packages(database: Database) -> bool:
 
     The reading ends before the writing starts, or SQLite could never empty its log."""
     with database.read() as connection:
-        due = connection.execute(_DUE.where(fixes.c.inventory_id.is_(None)).limit(_FIXES_AT_ONCE)).all()
-        done = next(_in_portions(_matched(connection, due), _ROWS_IN_MEMORY), [])
+        waiting = _DUE_PACKAGES.add_columns(_ADVISORY_COUNT.label("advisories")).limit(_FIXES_AT_ONCE)
+        with connection.execute(waiting) as rows:
+            due = next(_in_portions(rows, lambda fix: fix.advisories, _ADVISORIES_AT_ONCE), [])
+        advisories = _advisories(connection, due)
+        done = next(_in_portions(_matched(connection, due, advisories), _match_count, _ROWS_IN_MEMORY), [])
         exploited = {match.flaw.id for _, found in done for match in found.values() if match.flaw.exploited}
-        kev, unexplained = lookup.exploited_since(connection, exploited), _unexplained(connection, due)
-    for some in _in_portions(done, _ROWS_AT_ONCE):
+        kev, unexplained = lookup.exploited_since(connection, exploited), _unexplained(connection, advisories)
+    for some in _in_portions(done, _match_count, _ROWS_AT_ONCE):
         _save(database, some, kev, unexplained)
     return bool(due)
 
 
-def _in_portions(every: Iterable[_Matched], rows: int) -> Iterator[list[_Matched]]:
+def _in_portions(items: Iterable[Item], rows_of: Callable[[Item], int], rows: int) -> Iterator[list[Item]]:
+    """A portion ends with the item that takes it beyond so many rows."""
     some, room = [], rows
-    for matched in every:
-        some.append(matched)
-        if (room := room - len(matched[1])) < 0:
+    for item in items:
+        some.append(item)
+        if (room := room - rows_of(item)) < 0:
             yield some
             some, room = [], rows
     if some:
         yield some
 
 
-def _matched(connection: Connection, due: Sequence[AnyRow]) -> Iterator[_Matched]:
+def _match_count(matched: _Matched) -> int:
+    return len(matched[1])
+
+
+def _matched(
+    connection: Connection, due: Sequence[AnyRow], advisories: dict[int, list[str]]
+) -> Iterator[_Matched]:
     """It leaves out the flaws that a distribution calls unimportant."""
-    advisories = _advisories(connection, due)
     named = lookup.flaws_named(connection, {id for ids in advisories.values() for id in ids})
     for release, of_release in groupby(due, key=lambda fix: fix.release):
         by_name = defaultdict(list)
@@ -134,9 +147,8 @@ def _ranges(
     return found
 
 
-def _unexplained(connection: Connection, of: Sequence[AnyRow]) -> set[int]:
-    """Those whose hosts name an advisory that no feed has."""
-    advisories = _advisories(connection, of)
+def _unexplained(connection: Connection, advisories: dict[int, list[str]]) -> set[int]:
+    """The fixes whose hosts name an advisory that no feed has."""
     unknown = {id for some in advisories.values() for id in some if GHSA.fullmatch(id)}
     for _, record in lookup.records_naming(connection, unknown):
         unknown -= {record.id, *record.aliases.split()}
@@ -183,7 +195,7 @@ def _flaw_row(id: int, flaw: Flaw, exploited_since: datetime | None) -> dict[str
 def match_images(database: Database) -> bool:
     """An image's flaws are those of its packages, once these are matched."""
     with database.read() as connection:
-        if connection.scalar(_DUE.where(fixes.c.inventory_id.is_(None)).limit(1)):
+        if connection.scalar(_DUE_PACKAGES.limit(1)):
             return True
         parts_of, saved = {}, []
         for image in connection.execute(_DUE.limit(_IMAGES_AT_ONCE)).all():

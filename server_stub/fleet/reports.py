@@ -81,7 +81,7 @@ def load_report(connection: Connection, report_id: int) -> dict[str, Any]:
     row = connection.execute(found).first()
     if row is None:
         raise NotFound(f"There is no report {report_id}.")
-    body = from_json(zlib.decompress(row.compressed))
+    body = from_json(zlib.decompress(row.compressed), cache_strings="keys")  # cached values would pin memory
     for checker in body["checkers"]:
         checker.pop("inventory", None)  # an earlier release kept their ids here
     for checker, duration in zip(body["checkers"], (row.durations or "").split(","), strict=False):

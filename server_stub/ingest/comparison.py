@@ -14,7 +14,7 @@ from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN
 from server_stub.ingest.endings import End, Endings
 from server_stub.ingest.places import as_in_feed
 from server_stub.ingest.submission import Submission
-from server_stub.ingest.updates import Listed, listed_in
+from server_stub.ingest.updates import Listed
 from server_stub.portions import portions
 from server_stub.store.columns import Time
 from server_stub.store.tables import events, findings, fix_advisories, fixes, patches
@@ -95,7 +95,7 @@ class Comparison:
         turns_since: datetime | None,
     ) -> None:
         self._connection, self._machine_id = connection, machine_id
-        listed, self._fixes = listed_in(new.report, new.places)
+        listed, self._fixes = new.listed
         self._dropped: list[int] = []
         known, ended = self._read(turns_since)
         continued, self._added = _pair(known, listed)
@@ -130,7 +130,8 @@ class Comparison:
     def _read(self, turns_since: datetime | None) -> tuple[dict[int, Listed], set[int]]:
         rows = _LISTED.where(or_(OPEN, findings.c.resolved_at >= turns_since)) if turns_since else _OPEN_ROWS
         known, ended, in_doubt = {}, set(), set()
-        for id, resolved_at, *cells in sorted(self._connection.execute(rows, {"machine": self._machine_id})):
+        oldest_first = self._connection.execute(rows.order_by(findings.c.id), {"machine": self._machine_id})
+        for id, resolved_at, *cells in oldest_first:
             was = Listed._make(cells)
             if was[:4] in in_doubt:  # an older row has the same update's clock
                 self._dropped.append(id)
@@ -152,7 +153,7 @@ class Comparison:
     def _fix_from(self, fix_id: int, installed: Package, release: str | None) -> int:
         row = self._connection.execute(select(*fixes.c[Fix._fields[:-1]]).where(fixes.c.id == fix_id)).one()
         named = select(fix_advisories.c.advisory).where(fix_advisories.c.fix_id == fix_id)
-        fix = Fix._make((*row, tuple(sorted(self._connection.scalars(named)))))
+        fix = Fix(*row).with_advisories(self._connection.scalars(named))
         fix = fix._replace(current=as_in_feed(release, installed).current)
         self._fixes[fix.id] = fix
         return fix.id

@@ -5,8 +5,6 @@ from itertools import islice
 
 from sqlalchemy import Connection, bindparam, select
 
-from protocol import Report
-from server_stub.store.columns import storable
 from server_stub.store.tables import hints
 
 _MOST = 50  # of one machine
@@ -16,9 +14,10 @@ _HELD = select(*hints.c["checker", "text"]).where(hints.c.machine_id == bindpara
 _FORGET = hints.delete().where(hints.c.machine_id == bindparam("machine"))
 
 
-def store_hints(connection: Connection, machine_id: int, new: Report, failed: Callable[[str], bool]) -> None:
+def store_hints(
+    connection: Connection, machine_id: int, given: list[tuple[str, str]], failed: Callable[[str], bool]
+) -> None:
     """A check that failed without one keeps the earlier one, as it keeps the earlier updates."""
-    given = [(storable(one.name), storable(one.update_hint)) for one in new.checkers if one.update_hint]
     held = [tuple(row) for row in connection.execute(_HELD.order_by(hints.c.id), {"machine": machine_id})]
     renewed = {checker for checker, _ in given}
     kept = ((checker, text) for checker, text in held if failed(checker) and checker not in renewed)

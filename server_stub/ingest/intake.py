@@ -84,7 +84,7 @@ class Intake:
             lane.release()
 
     async def _commit(self, new: Submission) -> Receipt:
-        sender = _sender(new.token, new.report.hostname)
+        sender = _sender(new.token, new.hostname)
         self._rate_limit.count(sender, new.received_at)
         try:
             return await self._in_time(self._writer.store(new))

@@ -51,7 +51,7 @@ def _parse(body: bytes) -> Any:
         if len(body) > _MOST_CONTAINERS:
             _check_values(body)
         with suppress(ValueError):
-            return from_json(body, allow_inf_nan=False)
+            return _parse_quickly(body)
         return _parse_leniently(body)
     except RecursionError:
         raise HTTPException(422, "The body is nested too deeply.") from None
@@ -74,6 +74,12 @@ def _check_values(body: bytes) -> None:
             raise HTTPException(422, f"A report may have at most {limits}.")
 
 
+def _parse_quickly(body: bytes | bytearray) -> Any:
+    """pydantic's cache of strings lasts for good. A report's values in it would lie scattered over all
+    the memory that the report took, and Python could give none of that back."""
+    return from_json(body, allow_inf_nan=False, cache_strings="keys")
+
+
 def _parse_leniently(body: bytes) -> Any:
     """JSON that the fast parser refuses: with lone surrogates or endless digits."""
     mended = bytearray(body)
@@ -81,7 +87,7 @@ def _parse_leniently(body: bytes) -> Any:
         if not found[1]:
             mended[found.start() : found.end()] = rb"\ufffd" if len(found[0]) == 6 else "\ufffd".encode()
     with suppress(ValueError):
-        return from_json(mended, allow_inf_nan=False)
+        return _parse_quickly(mended)
     # 30 digits are still beyond every limit, and int() refuses many thousands.
     return json.loads(mended, parse_int=lambda digits: int(digits[:30]), parse_constant=_refuse_constant)
 

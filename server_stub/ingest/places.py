@@ -62,30 +62,28 @@ class Places:
     def __init__(self, report: Report) -> None:
         self.inventories: dict[int, Inventory] = {}
         self.seen: list[Place] = []
-        self._report, self._room = report, _MOST_PACKAGES
+        self._room = _MOST_PACKAGES
         self._cut: dict[str, None] = {}
         listed = [(result, one) for result in report.checkers for one in result.inventory or ()]
         for result, one in sorted(listed, key=lambda pair: _kind(*pair) != "system"):
-            self._take(result, one)
+            self._take(report, result, one)
+        given = [result.inventory is not None for result in report.checkers]
+        self.digest = to_json([self.seen, list(self._cut), given]) if any(given) else b""
+        self.gaps = self._first_gaps(report)
 
-    def _take(self, result: CheckerResult, one: Reported) -> None:
+    def _take(self, report: Report, result: CheckerResult, one: Reported) -> None:
         checker, names = storable(result.name), [*map(storable, one.sources)] or [""]
         room = self._room - (one.packages.count("\n") + 1) * len(names)
         if room < 0 or len(self.inventories) >= MOST_INVENTORIES or len(self.seen) + len(names) > MOST_PLACES:
             self._cut[checker] = None
             return
-        release = release_of(one.ecosystem, one.system or result.system or self._report.system)
+        release = release_of(one.ecosystem, one.system or result.system or report.system)
         id = id_of(one.ecosystem, release, one.system is not None, text=one.packages.encode())
         self._room, self.inventories[id] = room, Inventory(storable(one.ecosystem), release, one.packages)
         size, found = 200 + len(one.packages) // len(names), set(map(storable, result.found or ()))
         self.seen += (
             Place(checker, name, _kind(result, one), id, None, name in found, size) for name in names
         )
-
-    @property
-    def digest(self) -> bytes:
-        given = [result.inventory is not None for result in self._report.checkers]
-        return to_json([self.seen, list(self._cut), given]) if any(given) else b""
 
     @cached_property
     def streams(self) -> dict[str, str]:
@@ -94,15 +92,15 @@ class Places:
         modular = (one for one in own if STREAM in one.text)
         return {line.name: line.mark for one in modular for line in one.lines() if STREAM in line.mark}
 
-    def gaps(self) -> list[Place]:
-        gaps = list(islice(self._gaps(), _MOST_GAPS + 1))
+    def _first_gaps(self, report: Report) -> list[Place]:
+        gaps = list(islice(self._gaps(report), _MOST_GAPS + 1))
         cut = [*self._cut, *(gap.checker for gap in gaps[_MOST_GAPS:])][:_MOST_GAPS]
         return [*(Place(checker, _TOO_MANY, "other", gap="named") for checker in cut), *gaps[:_MOST_GAPS]]
 
-    def _gaps(self) -> Iterator[Place]:
+    def _gaps(self, report: Report) -> Iterator[Place]:
         """A failure leaves none if the system's inventory is there: only the updates are then in doubt."""
         whole = {place.checker for place in self.seen if place.kind == "system"}
-        for result in self._report.checkers:
+        for result in report.checkers:
             checker, named = storable(result.name), (result.not_inventoried or [])[: _MOST_GAPS // 10]
             kind = "process" if checker == "restart" else _KINDS.get(checker, "other")
             if result.error and checker not in whole:
@@ -138,7 +136,7 @@ def store_places(
     )
     wanted |= dict.fromkeys(list(islice(kept, MOST_KEPT)))
     if wanted or new.digest:
-        wanted |= dict.fromkeys(new.gaps())
+        wanted |= dict.fromkeys(new.gaps)
     gone = [id for id, place in held.items() if place not in wanted]
     added = wanted.keys() - set(held.values())
     for some in portions(gone, 1000):

@@ -14,7 +14,6 @@ from protocol.text import printable
 from server_stub.findings.events import note_troubles
 from server_stub.fleet.dates import date_report, note_changed_history
 from server_stub.fleet.findings import OPEN
-from server_stub.fleet.reports import durations_of, updater_times_of
 from server_stub.fleet.tokens import authorize, find_tokens, token_with
 from server_stub.ingest.chains import place_in_chain
 from server_stub.ingest.clones import Belief, weigh_turns
@@ -79,8 +78,8 @@ def _store(connection: Connection, new: Submission, rate_limit: int, limits: Tok
 def _check_owner(connection: Connection, machine: AnyRow, new: Submission) -> None:
     [owner] = find_tokens(connection, tokens.c.id == machine.token_id)
     if owner.state(new.received_at) == "active":
-        name = shlex.quote(printable(new.report.hostname))
-        argument = f"-- {name}" if new.report.hostname.startswith("-") else name
+        name = shlex.quote(printable(new.hostname))
+        argument = f"-- {name}" if new.hostname.startswith("-") else name
         raise Forbidden(
             f"The machine {name} belongs to another token. If this is that machine, run "
             f"`update-receiver machine release {argument}` on the receiver, or revoke the other token. "
@@ -89,7 +88,7 @@ def _check_owner(connection: Connection, machine: AnyRow, new: Submission) -> No
 
 
 def _add_machine(connection: Connection, new: Submission) -> AnyRow:
-    names = {"hostname_key": new.hostname_key, "hostname": new.report.hostname, "tags": []}
+    names = {"hostname_key": new.hostname_key, "hostname": new.hostname, "tags": []}
     times = dict.fromkeys(("created_at", "last_report_at", "dated_at"), new.received_at)
     return connection.execute(machines.insert().returning(machines), {**names, **times, **new.summary}).one()
 
@@ -113,13 +112,12 @@ def _add_report(connection: Connection, machine: AnyRow, new: Submission) -> tup
     if dated_at.date() < now.date():
         note_changed_history(connection, machine.id)
     body_id, size = _keep_body(connection, machine, new)
-    own = {"durations": durations_of(new.report), "updater_times": updater_times_of(new.report)}
-    size += 150 + sum(len(text or "") for text in own.values()) + (comparison.size if comparison else 0)
+    size += 150 + sum(len(text or "") for text in new.times.values()) + (comparison.size if comparison else 0)
     row = {
         "machine_id": machine.id,
         "body_id": body_id,
         "size": size,
-        **own,
+        **new.times,
         "timestamp": new.timestamp,
         "dated_at": dated_at,
         "received_at": now,
@@ -139,14 +137,14 @@ def _add_report(connection: Connection, machine: AnyRow, new: Submission) -> tup
         connection.execute(events.update().where(events.c.machine_id == machine.id).values(due_at=None))
     if comparison:
         comparison.apply(report_id, dated_at)
-        store_hints(connection, machine.id, new.report, new.checks.missed)
+        store_hints(connection, machine.id, new.hints, new.checks.missed)
         growth, has_places = store_places(
             connection, machine.id, new.places, new.checks.missed, cloned=bool(belief.cloned_at)
         )
         changes = {"stored_bytes": changes["stored_bytes"] + growth, **_describe(connection, machine, new)}
         if has_places or comparison.unsettles:
             changes["unsettled_since"] = min(machine.unsettled_since or dated_at, dated_at)
-    if comparison or new.report.check_failed:
+    if comparison or new.errors:
         _note_troubles(connection, machine.id, new, cloned=bool(belief.cloned_at))
     if machine.cloned_at and not belief.cloned_at:  # what only the other machine had was not patched
         others = findings.c.machine_id == machine.id, OPEN, findings.c.kind.in_(["out_of_reach", "restart"])
@@ -180,19 +178,18 @@ def _keep_body(connection: Connection, machine: AnyRow, new: Submission) -> tupl
 
 
 def _describe(connection: Connection, machine: AnyRow, new: Submission) -> dict[str, Any]:
-    report = new.report
-    if (tags := list(dict.fromkeys(map(storable, report.tags or ())))) != machine.tags:
+    if (tags := new.tags) != machine.tags:
         connection.execute(machine_tags.delete().where(machine_tags.c.machine_id == machine.id))
         if tags:
             connection.execute(
                 machine_tags.insert(), [{"machine_id": machine.id, "tag": tag} for tag in tags]
             )
-    return {"hostname": report.hostname, "tags": tags, "os": report.os, "agent_version": report.agent_version}
+    return {"hostname": new.hostname, "tags": tags, "os": new.os, "agent_version": new.agent_version}
 
 
 def _note_troubles(connection: Connection, machine_id: int, new: Submission, *, cloned: bool) -> None:
     """A failed check may not have come as far as the automatic updates."""
-    failing = (("failing", one.name, one.error) for one in new.report.checkers if one.error)
+    failing = (("failing", name, error) for name, error in new.errors)
     broken = (("updater", name, one.failure) for name, one in new.updaters.items() if one.failure)
     found = [*islice(failing, _MOST_FAILING), *islice(broken, _MOST_FAILING), *[("cloned", "", "")] * cloned]
     holding = {(kind, storable(subject)): storable(detail[:4000]) for kind, subject, detail in found}

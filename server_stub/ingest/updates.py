@@ -84,9 +84,9 @@ def _fix(update: Update, release: str | None, places: Places) -> Fix | None:
             (update.new_version, update.new_source_version),
         )
     )
-    advisories = tuple(sorted({canonical(storable(id)) for id in update.advisories or ()}))
+    advisories = (canonical(storable(id)) for id in update.advisories or ())
     version = update.new_version if update.new_version in NO_NEW_VERSION else new.current
-    return current._replace(new=version, offered=True, advisories=advisories)
+    return current._replace(new=version, offered=True).with_advisories(advisories)
 
 
 def _row(checker: str, update: Update, fix_id: int | None) -> Listed:

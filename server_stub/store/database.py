@@ -101,7 +101,7 @@ def _sqlite(path: Path) -> Engine:
         URL.create("sqlite", database=str(path)),
         connect_args={"timeout": WAIT_SECONDS, "isolation_level": None},
         pool_timeout=WAIT_SECONDS,
-        pool_use_lifo=True,  # the last one's cache is warm
+        pool_use_lifo=True,  # the last one has its statements prepared
         hide_parameters=True,
     )
 
@@ -110,6 +110,11 @@ def _sqlite(path: Path) -> Engine:
         connection.execute("PRAGMA foreign_keys = ON")
         connection.execute("PRAGMA synchronous = FULL")
         connection.execute("PRAGMA journal_size_limit = 16777216")  # the log grows during a long read
+
+    @event.listens_for(engine, "reset")
+    def empty_cache(connection: sqlite3.Connection, *_: object) -> None:
+        """Each idle one would keep 2 MB of pages, which the next write of any other makes useless."""
+        connection.execute("PRAGMA shrink_memory")
 
     return engine
 

@@ -2,15 +2,14 @@
 
 import logging
 import socket
-from contextlib import suppress
 
 import uvicorn
 from fastapi import FastAPI
 
 from server_stub.problems import Problem
+from server_stub.web import memory
+from server_stub.web.background import every
 from server_stub.web.connection import Connection
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -47,17 +46,6 @@ def serve_until_stopped(app: FastAPI, listener: socket.socket) -> None:
         ws="none",
         timeout_graceful_shutdown=10,
     )
-    _give_back_large_blocks()
+    memory.fix_thresholds()
+    app.include_router(every(1, memory.trim_heap))
     uvicorn.Server(config).run([listener])
-
-
-def _give_back_large_blocks() -> None:
-    """Left alone, glibc raises these limits after one large report, and each thread then keeps megabytes.
-    They stay above the 256 KiB that asyncio takes for every read."""
-    with suppress(ImportError, AttributeError):  # a Python without ctypes, or another C library
-        from ctypes import CDLL
-
-        mallopt = CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 512 * 1024)
-        mallopt(_M_TRIM_THRESHOLD, 1024 * 1024)
-        mallopt(_M_ARENA_MAX, 1)  # what one thread has freed, the next can use

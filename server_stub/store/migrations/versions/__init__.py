@@ -1,1 +1,1 @@
-"""One module for each change of the schema. None is edited once released."""
+"""One module for each change of the schema. A released revision keeps its name, and what it leads to."""

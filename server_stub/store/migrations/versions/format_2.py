@@ -1,4 +1,7 @@
-"""What has been told of each fix and trouble, in place of each machine; and exports' own count of time."""
+"""From the first release's tables to those of 0.2.0, whose databases carry this revision's name.
+
+`findings` always follows in the same transaction. What it replaces gets only the columns that it reads.
+"""
 
 import hashlib
 from typing import Any
@@ -9,8 +12,20 @@ from alembic import op
 from server_stub.store.columns import CodePointText, Id, storable
 
 revision = "fleet_news"
-down_revision = "flaws"
+down_revision = "exports"
 
+_MEASURE = """
+UPDATE machines SET
+    checked_at = (SELECT r.timestamp FROM reports r WHERE r.id = machines.report_id),
+    stored_bytes =
+        (SELECT coalesce(sum(150 + coalesce(length(durations), 0)), 0)
+            FROM reports WHERE machine_id = machines.id)
+        + (SELECT coalesce(sum(100 + length(compressed)), 0) FROM bodies WHERE machine_id = machines.id)
+        + (SELECT coalesce(sum(100 + length(
+                checker || name || current_version || new_version || type || priority
+                || coalesce(source, '') || coalesce(phasing, '') || coalesce(url, '')
+            )), 0) FROM pending_updates WHERE machine_id = machines.id)
+"""
 _HEARD = """
 INSERT INTO alert_machines (machine_id, report_id, body_hash, heard_at, silent, changed)
 SELECT m.id, m.report_id, m.body_hash, 0, t.stale, TRUE FROM told t JOIN machines m ON m.id = t.machine_id
@@ -36,6 +51,70 @@ def _required(kind: Any, *names: str) -> list[sa.Column[Any]]:
 
 
 def upgrade() -> None:
+    _add_runs()
+    _add_feeds()
+    _add_inventories()
+    _add_alert_state()
+
+
+def _add_runs() -> None:
+    for name in "cloned_at", "run", "turns_since", "turns_left":
+        op.add_column("machines", sa.Column(name, sa.BigInteger))
+    for name in "checked_at", "history_version", "stored_bytes":
+        op.add_column("machines", sa.Column(name, sa.BigInteger, nullable=False, server_default="0"))
+    for name in "run", "previous_run":
+        op.add_column("reports", sa.Column(name, sa.BigInteger))
+    for table, name in ("reports", "cloned"), ("pending_updates", "ignored"):
+        op.add_column(table, sa.Column(name, sa.Boolean, nullable=False, server_default=sa.false()))
+    for name in "ignored_reason", "ignored_until":
+        op.add_column("pending_updates", sa.Column(name, CodePointText))
+    op.create_index("machines_by_token", "machines", ["token_id"])
+    op.execute(_MEASURE)
+
+
+def _add_feeds() -> None:
+    counts = "records", "ranges", "wait_seconds", "failures"
+    op.create_table(
+        "feeds",
+        sa.Column("name", CodePointText, primary_key=True),
+        sa.Column("edition", sa.BigInteger, nullable=False, server_default="0"),
+        sa.Column("digest", sa.LargeBinary),
+        *(sa.Column(name, sa.Integer, nullable=False, server_default="0") for name in counts),
+        *(sa.Column(name, sa.JSON) for name in ("covers", "validators")),
+        *(sa.Column(name, sa.BigInteger) for name in ("published_at", "current_at", "tried_at")),
+        sa.Column("error", CodePointText),
+    )
+    op.create_table(
+        "feed_blocks",
+        sa.Column("feed", CodePointText, primary_key=True),
+        sa.Column("edition", sa.BigInteger, primary_key=True),
+        sa.Column("kind", CodePointText, primary_key=True),
+        sa.Column("block", CodePointText, primary_key=True),
+        sa.Column("packed", sa.LargeBinary, nullable=False),
+    )
+
+
+def _add_inventories() -> None:
+    """The first release had none, so all of this stays empty."""
+    op.create_table("fixes", *_required(Id, "id"))
+    op.create_table(
+        "inventories",
+        *_required(Id, "id"),
+        *_required(CodePointText, "release", "ecosystem"),
+        *_required(sa.Boolean, "in_container"),
+        *_required(sa.LargeBinary, "compressed"),
+    )
+    op.create_table("machine_inventories", *_required(Id, "id", "inventory_id"))
+    op.add_column("machines", sa.Column("exploited", sa.Boolean))
+    op.create_index("machines_exploited", "machines", ["exploited"])
+    for name in "source_package", "fix_facts":
+        op.add_column("pending_updates", sa.Column(name, CodePointText))
+    op.add_column("pending_updates", sa.Column("fix_id", Id))
+    op.create_index("pending_updates_by_fix", "pending_updates", ["fix_id"])
+
+
+def _add_alert_state() -> None:
+    """What has been told of each fix and trouble, in place of each machine; and exports' own count of time."""
     op.create_table(
         "alert_machines",
         sa.Column("machine_id", Id, primary_key=True, autoincrement=False),
@@ -54,7 +133,6 @@ def upgrade() -> None:
         sa.Column("told", CodePointText),
         sa.PrimaryKeyConstraint("machine_id", "kind", "checker"),
     )
-    op.create_index("alert_troubles_by_checker", "alert_troubles", ["checker"])
     op.create_table(
         "alert_fixes",
         *_required(CodePointText, "checker", "name", "version", "source"),
@@ -64,7 +142,6 @@ def upgrade() -> None:
         sa.Column("told_at", sa.Double),
         sa.PrimaryKeyConstraint("checker", "name", "version"),
     )
-    op.create_index("alert_fixes_by_source", "alert_fixes", ["checker", "source", "version"])
     op.create_table("alert_flaws", sa.Column("cve", CodePointText, primary_key=True))
     op.add_column("alerts", sa.Column("queued_at", sa.Double, nullable=False, server_default="0"))
     op.add_column("export_instances", sa.Column("tried_at", sa.BigInteger))

@@ -1,4 +1,4 @@
-"""Tokens, machines, reports and pending updates."""
+"""The tables of the first release. Its databases carry this revision's name."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from alembic import op
 
 from server_stub.store.columns import CodePointText, Id
 
-revision = "fleet"
+revision = "exports"
 down_revision = None
 
 
@@ -34,6 +34,12 @@ def _partial_index(name: str, table: str, condition: str, *, unique: bool) -> No
 
 
 def upgrade() -> None:
+    _create_fleet()
+    _create_sessions_and_alerts()
+    _create_exports()
+
+
+def _create_fleet() -> None:
     op.create_table(
         "settings", sa.Column("name", CodePointText, primary_key=True), *_required(CodePointText, "value")
     )
@@ -89,3 +95,63 @@ def upgrade() -> None:
     op.create_index("reports_by_body", "reports", ["body_id"])
     op.create_index("pending_updates_by_machine", "pending_updates", ["machine_id", "resolved_at"])
     _partial_index("pending_updates_by_name", "pending_updates", "resolved_at IS NULL", unique=False)
+
+
+def _create_sessions_and_alerts() -> None:
+    for name in "sessions", "sign_in_codes":
+        op.create_table(
+            name,
+            sa.Column("hash", sa.LargeBinary, primary_key=True),
+            *_required(sa.LargeBinary, "token_hash"),
+            *_required(sa.BigInteger, "expires_at"),
+        )
+    op.create_table(
+        "told",
+        sa.Column("machine_id", Id, primary_key=True, autoincrement=False),
+        *_required(sa.LargeBinary, "body_hash"),
+        *_required(sa.Boolean, "stale"),
+        *_required(sa.JSON, "troubles"),
+    )
+    _numbered_table(
+        "alerts",
+        *_required(sa.BigInteger, "created_at"),
+        *_required(CodePointText, "title body"),
+        *_required(sa.JSON, "sent_to"),
+    )
+
+
+def _create_exports() -> None:
+    _numbered_table(
+        "exports",
+        *_required(CodePointText, "name query format"),
+        *_required(sa.JSON, "parameters notify"),
+        *_required(sa.Integer, "version"),
+        *_optional(CodePointText, "schedule"),
+        *_optional(sa.BigInteger, "next_run_at"),
+    )
+    _numbered_table(
+        "export_instances",
+        sa.Column("export_id", Id, sa.ForeignKey("exports.id", ondelete="CASCADE"), nullable=False),
+        *_required(sa.BigInteger, "created_at"),
+        *_required(CodePointText, "format"),
+        *_required(sa.JSON, "warnings sent_to"),
+        *_optional(sa.BigInteger, "due_at size send_at"),
+        *_optional(CodePointText, "digest delivery error"),
+    )
+    op.create_table(
+        "export_pieces",
+        sa.Column(
+            "instance_id", Id, sa.ForeignKey("export_instances.id", ondelete="CASCADE"), primary_key=True
+        ),
+        sa.Column("number", sa.Integer, primary_key=True),
+        *_required(sa.LargeBinary, "packed"),
+    )
+    _numbered_table(
+        "badges",
+        *_required(sa.LargeBinary, "secret_hash"),
+        *_required(sa.BigInteger, "created_at"),
+        *_optional(CodePointText, "tag"),
+    )
+    op.create_index("exports_by_name", "exports", ["name"], unique=True)
+    op.create_index("export_instances_by_export", "export_instances", ["export_id"])
+    op.create_index("badges_by_secret", "badges", ["secret_hash"], unique=True)

@@ -13,7 +13,6 @@ from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits
 from server_stub.ingest.ratelimit import PER_MINUTE
 from server_stub.ingest.routes import report_router
 from server_stub.receiver import Receiver
-from server_stub.web import head
 from server_stub.web.api import (
     admin,
     badges,
@@ -29,6 +28,7 @@ from server_stub.web.api import (
 from server_stub.web.background import every
 from server_stub.web.bodylimit import BodyLimit
 from server_stub.web.errors import add_error_handlers
+from server_stub.web.head import HeadAsGet
 from server_stub.web.pages.site import add_pages
 
 
@@ -41,6 +41,7 @@ def create_app(
     app.state.receiver = receiver
     add_error_handlers(app)
     app.add_middleware(BodyLimit)
+    app.add_middleware(HeadAsGet)
     matching = Matching(receiver)
     intake = Intake(receiver, matching, rate_limit, limits)
     app.include_router(report_router(intake))  # routes are tried in order
@@ -55,7 +56,6 @@ def create_app(
         exports,
         badges,
         exceptions,
-        head,
     ):
         app.include_router(routes.router)
     app.include_router(every(1, matching.tick))

@@ -57,7 +57,7 @@ LAYERS = {
         "feeds",
         "receiver ecosystems",
         "store",
-        "clock portions problems",
+        "children clock portions problems",
     ],
 }
 

@@ -7,7 +7,7 @@ import typer
 
 from server_stub.cli.options import Db, reading, writing
 from server_stub.cli.output import note
-from server_stub.cli.query import FormatChoice, query
+from server_stub.cli.query import query
 from server_stub.clock import system_clock
 from server_stub.fleet.exceptions import add_exception, doubts_about, end_exception, wanted_from
 from server_stub.queries.cells import cell_text
@@ -52,7 +52,7 @@ def add(
 @commands.command("list")
 def list_exceptions(db: Db = None) -> None:
     """List the exceptions, past ones too, and the updates that hosts ignore."""
-    query("exceptions", ["fields=-created_at,-ended_at"], FormatChoice.table, db)
+    query("exceptions", ["fields=-created_at,-ended_at"], "table", db)
 
 
 @commands.command()

@@ -1,12 +1,9 @@
-"""The process that updates one feed for `serve --feeds`. It reads its task as a line of JSON."""
+"""The process that updates one feed for `serve --feeds`."""
 
-import json
-import os
-import signal
 import sys
-import threading
 from contextlib import closing
 
+from server_stub.children import read_task
 from server_stub.clock import system_clock
 from server_stub.problems import Problem
 from server_stub.store.schema import open_database
@@ -14,17 +11,8 @@ from server_stub.store.schema import open_database
 EXPLAINED = 3  # the exit status after a failure whose cause it has printed
 
 
-def _end_with_the_receiver() -> None:
-    """Another receiver may now have the lock."""
-    os.read(0, 1)
-    os._exit(0)
-
-
 def _main() -> int:
-    for stop in signal.SIGINT, signal.SIGTERM:  # the receiver gets them too, and then ends this process
-        signal.signal(stop, signal.SIG_IGN)
-    db, name, records = json.loads(sys.stdin.readline())
-    threading.Thread(target=_end_with_the_receiver, daemon=True).start()
+    db, name, records = read_task()
 
     from server_stub.feeds.importing import describe
     from server_stub.feeds.updating import update_feed

@@ -1,15 +1,11 @@
 """The work of `serve --feeds`. A child process fetches each feed, and takes its memory with it."""
 
-import json
 import logging
-import subprocess
-import sys
 import time
-from contextlib import suppress
 from datetime import timedelta
-from pathlib import Path
 
 from protocol.text import printable
+from server_stub.children import start_child
 from server_stub.cli import feeds_child
 from server_stub.cli.staggered import Staggered
 from server_stub.feeds import state
@@ -81,14 +77,9 @@ class FeedsJob:
             put_off(database, name, receiver.clock(), failures or 1, _AFTER_A_CRASH, error=cause)
 
     def _run_child(self, task: list[object]) -> tuple[int, str]:
-        """The task goes through a pipe, since a database's URL may hold a password."""
-        command, home = [sys.executable, "-m", feeds_child.__name__], Path(__file__).parents[2]
-        end, pipe = time.monotonic() + _DEADLINE_SECONDS, subprocess.PIPE
-        with subprocess.Popen(command, stdin=pipe, stdout=pipe, cwd=home) as child:
-            assert child.stdin and child.stdout
-            with suppress(BrokenPipeError):
-                child.stdin.write(json.dumps(task).encode() + b"\n")
-                child.stdin.flush()
+        end = time.monotonic() + _DEADLINE_SECONDS
+        with start_child(feeds_child.__name__, task) as child:
+            assert child.stdout
             while child.poll() is None:
                 if self._receiver.stopping.wait(0.1) or time.monotonic() > end:
                     child.kill()

@@ -4,8 +4,7 @@ import json
 import os
 import stat
 import sys
-from enum import Enum
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -18,19 +17,13 @@ from server_stub.queries.catalogue import catalogue, query_named
 from server_stub.queries.cells import cell_text
 from server_stub.queries.run import Result, plan
 
-
-class FormatChoice(Enum):
-    table = "table"
-    json = "json"
-    csv = "csv"
-    html = "html"
-    hosts = "hosts"
+FormatChoice = Literal["table", "json", "csv", "html", "hosts"]
 
 
 def query(
     key: Annotated[str | None, typer.Argument(metavar="KEY", show_default=False)] = None,
     parameters: Annotated[list[str] | None, typer.Argument(metavar="NAME=VALUE", show_default=False)] = None,
-    format: Annotated[FormatChoice, typer.Option(help="Each holds every row.")] = FormatChoice.table,
+    format: Annotated[FormatChoice, typer.Option(help="Each holds every row.")] = "table",
     db: Db = None,
 ) -> None:
     """Run a fleet query. Without KEY, list the queries and their parameters."""
@@ -52,7 +45,7 @@ def query(
 
 def _saves_a_bare_file(result: Result, format: FormatChoice) -> bool:
     """Only a person sees stderr on a terminal. What a script gets stays as it is."""
-    bare = {"table": True, "csv": not result.about, "json": not result.about}.get(format.value, False)
+    bare = {"table": True, "csv": not result.about, "json": not result.about}.get(format, False)
     return bare and sys.stderr.isatty() and stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)
 
 
@@ -66,25 +59,25 @@ def _pair(argument: str) -> tuple[str, str]:
 def _print_result(result: Result, format: FormatChoice) -> None:
     from server_stub.queries.formats import FORMATS  # loads the template engine
 
-    if format is FormatChoice.table:
+    if format == "table":
         if "about" in result.run.given and result.about:
             print(printable(result.about), end="\n\n")
         rows = ([cell_text(cell) or "-" for cell in row] for row in result.rows_of_a_file())
         print_table([name.upper() for name in result.fields], rows)
     else:
         # As bytes: the file says that it is UTF-8, whatever the locale is.
-        sys.stdout.buffer.writelines(map(str.encode, FORMATS[format.value].write(result)))
+        sys.stdout.buffer.writelines(map(str.encode, FORMATS[format].write(result)))
         sys.stdout.buffer.flush()
 
 
 def _print_catalogue(format: FormatChoice) -> None:
-    if format is FormatChoice.json:
+    if format == "json":
         items = [one.describe() for one in catalogue().values()]
         page = {"number": 0, "size": len(items), "total": len(items)}
         print(json.dumps({"items": items, "page": page}, indent=2))
         return
-    if format is not FormatChoice.table:
-        raise typer.BadParameter(f"{format.value} needs the KEY of a query", param_hint="--format")
+    if format != "table":
+        raise typer.BadParameter(f"{format} needs the KEY of a query", param_hint="--format")
     for one in catalogue().values():
         print(f"{one.key}: {one.description}")
         for parameter in one.parameters:

@@ -1,6 +1,5 @@
 """`update-receiver token`."""
 
-from enum import Enum
 from typing import Annotated
 
 import typer
@@ -10,6 +9,7 @@ from server_stub.cli.options import Db, duration, reading, writing
 from server_stub.cli.output import exact_time, note, print_table
 from server_stub.clock import system_clock
 from server_stub.fleet.tokens import (
+    Scope,
     create_token,
     find_tokens,
     hash_secret,
@@ -24,18 +24,12 @@ commands = typer.Typer(help="Make and end the tokens that agents and readers sen
 Name = Annotated[str, typer.Argument(metavar="NAME", show_default=False)]
 
 
-class ScopeChoice(Enum):
-    report = "report"
-    read = "read"
-    admin = "admin"
-
-
 @commands.command()
 def create(
     name: Name,
     scope: Annotated[
-        ScopeChoice, typer.Option(help="report can only post, read can only read, admin can do everything.")
-    ] = ScopeChoice.report,
+        Scope, typer.Option(help="report can only post, read can only read, admin can do everything.")
+    ] = "report",
     expires: Annotated[
         str | None, typer.Option(metavar="DURATION", help="Its lifetime, such as 90d. Default: no end.")
     ] = None,
@@ -44,7 +38,7 @@ def create(
     """Make a token and print its secret, which cannot be shown again."""
     lifetime = None if expires is None else duration("--expires", expires)
     with writing(db, create=True) as connection:
-        secret = create_token(connection, name, scope.value, system_clock(), lifetime)
+        secret = create_token(connection, name, scope, system_clock(), lifetime)
     print(secret)
 
 

@@ -41,3 +41,9 @@ def version_key(release: str, version: str) -> Any:
     if len(version) > MAX_VERSION or not version.isascii():
         return None
     return ecosystem_of(release).order(version)
+
+
+def compare_versions(release: str, one: str, other: str) -> int | None:
+    """-1, 0 or 1. None where they have no known order."""
+    first, second = version_key(release, one), version_key(release, other)
+    return None if first is None or second is None else int(first > second) - int(first < second)

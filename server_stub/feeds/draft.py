@@ -6,13 +6,14 @@ import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import datetime
-from itertools import groupby, islice
+from itertools import groupby
 
 from protocol.text import printable
 from server_stub.ecosystems.base import MB
 from server_stub.feeds.blocks import ALIASES, RANGES, RECORDS, SCORES, block_of
 from server_stub.feeds.entries import UNREADABLE, Entry, Range, Record, Score, Skipped
 from server_stub.feeds.formats.files import Refused
+from server_stub.portions import portions
 
 _LONGEST_FIELD = 50_000  # a kernel's advisory may name over a thousand CVEs
 _LINES_AT_ONCE = 4000
@@ -36,13 +37,10 @@ class Draft:
         self._file.close()
 
     def add(self, entries: Iterable[Entry]) -> None:
-        lines = self._lines(entries)
-        while True:
+        for lines in portions(self._lines(entries), _LINES_AT_ONCE):
             pieces = defaultdict(list)
-            for place, line in islice(lines, _LINES_AT_ONCE):
+            for place, line in lines:
                 pieces[place].append(line)
-            if not pieces:
-                return
             rows = ((*place, "\n".join(some)) for place, some in pieces.items())
             self._file.executemany("INSERT INTO pieces VALUES (?, ?, ?)", rows)
 

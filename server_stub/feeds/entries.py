@@ -4,7 +4,7 @@ import re
 from datetime import datetime
 from typing import NamedTuple
 
-from server_stub.ecosystems import ecosystem_of, version_key
+from server_stub.ecosystems import compare_versions, ecosystem_of
 
 SEVERITIES = ("low", "medium", "high", "critical")
 """A severity is stored as its place here."""
@@ -68,10 +68,8 @@ class Range(NamedTuple):
         return below_end and (not self.start or to_start >= (START_EXCLUDED in self.marks))
 
     def _compare(self, version: str, stream: str, end: str) -> int | None:
-        if not (pair := ecosystem_of(self.release).comparable(version, stream, end or version, self.stream)):
-            return None
-        one, other = version_key(self.release, pair[0]), version_key(self.release, pair[1])
-        return None if one is None or other is None else int(one > other) - int(one < other)
+        pair = ecosystem_of(self.release).comparable(version, stream, end or version, self.stream)
+        return compare_versions(self.release, *pair) if pair else None
 
 
 class Score(NamedTuple):

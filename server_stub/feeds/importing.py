@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from datetime import datetime, timedelta
-from itertools import chain, dropwhile, islice
+from itertools import chain, dropwhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from server_stub.feeds.entries import Entry, Range, Record
 from server_stub.feeds.formats.files import FeedFile, Refused
 from server_stub.feeds.sources import described_by, source_of
 from server_stub.feeds.tables import feed_blocks, feeds
+from server_stub.portions import portions
 from server_stub.problems import Problem
 from server_stub.store.columns import AnyRow
 from server_stub.store.database import Database, upsert
@@ -71,7 +72,7 @@ def _import(database: Database, name: str, file: FeedFile, now: datetime, force:
         if not (single := [entry for entry in entries if isinstance(entry, Record | Range)]):
             raise Refused(f"it is no current record of the {name} feed")
         return add_records(database, name, {single[0][0]: single}, now)
-    with _turn(database, name) as old, closing(Draft()) as draft:
+    with _locked_feed(database, name) as old, closing(Draft()) as draft:
         draft.add(entries)
         if not draft.records or (ecosystem and not draft.ranges):
             raise Refused(draft.first_fault or f"it has no record of the {name} feed")
@@ -90,7 +91,7 @@ def add_records(
     database: Database, name: str, records: Mapping[str, list[Record | Range]], now: datetime
 ) -> Imported:
     """A record without entries has been withdrawn."""
-    with _turn(database, name) as old, closing(Draft()) as draft:
+    with _locked_feed(database, name) as old, closing(Draft()) as draft:
         with database.read() as connection:
             for kind, make in (blocks.RECORDS, Record), (blocks.RANGES, Range):
                 lines = blocks.read(connection, name, kind, None)
@@ -131,7 +132,7 @@ def refusing(name: str) -> Iterator[None]:
 
 
 @contextmanager
-def _turn(database: Database, name: str) -> Iterator[AnyRow]:
+def _locked_feed(database: Database, name: str) -> Iterator[AnyRow]:
     """Waits for any other import, and gives the feed's row as that has left it."""
     with in_turn(database, "import"):
         with database.write() as connection:
@@ -184,7 +185,7 @@ def _keep(
         {"feed": old.name, "edition": edition, "kind": kind, "block": block, "packed": packed}
         for kind, block, packed in draft.blocks()
     )
-    while changed and (some := list(islice(rows, _BLOCKS_AT_ONCE))):
+    for some in portions(rows if changed else (), _BLOCKS_AT_ONCE):
         with database.write_in_passing() as connection:
             connection.execute(feed_blocks.insert(), some)
     with database.write() as connection:

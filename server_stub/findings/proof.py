@@ -10,9 +10,8 @@ from sqlalchemy import Connection, bindparam, or_, select
 from server_stub.fleet.deadlines import CLOCKS, Deadlines, earlier, later
 from server_stub.fleet.findings import OPEN, PATCHED, flaws_of
 from server_stub.fleet.installed import INSTALLED
-from server_stub.portions import portions
 from server_stub.store.columns import AnyRow, AnySelect, Id, Time, id_of
-from server_stub.store.database import add_missing
+from server_stub.store.database import add_missing, execute_each
 from server_stub.store.tables import events, findings, fixes, flaw_lists, flaws, packages, patches, places
 
 _ROWS_AT_ONCE = 1000
@@ -78,8 +77,8 @@ class Proof:
             clocks = {name: _first(getattr(one, name) for one in (row, *before)) for name in CLOCKS}
             changes.append({"finding": row.id, "offered_since": None, **clocks})
             waiting |= {one.id for one in before if one.patched}
-        self._change(changes)
-        self._change([{"finding": id, "awaits_restart": True} for id in waiting])
+        execute_each(self._connection, _CHANGE, changes)
+        execute_each(self._connection, _CHANGE, [{"finding": id, "awaits_restart": True} for id in waiting])
         if self._connection.scalar(_RESTARTS_UNSEEN, own):
             lately = machine.dated_at - _LONGEST_DOUBT
             waiting |= {
@@ -126,7 +125,11 @@ class Proof:
             lists = {patch["flaw_list_id"]: names for patch, names in made}
             add_missing(self._connection, flaw_lists, ({"id": id, "names": lists[id]} for id in lists))
             self._connection.execute(patches.insert(), [patch for patch, _ in made])
-        self._change([{"finding": row.id, "closed": True, "on_time": on_time.get(row.id)} for row in done])
+        execute_each(
+            self._connection,
+            _CHANGE,
+            [{"finding": row.id, "closed": True, "on_time": on_time.get(row.id)} for row in done],
+        )
         if replaced := [row.id for row in done if row.ending == "replaced"]:
             self._connection.execute(findings.delete().where(findings.c.id.in_(replaced)))
 
@@ -164,10 +167,6 @@ class Proof:
     def _read(self, fix_ids: AnySelect) -> _Flaws:
         named = flaws_of(fix_ids).with_only_columns(flaws.c.name, flaws.c.exploited_since.is_not(None))
         return dict(self._connection.execute(named).all())
-
-    def _change(self, rows: Iterable[dict[str, Any]]) -> None:
-        for some in portions(rows, 1000):
-            self._connection.execute(_CHANGE, some)
 
 
 def _is_restart(row: AnyRow) -> bool:

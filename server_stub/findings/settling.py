@@ -14,7 +14,7 @@ from server_stub.fleet.installed import LINES, UPDATES, Way, ways
 from server_stub.fleet.patch_first import RANK
 from server_stub.portions import portions
 from server_stub.store.columns import AnyRow, Id, name_key
-from server_stub.store.database import Database
+from server_stub.store.database import Database, execute_each
 from server_stub.store.tables import findings, fixes, inventory_packages, machines, matches, packages, places
 
 _MACHINES_AT_ONCE = 25
@@ -71,7 +71,7 @@ def settle(database: Database) -> bool:
                 for row in connection.execute(_RATED.where(fixes.c.id.in_(some)))
             }
             if unknown := [fix for id, fix in ids.items() if id not in rated]:
-                missing.update(unknown)  # these are matched first, and then it has another turn
+                missing.update(unknown)  # these are matched first, and then it is settled again
             else:
                 wanted = {
                     _finding(*one, rated[one[2].id]) for one in candidates if rated[one[2].id].flaw_count
@@ -184,11 +184,7 @@ def _apply(connection: Connection, changes: _Changes) -> bool:
         "priority": "normal",
         "first_seen_at": machine.dated_at,
     }
-    for statement, rows in (
-        (_CHANGE, changes.changed),
-        (_CHANGE, [row | end for row in changes.ended]),
-        (findings.insert(), [own | one._asdict() for one in changes.added]),
-    ):
-        if rows:
-            connection.execute(statement, rows)
+    execute_each(connection, _CHANGE, changes.changed)
+    execute_each(connection, _CHANGE, (row | end for row in changes.ended))
+    execute_each(connection, findings.insert(), (own | one._asdict() for one in changes.added))
     return True

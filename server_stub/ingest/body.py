@@ -3,8 +3,8 @@
 import asyncio
 import logging
 import zlib
-from collections.abc import AsyncIterator, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncIterator
+from contextlib import suppress
 from tempfile import SpooledTemporaryFile
 
 from fastapi import HTTPException, Request
@@ -22,32 +22,18 @@ def busy() -> HTTPException:
     return HTTPException(503, "The receiver is too busy. Try again shortly.", {"Retry-After": "5"})
 
 
-class Spool:
-    """Holds the bodies in flight, and caps their sum."""
-
-    def __init__(self) -> None:
-        self.size = 0
-
-    @contextmanager
-    def new_body(self) -> Iterator["Body"]:
-        body = Body(self)
-        try:
-            yield body
-        finally:
-            body.close()
-
-
 class Body:
-    def __init__(self, spool: Spool) -> None:
+    def __init__(self, in_flight: set["Body"]) -> None:
+        """It is among those `in_flight` until it is closed, and their sum is capped."""
         self.size = 0
-        self._spool = spool
+        self._in_flight = in_flight
         self._file = SpooledTemporaryFile(LARGE)  # noqa: SIM115
+        in_flight.add(self)
 
     def add(self, piece: bytes) -> None:
         self.size += len(piece)
-        self._spool.size += len(piece)
         _check_size(self.size)
-        if self.size > LARGE and self._spool.size > _MOST_IN_FLIGHT:
+        if self.size > LARGE and sum(body.size for body in self._in_flight) > _MOST_IN_FLIGHT:
             raise busy()
         try:
             self._file.write(piece)
@@ -61,7 +47,7 @@ class Body:
         return self._file.read()
 
     def close(self) -> None:
-        self._spool.size -= self.size
+        self._in_flight.remove(self)
         with suppress(OSError):  # on a full disk, closing tries the failed write again
             self._file.close()
 

@@ -1,11 +1,10 @@
 """Opening, changing and ending a machine's findings by what its report lists."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from datetime import datetime
-from typing import Any
 
-from sqlalchemy import Connection, Executable, bindparam, case, func, literal, or_, select
+from sqlalchemy import Connection, bindparam, case, func, literal, or_, select
 
 from protocol.inventory import Package
 from server_stub.findings.fixes import Fix, add_fixes
@@ -17,6 +16,7 @@ from server_stub.ingest.submission import Submission
 from server_stub.ingest.updates import Listed
 from server_stub.portions import portions
 from server_stub.store.columns import Time
+from server_stub.store.database import execute_each
 from server_stub.store.tables import events, findings, fix_advisories, fixes, patches
 
 MOST_OPEN = 110_000  # more than a report can list; failed checks could otherwise pile them up
@@ -170,10 +170,13 @@ class Comparison:
         for names in portions(self._unproven, 1000):
             since = patches.c.machine_id == self._machine_id, patches.c.fixed_at >= self._turns_since
             self._connection.execute(patches.delete().where(*since, patches.c.package.in_(names)))
-        self._each(
-            _CHANGE, ({"finding": id, **_NOT_ENDED, **now._asdict()} for id, now in self._changed.items())
+        execute_each(
+            self._connection,
+            _CHANGE,
+            ({"finding": id, **_NOT_ENDED, **now._asdict()} for id, now in self._changed.items()),
         )
-        self._each(
+        execute_each(
+            self._connection,
             _CHANGE,
             (
                 {"finding": id, "ending": how, "to_version": to, **end}
@@ -189,11 +192,7 @@ class Comparison:
             self._connection.execute(_ADD_EVENTS, {"ids": some_ids, "due": self._installed_by})
         if any(one.security for one in (*self._added, *self._changed.values())):
             self._connection.execute(_START_CLOCKS, {"machine": self._machine_id, "now": dated_at})
-        self._each(_DROP, ({"finding": id} for id in self._dropped))
-
-    def _each(self, statement: Executable, rows: Iterable[dict[str, Any]]) -> None:
-        for some in portions(rows, 1000):
-            self._connection.execute(statement, some)
+        execute_each(self._connection, _DROP, ({"finding": id} for id in self._dropped))
 
 
 def _has_stepped(was: Listed, now: Listed) -> bool:

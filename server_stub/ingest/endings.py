@@ -9,7 +9,7 @@ from sqlalchemy import Connection, select
 
 from protocol import Report
 from protocol.inventory import Package
-from server_stub.ecosystems import version_key
+from server_stub.ecosystems import compare_versions
 from server_stub.fleet.findings import Ending
 from server_stub.fleet.installed import INSTALLED, folder_of
 from server_stub.ingest.places import Places
@@ -109,5 +109,4 @@ class Endings:
 
 def _compare(release: str | None, one: str, other: str) -> int:
     """0 also where they have no known order."""
-    keys = [version_key(release, version) if release else None for version in (one, other)]
-    return 0 if keys[0] is None or keys[1] is None else int(keys[0] > keys[1]) - int(keys[0] < keys[1])
+    return (compare_versions(release, one, other) or 0) if release else 0

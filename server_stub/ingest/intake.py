@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from typing import TypeVar
 
 from fastapi import HTTPException, Request
@@ -12,7 +13,7 @@ from server_stub.findings.job import Matching
 from server_stub.fleet.machines import hostname_key
 from server_stub.fleet.reports import room_for
 from server_stub.fleet.tokens import Token, authorize, hash_secret, token_with
-from server_stub.ingest.body import LARGE, Body, Spool, busy, pieces_of
+from server_stub.ingest.body import LARGE, Body, busy, pieces_of
 from server_stub.ingest.limits import OverLimit, TokenLimits, check_bytes
 from server_stub.ingest.parsing import leading_hostname, parse_report
 from server_stub.ingest.ratelimit import RateLimit, TooOften
@@ -34,18 +35,18 @@ class Intake:
         self._receiver, self._matching, self._limits = receiver, matching, limits
         self._writer = Writer(receiver.database, rate_limit, limits)
         self._rate_limit = RateLimit(rate_limit)
-        self._spool = Spool()
+        self._bodies: set[Body] = set()
         # Parsed, a report is over ten times its size, so only these many are in that state at once.
         self._small_lane, self._large_lane = asyncio.Semaphore(32), asyncio.Semaphore(1)
         # Threads of its own, so that slow pages cannot keep reports waiting.
-        self._doorman, self._parser = ThreadPoolExecutor(2), ThreadPoolExecutor(1)
+        self._token_checks, self._parser = ThreadPoolExecutor(2), ThreadPoolExecutor(1)
         self._in_flight = 0
 
     async def take(self, request: Request) -> Receipt:
         self._in_flight += 1
         try:
-            token = await self._in_time(self._doorman.submit(self._admit, bearer_secret(request)))
-            with self._spool.new_body() as body:
+            token = await self._in_time(self._token_checks.submit(self._admit, bearer_secret(request)))
+            with closing(Body(self._bodies)) as body:
                 async for piece in pieces_of(request):
                     if not body.size and (hostname := leading_hostname(piece)):
                         self._rate_limit.check(_sender(token, hostname), self._receiver.clock())

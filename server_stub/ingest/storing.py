@@ -25,6 +25,7 @@ from server_stub.ingest.ratelimit import spend
 from server_stub.ingest.submission import Submission
 from server_stub.problems import Forbidden, Problem
 from server_stub.store.columns import AnyRow, storable
+from server_stub.store.database import execute_each
 from server_stub.store.tables import bodies, events, findings, machine_tags, machines, reports, tokens
 
 _MOST_FAILING = 20  # checkers of one machine
@@ -180,10 +181,8 @@ def _keep_body(connection: Connection, machine: AnyRow, new: Submission) -> tupl
 def _describe(connection: Connection, machine: AnyRow, new: Submission) -> dict[str, Any]:
     if (tags := new.tags) != machine.tags:
         connection.execute(machine_tags.delete().where(machine_tags.c.machine_id == machine.id))
-        if tags:
-            connection.execute(
-                machine_tags.insert(), [{"machine_id": machine.id, "tag": tag} for tag in tags]
-            )
+        rows = ({"machine_id": machine.id, "tag": tag} for tag in tags)
+        execute_each(connection, machine_tags.insert(), rows)
     return {"hostname": new.hostname, "tags": tags, "os": new.os, "agent_version": new.agent_version}
 
 

@@ -6,13 +6,14 @@ long-lived process would never give that back. URLs go through a pipe, never on 
 
 import json
 import subprocess
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
+
+from server_stub.children import start_child
 
 WHOLE_URL = ""
 
@@ -73,13 +74,6 @@ def _service(url: str) -> str:
 
 def _call(*task: object) -> Iterator[Any]:
     """What the process prints until it ends. Its stderr is dropped because Apprise's log quotes the URLs."""
-    command, home = [sys.executable, "-m", f"{__name__}.child"], Path(__file__).parents[2]
-    pipe = subprocess.PIPE
-    with (
-        suppress(OSError, ValueError),
-        subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, cwd=home) as child,
-    ):
-        assert child.stdin and child.stdout
-        child.stdin.write(json.dumps(task).encode() + b"\n")
-        child.stdin.flush()
+    with suppress(OSError, ValueError), start_child(f"{__name__}.child", task, subprocess.DEVNULL) as child:
+        assert child.stdout
         yield from map(json.loads, child.stdout)

@@ -3,11 +3,10 @@
 import json
 import os
 import signal
-import sys
-import threading
 from collections.abc import Sequence
 from typing import Any
 
+from server_stub.children import read_task
 from server_stub.notify import WHOLE_URL
 from server_stub.notify.markup import fit
 
@@ -75,18 +74,9 @@ def _answer(value: object) -> None:
     print(json.dumps(value), flush=True)
 
 
-def _end_with_the_receiver() -> None:
-    """What is sent once nobody is left to record it would be sent again."""
-    os.read(0, 1)
-    os._exit(0)
-
-
 def _main() -> None:
-    for stop in signal.SIGINT, signal.SIGTERM:  # a receiver that is stopping still waits for the answer
-        signal.signal(stop, signal.SIG_IGN)
     signal.alarm(_DEADLINE_SECONDS)
-    name, *arguments = json.loads(sys.stdin.readline())
-    threading.Thread(target=_end_with_the_receiver, daemon=True).start()
+    name, *arguments = read_task()
     if name == "send":
         _send(*arguments)
     elif name == "recipients":

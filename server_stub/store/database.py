@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc
+from sqlalchemy import URL, Connection, Engine, Executable, Table, create_engine, event, exc
 from sqlalchemy.dialects import postgresql, sqlite
 
 from server_stub.portions import portions
@@ -91,9 +91,14 @@ def upsert(connection: Connection, table: Table) -> postgresql.Insert | sqlite.I
     return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
 
 
-def add_missing(connection: Connection, table: Table, rows: Iterable[dict[str, Any]]) -> None:
+def execute_each(connection: Connection, statement: Executable, rows: Iterable[dict[str, Any]]) -> None:
+    """Once for each row, of which there may be none or very many."""
     for some in portions(rows, 1000):
-        connection.execute(upsert(connection, table).on_conflict_do_nothing(), some)
+        connection.execute(statement, some)
+
+
+def add_missing(connection: Connection, table: Table, rows: Iterable[dict[str, Any]]) -> None:
+    execute_each(connection, upsert(connection, table).on_conflict_do_nothing(), rows)
 
 
 def _sqlite(path: Path) -> Engine:

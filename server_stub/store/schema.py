@@ -75,7 +75,8 @@ def _migrate(database: Database) -> None:
         behind = _is_behind(database, connection)
     if behind:
         try:
-            _upgrade(database)
+            with in_turn(database, "migration"), database.write() as connection:  # another's may take long
+                _run_scripts(connection)
         except exc.ProgrammingError as error:
             raise Problem(
                 f"cannot set up the tables in {database.name}: {str(error.orig).splitlines()[0]}; "
@@ -92,11 +93,6 @@ def _turn_on_log(database: Database) -> None:
     for attempt in patiently:
         with attempt, database.connect() as connection:
             connection.exec_driver_sql("PRAGMA journal_mode = WAL")
-
-
-def _upgrade(database: Database) -> None:
-    with in_turn(database, "migration"), database.write() as connection:  # another's may take long
-        _run_scripts(connection)
 
 
 def _is_behind(database: Database, connection: Connection) -> bool:

@@ -29,7 +29,8 @@ def copy_database(source: Database, target: Database) -> dict[str, int]:
             if "id" in each.c and (last := _last_id(old, each)):
                 _set_last_id(new, each, last)
         if not target.path:
-            new.execute(text(f"ANALYZE {_names(new, tables)}"))
+            names = map(new.dialect.identifier_preparer.format_table, tables)
+            new.execute(text(f"ANALYZE {', '.join(names)}"))
         return {
             each.name: new.execute(select(func.count()).select_from(each)).scalar_one() for each in tables
         }
@@ -80,7 +81,3 @@ def _set_last_id(connection: Connection, numbered: Table, last: int) -> None:
         connection.execute(_SQLITE_COUNTERS.insert().values(name=numbered.name, seq=last))
     else:
         connection.execute(select(func.setval(func.pg_get_serial_sequence(numbered.name, "id"), last)))
-
-
-def _names(connection: Connection, tables: list[Table]) -> str:
-    return ", ".join(map(connection.dialect.identifier_preparer.format_table, tables))

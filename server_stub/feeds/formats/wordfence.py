@@ -48,11 +48,11 @@ def _entries(id: str, record: dict[str, Any]) -> Iterator[Entry]:
 
 
 def _notice(copyrights: dict[str, Any]) -> str:
-    """Beside the holders, there is a `message` that says only that they follow."""
-    holders = (each for each in copyrights.values() if isinstance(each, dict))
+    """Beside each copyright's owner, there is a `message` that says only that they follow."""
+    owners = (each for each in copyrights.values() if isinstance(each, dict))
     return " ".join(
         f"{each['notice'].rstrip('.')}. {each.get('license') or ''} {each.get('license_url') or ''}".strip()
-        for each in holders
+        for each in owners
     )
 
 

@@ -1,6 +1,7 @@
 """How fast do we patch?"""
 
-from dataclasses import dataclass, field
+from array import array
+from collections.abc import Sequence
 from datetime import datetime
 from operator import itemgetter
 
@@ -17,21 +18,7 @@ from server_stub.store.tables import findings, machines
 
 _FILTERS = (NAME, TYPE, CHECKER, HOSTNAME, TAG)
 _COUNTED = findings.c.kind.in_(["update", "step"])
-_SHARES = 0.5, 0.9, 1
 _DAY = 86_400_000_000  # in microseconds, as times are stored
-
-
-@dataclass
-class _Waits:
-    """Of the sorted waits, only those that a percentile needs: there may be millions."""
-
-    count: int = 0
-    by_place: dict[int, int] = field(default_factory=dict)
-
-    def around(self, share: float) -> tuple[int, int, float]:
-        """The two places between which a percentile lies, and how far."""
-        whole, fraction = divmod((self.count - 1) * share, 1)
-        return int(whole), min(int(whole) + 1, self.count - 1), fraction
 
 
 def _rows(asked: Asked) -> Records:
@@ -51,10 +38,10 @@ def _rows(asked: Asked) -> Records:
     records = [
         {
             "priority": priority,
-            "count": patched[priority].count,
+            "count": len(patched[priority]),
             "median_days": _percentile(patched[priority], 0.5),
             "p90_days": _percentile(patched[priority], 0.9),
-            "open_count": waiting[priority].count,
+            "open_count": len(waiting[priority]),
             "open_median_days": _percentile(waiting[priority], 0.5),
             "open_oldest_days": _percentile(waiting[priority], 1),
             "on_time_share": on_time.get(priority),
@@ -65,29 +52,25 @@ def _rows(asked: Asked) -> Records:
     return Records(records, list(sortable), {**sortable, "priority": records.index})
 
 
-def _waits(asked: Asked, until: ColumnElement[datetime], which: ColumnElement[bool]) -> dict[str, _Waits]:
+def _waits(
+    asked: Asked, until: ColumnElement[datetime], which: ColumnElement[bool]
+) -> dict[str, "array[int]"]:
+    """By priority, the shortest first. Arrays, since there may be millions."""
     wait = type_coerce(until - findings.c.first_seen_at, BigInteger)
-    chosen = select(findings.c.priority).join_from(findings, machines)
-    chosen = chosen.where(_COUNTED, which, asked.where(*_FILTERS))
-    waits = {priority: _Waits() for priority in map(str, PRIORITIES)}
-    for priority, count in asked.connection.execute(chosen.add_columns(func.count()).group_by("priority")):
-        waits[priority].count = count
-    needed = {name: {at for share in _SHARES for at in one.around(share)[:2]} for name, one in waits.items()}
-    passed = dict.fromkeys(waits, 0)
-    listed = chosen.add_columns(wait.label("wait")).order_by("wait").execution_options(yield_per=5000)
-    for priority, length in asked.connection.execute(listed):
-        if passed[priority] in needed[priority]:
-            waits[priority].by_place[passed[priority]] = length
-        passed[priority] += 1
+    chosen = select(findings.c.priority, wait.label("wait")).join_from(findings, machines)
+    chosen = chosen.where(_COUNTED, which, asked.where(*_FILTERS)).order_by("wait")
+    waits = {str(priority): array("q") for priority in PRIORITIES}
+    for priority, length in asked.connection.execute(chosen.execution_options(yield_per=5000)):
+        waits[priority].append(length)
     return waits
 
 
-def _percentile(waits: _Waits, share: float) -> float | None:
+def _percentile(waits: Sequence[int], share: float) -> float | None:
     """In days, and between neighbours as a spreadsheet's PERCENTILE has it."""
-    if not waits.count:
+    if not waits:
         return None
-    lower, upper, fraction = waits.around(share)
-    below, above = waits.by_place[lower], waits.by_place[upper]
+    place, fraction = divmod((len(waits) - 1) * share, 1)
+    below, above = waits[int(place)], waits[min(int(place) + 1, len(waits) - 1)]
     return round((below + (above - below) * fraction) / _DAY, 2)
 
 

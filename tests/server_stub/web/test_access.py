@@ -23,8 +23,8 @@ def routes(fleet, *, pages):
     for route in iter_route_contexts(fleet.app.routes):
         if route.path in OPEN or pages == route.path.startswith(("/api/", "/metrics")):
             continue
-        path = re.sub("{.*?}", "999", route.path.replace("{path:path}", "machines"))
-        for method in route.methods:
+        path = re.sub("{.*?}", "999", route.path)
+        for method in {*route.methods, *["HEAD"] * ("GET" in route.methods and path.startswith("/api/"))}:
             reads = method in ("GET", "HEAD") and path not in ADMINS_TO_READ
             scope = (
                 "report" if path == "/api/v1/report" else "read" if reads or path == "/logout" else "admin"

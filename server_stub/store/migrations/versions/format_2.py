@@ -114,7 +114,7 @@ def _add_inventories() -> None:
 
 
 def _add_alert_state() -> None:
-    """What has been told of each fix and trouble, in place of each machine; and exports' own count of time."""
+    """What has been told of each fix and trouble, in place of each machine; and the tries of exports."""
     op.create_table(
         "alert_machines",
         sa.Column("machine_id", Id, primary_key=True, autoincrement=False),

@@ -32,8 +32,8 @@ def sweep(database: Database) -> None:
             database, flaw_lists, ~exists().where(patches.c.flaw_list_id == flaw_lists.c.id), [], at_once=100
         )
         # A clone may open again what the other machine had ended.
-        taking_turns = select(machines.c.id).where(machines.c.turns_since.is_not(None))
-        needed = (~findings.c.closed, findings.c.machine_id.in_(taking_turns))
+        suspected = select(machines.c.id).where(machines.c.suspected_since.is_not(None))
+        needed = (~findings.c.closed, findings.c.machine_id.in_(suspected))
         held = (select(findings.c.fix_id).where(one, findings.c.fix_id.is_not(None)) for one in needed)
         is_held = fixes.c.id.in_(union(*held))
         images = select(fixes.c.inventory_id).where(fixes.c.inventory_id.is_not(None), is_held)

@@ -34,7 +34,7 @@ _OF_FINDINGS = (
     *findings.c["first_seen_at", "resolved_at", "security_since", "critical_since", "offered_since"],
     *patches.c["first_seen_at", "fixed_at"],
 )
-_OF_MACHINE = machines.c["created_at", "last_report_at", "dated_at", "cloned_at", "turns_since"]
+_OF_MACHINE = machines.c["created_at", "last_report_at", "dated_at", "cloned_at", "suspected_since"]
 
 
 class _Reading(NamedTuple):

@@ -81,7 +81,7 @@ _LIKENESSES: tuple[Callable[[Listed], Hashable], ...] = (
 
 
 class Comparison:
-    """Findings that ended from `turns_since` on count as open: another machine may have lacked them.
+    """Findings that ended from `suspected_since` on count as open: another machine may have lacked them.
     While the machine is `cloned`, nothing ends. After that, what only the other had is `not_watched`."""
 
     def __init__(
@@ -92,12 +92,12 @@ class Comparison:
         *,
         cloned: bool,
         was_cloned: bool,
-        turns_since: datetime | None,
+        suspected_since: datetime | None,
     ) -> None:
         self._connection, self._machine_id = connection, machine_id
         listed, self._fixes = new.listed
         self._dropped: list[int] = []
-        known, ended = self._read(turns_since)
+        known, ended = self._read(suspected_since)
         continued, self._added = _pair(known, listed)
         self._changed = {id: now for id, now in continued.items() if now != known[id] or id in ended}
         self._news = [id for id, now in continued.items() if now.security and _is_news(known[id], now)]
@@ -112,7 +112,7 @@ class Comparison:
             for id, was in unlisted.items():
                 forgets = was_cloned and not new.checks.missed(was.checker)
                 self._end(id, was, End("not_watched") if forgets else endings.of(was))
-        self._installed_by, self._turns_since = new.installed_by, turns_since
+        self._installed_by, self._suspected_since = new.installed_by, suspected_since
         self._unproven = {known[id].package for id in ended if id in self._changed}
         left = sorted(known.keys() - self._ended.keys())
         self._dropped += left[: max(len(left) + len(self._added) - MOST_OPEN, 0)]
@@ -127,8 +127,12 @@ class Comparison:
         changed = (*self._added, *self._changed.values())
         return bool(self._ended or self._steps or any(one.fix_id for one in changed))
 
-    def _read(self, turns_since: datetime | None) -> tuple[dict[int, Listed], set[int]]:
-        rows = _LISTED.where(or_(OPEN, findings.c.resolved_at >= turns_since)) if turns_since else _OPEN_ROWS
+    def _read(self, suspected_since: datetime | None) -> tuple[dict[int, Listed], set[int]]:
+        rows = (
+            _LISTED.where(or_(OPEN, findings.c.resolved_at >= suspected_since))
+            if suspected_since
+            else _OPEN_ROWS
+        )
         known, ended, in_doubt = {}, set(), set()
         oldest_first = self._connection.execute(rows.order_by(findings.c.id), {"machine": self._machine_id})
         for id, resolved_at, *cells in oldest_first:
@@ -168,7 +172,7 @@ class Comparison:
         for some_ids in portions(self._newer, 1000):
             self._connection.execute(_NOTE_OFFER, {"ids": some_ids, "now": dated_at})
         for names in portions(self._unproven, 1000):
-            since = patches.c.machine_id == self._machine_id, patches.c.fixed_at >= self._turns_since
+            since = patches.c.machine_id == self._machine_id, patches.c.fixed_at >= self._suspected_since
             self._connection.execute(patches.delete().where(*since, patches.c.package.in_(names)))
         execute_each(
             self._connection,

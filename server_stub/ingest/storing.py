@@ -15,13 +15,13 @@ from server_stub.findings.events import note_troubles
 from server_stub.fleet.dates import date_report, note_changed_history
 from server_stub.fleet.findings import OPEN
 from server_stub.fleet.tokens import authorize, find_tokens, token_with
-from server_stub.ingest.chains import place_in_chain
-from server_stub.ingest.clones import Belief, weigh_turns
+from server_stub.ingest.clones import clone_state_after
 from server_stub.ingest.comparison import Comparison
 from server_stub.ingest.hints import store_hints
 from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits, check_machines
 from server_stub.ingest.places import store_places
 from server_stub.ingest.ratelimit import spend
+from server_stub.ingest.run_order import Alternation, position_of
 from server_stub.ingest.submission import Submission
 from server_stub.problems import Forbidden, Problem
 from server_stub.store.columns import AnyRow, storable
@@ -39,7 +39,7 @@ _REPEAT = select(reports.c.id).where(
 _BODY = select(bodies.c.id).where(
     bodies.c.machine_id == bindparam("machine"), bodies.c.hash == bindparam("hash")
 )
-_ADD_REPORT = reports.insert().returning(reports.c.id)
+_ADD_REPORT = reports.insert().returning(*reports.c["id", "body_id", "size"])
 _CHANGE_MACHINE = machines.update().where(machines.c.id == bindparam("machine"))
 
 
@@ -70,7 +70,11 @@ def _store(connection: Connection, new: Submission, rate_limit: int, limits: Tok
     if not machine or machine.token_id != new.token.id:
         check_machines(connection, new.token.id, limits)
     machine = machine or _add_machine(connection, new)
-    report_id, changes = _add_report(connection, machine, new)
+    late, alternation = position_of(connection, machine, new)
+    if late:
+        report_id, changes = _add_late(connection, machine, new)
+    else:
+        report_id, changes = _add_current(connection, machine, new, alternation)
     own = {"machine": machine.id, "token_id": new.token.id, "refilled_at": refilled_at}
     connection.execute(_CHANGE_MACHINE, own | changes)
     return Receipt(status="ok", report_id=report_id, machine_id=machine.id)
@@ -94,68 +98,54 @@ def _add_machine(connection: Connection, new: Submission) -> AnyRow:
     return connection.execute(machines.insert().returning(machines), {**names, **times, **new.summary}).one()
 
 
-def _add_report(connection: Connection, machine: AnyRow, new: Submission) -> tuple[int, dict[str, Any]]:
-    """Gives its id, and the changes to the machine's row. A late one only goes into history."""
-    late, turn = place_in_chain(connection, machine, new)
-    comparison, now = None, new.received_at
-    if late:
-        dated_at = min(new.timestamp, max(machine.dated_at, _EARLIEST + _INSTANT) - _INSTANT)
-        belief = Belief(machine.cloned_at)
-    else:
-        follows, issued_at = new.follows(machine.run), new.token.issued_at
-        dated_at = date_report(connection, machine, new.timestamp, now, follows=follows, issued_at=issued_at)
-        belief = weigh_turns(connection, machine, turn, dated_at, now)
-        if new.body_hash != machine.body_hash or turn or belief.cloned_at != machine.cloned_at:
-            flags = {"cloned": bool(belief.cloned_at), "was_cloned": bool(machine.cloned_at)}
-            comparison = Comparison(
-                connection, machine.id, new, **flags, turns_since=turn and belief.turns_since
-            )
-    if dated_at.date() < now.date():
-        note_changed_history(connection, machine.id)
-    body_id, size = _keep_body(connection, machine, new)
-    size += 150 + sum(len(text or "") for text in new.times.values()) + (comparison.size if comparison else 0)
-    row = {
-        "machine_id": machine.id,
-        "body_id": body_id,
-        "size": size,
-        **new.times,
-        "timestamp": new.timestamp,
-        "dated_at": dated_at,
-        "received_at": now,
-        "key_hash": new.key_hash,
-        "run": new.run,
-        "previous_run": new.previous_run,
-        "cloned": bool(belief.cloned_at),
-        **new.summary,
-    }
-    report_id = connection.execute(_ADD_REPORT, row).scalar_one()
-    changes: dict[str, Any] = {"stored_bytes": machine.stored_bytes + size}
-    if late:
-        return report_id, changes
+def _add_late(connection: Connection, machine: AnyRow, new: Submission) -> tuple[int, dict[str, Any]]:
+    """It only goes into history. Gives its id, and the changes to the machine's row."""
+    dated_at = min(new.timestamp, max(machine.dated_at, _EARLIEST + _INSTANT) - _INSTANT)
+    stored = _add_to_history(connection, machine, new, dated_at, cloned=bool(machine.cloned_at))
+    return stored.id, {"stored_bytes": machine.stored_bytes + stored.size}
+
+
+def _add_current(
+    connection: Connection, machine: AnyRow, new: Submission, alternation: Alternation | None
+) -> tuple[int, dict[str, Any]]:
+    """Gives its id, and the changes to the machine's row."""
+    now, follows, issued_at = new.received_at, new.follows(machine.run), new.token.issued_at
+    dated_at = date_report(connection, machine, new.timestamp, now, follows=follows, issued_at=issued_at)
+    clones = clone_state_after(connection, machine, alternation, dated_at, now)
+    cloned, was_cloned = bool(clones.cloned_at), bool(machine.cloned_at)
+    comparison = None
+    if new.body_hash != machine.body_hash or alternation or cloned != was_cloned:
+        since = clones.suspected_since if alternation else None
+        comparison = Comparison(
+            connection, machine.id, new, cloned=cloned, was_cloned=was_cloned, suspected_since=since
+        )
+    findings_size = comparison.size if comparison else 0
+    stored = _add_to_history(connection, machine, new, dated_at, cloned=cloned, findings_size=findings_size)
+    changes: dict[str, Any] = {"stored_bytes": machine.stored_bytes + stored.size}
     if machine.retired_at:
         note_changed_history(connection, machine.id)
     if any(one.last_success_at and one.last_success_at > machine.checked_at for one in new.updaters.values()):
         connection.execute(events.update().where(events.c.machine_id == machine.id).values(due_at=None))
     if comparison:
-        comparison.apply(report_id, dated_at)
+        comparison.apply(stored.id, dated_at)
         store_hints(connection, machine.id, new.hints, new.checks.missed)
         growth, has_places = store_places(
-            connection, machine.id, new.places, new.checks.missed, cloned=bool(belief.cloned_at)
+            connection, machine.id, new.places, new.checks.missed, cloned=cloned
         )
         changes = {"stored_bytes": changes["stored_bytes"] + growth, **_describe(connection, machine, new)}
         if has_places or comparison.unsettles:
             changes["unsettled_since"] = min(machine.unsettled_since or dated_at, dated_at)
     if comparison or new.errors:
-        _note_troubles(connection, machine.id, new, cloned=bool(belief.cloned_at))
-    if machine.cloned_at and not belief.cloned_at:  # what only the other machine had was not patched
+        _note_troubles(connection, machine.id, new, cloned=cloned)
+    if was_cloned and not cloned:  # what only the other machine had was not patched
         others = findings.c.machine_id == machine.id, OPEN, findings.c.kind.in_(["out_of_reach", "restart"])
         connection.execute(
             findings.update().where(*others).values(resolved_at=dated_at, ending="not_watched")
         )
-    return report_id, {
+    return stored.id, {
         **changes,
-        "report_id": report_id,
-        "body_id": body_id,
+        "report_id": stored.id,
+        "body_id": stored.body_id,
         "body_hash": new.body_hash,
         "heard_at": None,
         "retired_at": None,
@@ -163,9 +153,38 @@ def _add_report(connection: Connection, machine: AnyRow, new: Submission) -> tup
         "dated_at": dated_at,
         "last_report_at": now,
         "run": machine.run if new.run is None else new.run,
-        **belief._asdict(),
+        **clones._asdict(),
         **new.summary,
     }
+
+
+def _add_to_history(
+    connection: Connection,
+    machine: AnyRow,
+    new: Submission,
+    dated_at: datetime,
+    *,
+    cloned: bool,
+    findings_size: int = 0,
+) -> AnyRow:
+    if dated_at.date() < new.received_at.date():
+        note_changed_history(connection, machine.id)
+    body_id, body_size = _keep_body(connection, machine, new)
+    row = {
+        "machine_id": machine.id,
+        "body_id": body_id,
+        "size": 150 + sum(len(text or "") for text in new.times.values()) + body_size + findings_size,
+        "timestamp": new.timestamp,
+        "dated_at": dated_at,
+        "received_at": new.received_at,
+        "key_hash": new.key_hash,
+        "run": new.run,
+        "previous_run": new.previous_run,
+        "cloned": cloned,
+        **new.times,
+        **new.summary,
+    }
+    return connection.execute(_ADD_REPORT, row).one()
 
 
 def _keep_body(connection: Connection, machine: AnyRow, new: Submission) -> tuple[int, int]:

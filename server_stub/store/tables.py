@@ -93,8 +93,8 @@ machines = Table(
     Column("created_at", Time, nullable=False),
     Column("refilled_at", Time),  # when its allowance under the rate limit is whole again
     Column("cloned_at", Time),  # since when two machines are believed to share the name
-    Column("turns_since", Time),  # the date in history from which they may have taken turns
-    Column("turns_left", BigInteger),  # the seconds without a turn that end that belief
+    Column("suspected_since", Time),  # the date in history from which they may have shared it
+    Column("suspected_for", BigInteger),  # the seconds for which that lasts without a new sign
     Column("history_version", BigInteger, nullable=False, server_default="0"),  # rises when its past changes
     Column("stored_bytes", BigInteger, nullable=False, server_default="0"),
     Column("unsettled_since", Time),  # a report or a feed came then, and its findings are yet to follow

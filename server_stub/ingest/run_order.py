@@ -1,7 +1,7 @@
-"""Where a report stands in its machine's chain of runs, in which each report names the one before it.
+"""Where a report stands in its machine's sequence of runs, in which each report names the one before it.
 
-A reinstall, a restored snapshot and a lost report each start a new chain, and the old one ends.
-A report that takes up an old chain again, at its very end, is a turn.
+A reinstall, a restored snapshot and a lost report each start a new sequence, and the old one ends.
+A report that takes up an old one again, at its very end, is an alternation: two machines may be at work.
 """
 
 from datetime import datetime
@@ -33,37 +33,37 @@ _NEXT = (
 )
 
 
-class Turn(NamedTuple):
-    last_heard: datetime  # the date of its chain's report before it
-    interrupted: datetime  # the date of the other chain's report that came next
+class Alternation(NamedTuple):
+    last_heard: datetime  # the date of its sequence's report before it
+    interrupted: datetime  # the date of the other sequence's report that came next
 
 
-class Place(NamedTuple):
+class Position(NamedTuple):
     late: bool = False  # a report that was made after it is stored already
-    turn: Turn | None = None
+    alternation: Alternation | None = None
 
 
-def place_in_chain(connection: Connection, machine: AnyRow, new: Submission) -> Place:
+def position_of(connection: Connection, machine: AnyRow, new: Submission) -> Position:
     if new.run is None or machine.run is None or new.follows(machine.run):
-        return Place()
+        return Position()
     related = _naming(connection, machine, new.run, new.previous_run)
     for row in related:
         replayed = row.run == new.run and row.timestamp == new.timestamp
         if replayed or (row.previous_run == new.run and row.timestamp >= new.timestamp):
-            return Place(late=True)
+            return Position(late=True)
     before = next((row for row in related if new.follows(row.run)), None)
     if before is None or any(new.follows(row.previous_run) for row in related):
-        return Place()
+        return Position()
     if before.id > machine.report_id:  # itself late
         first_late = _next(connection, machine, machine.report_id)
         together = first_late is not None and abs(new.received_at - first_late.received_at) <= ONE_DELIVERY
-        return Place(late=together and new.timestamp < machine.checked_at)
+        return Position(late=together and new.timestamp < machine.checked_at)
     after = _next(connection, machine, before.id)
     if after is None:
-        return Place()
+        return Position()
     if new.timestamp < min(after.timestamp, after.received_at) and _left_a_gap(connection, machine, after):
-        return Place(late=True)
-    return Place(turn=Turn(before.dated_at, after.dated_at))
+        return Position(late=True)
+    return Position(alternation=Alternation(before.dated_at, after.dated_at))
 
 
 def _left_a_gap(connection: Connection, machine: AnyRow, report: AnyRow) -> bool:

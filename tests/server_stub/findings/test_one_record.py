@@ -8,7 +8,7 @@ import pytest
 from server_stub.feeds import lookup
 from server_stub.findings import job
 from server_stub.store.locks import in_turn
-from server_stub.store.tables import findings
+from server_stub.store.tables import findings, fixes
 from tests.lab import feeds
 from tests.lab.feeds import debian, epss, kev
 from tests.lab.flaws import ALPINE, DEBIAN, JAMMY, apt, deb, inventory, load, rows, run
@@ -148,6 +148,14 @@ def test_a_package_is_matched_once_however_many_images_have_it(fleet, monkeypatc
         fleet.send(containers(number), hostname=f"web-{number}")
     assert rows(fleet, "patch_first", "package machines exploited") == [("app", 10, True)]
     assert len(exploited(fleet)) == 10 and judged == ["3.5.0-r0"]
+
+
+def test_more_advisories_than_are_matched_at_once_all_count(fleet):
+    load(fleet, kev=kev("CVE-2026-21500"))
+    named = [[f"CVE-2026-{first + number}" for number in range(600)] for first in (20_000, 21_000, 22_000)]
+    fleet.send(checker(*(update(f"p{place}", advisories=ids) for place, ids in enumerate(named))))
+    counted = sorted((fix.package, fix.flaw_count, bool(fix.exploited_since)) for fix in fleet.rows(fixes))
+    assert counted == [("p0", 600, False), ("p1", 600, True), ("p2", 600, False)]
 
 
 def test_reports_are_taken_while_matching_lags_and_every_answer_says_so(fleet, reader):

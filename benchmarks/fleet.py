@@ -26,7 +26,10 @@ SMALL, LARGE = 200, 2000
 AT_ONCE = 24
 ROUNDS = 5
 FEEDS = "kev", "epss", "debian", "alpine", "npm"
-PAGES = "/", "/?tag=prod", "/?q=web-7", "/?status=exploited", "/machines/77", "/updates", "/updates?name=curl"
+PAGES = (
+    *("/", "/?tag=prod", "/?q=web-7", "/?q=ssl", "/?status=exploited", "/machines/77", "/updates"),
+    *("/packages/curl", "/packages/linux"),
+)
 QUERIES = "/api/v1/queries/"
 
 

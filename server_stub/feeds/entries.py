@@ -15,6 +15,7 @@ FLAW_ID = re.compile(
     rf"{CVE.pattern}|{GHSA.pattern}|(?!CVE|GHSA)[A-Z][A-Z-]{{1,19}}-[0-9]{{3,}}[-:][0-9-]{{1,20}}"
 )
 """Also an advisory's, such as DSA-5523-1, RLSA-2025:1266 or MAL-2025-123."""
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 UNREADABLE = "?"
 """As an end of a range, it cannot be ordered. As a release, nothing of the record could be read."""
@@ -94,3 +95,9 @@ def canonical(id: str) -> str:
     if id.startswith("GHSA-"):
         return f"GHSA{id[4:].lower()}"
     return id if FLAW_ID.fullmatch(id) or id.startswith("CVE-") else id.lower()
+
+
+def flaw_id(typed: str) -> str | None:
+    """The id that a person means, if the text is one. `2023-44487` is a CVE."""
+    ids = canonical(typed), f"CVE-{typed.strip()}"
+    return next((id for id in ids if FLAW_ID.fullmatch(id) or _UUID.fullmatch(id)), None)

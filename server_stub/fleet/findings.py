@@ -37,6 +37,17 @@ OBSTACLES = {
     "other build": "only another publisher's build is on offer, which may lack the fix",
     "needs restart": "the fix is installed, but the old version still runs",
 }
+REMEDIES = {
+    "ignored": "Take the rule out of its agent's config, or accept the risk.",
+    "held": "Lift the hold when the package may change, or accept the risk.",
+    "pinned": "Change or remove the pin, or accept the risk.",
+    "needs Pro": "Attach it with `sudo pro attach`, or move to a release with free security updates.",
+    "not offered": "On a system, make sure that its security source is on and its mirror current. "
+    "In a project, raise the version that it requires.",
+    "not checked": "Then its agent gives the command.",
+    "other build": "Ask that publisher, or go back to the distribution's package.",
+    "needs restart": "Restart what uses it, or reboot for a kernel.",
+}
 OBSTACLE = case(
     (findings.c.ignored, "ignored"), (findings.c.phasing.in_(OBSTACLES), findings.c.phasing), else_=None
 )

@@ -5,13 +5,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, select
+from sqlalchemy import ColumnElement, Connection, exists, select
 
 from server_stub.ecosystems import ecosystem_of, version_key
 from server_stub.ecosystems.base import Distribution
 from server_stub.fleet.findings import IS_UPDATE, OPEN
 from server_stub.store.columns import AnyRow, AnySelect
-from server_stub.store.tables import findings, fixes, inventory_packages, packages, places
+from server_stub.store.tables import findings, fixes, inventory_packages, machines, packages, places
 
 Kind = Literal["system", "container", "project", "process", "other"]
 Gap = Literal["named", "no inventory", "failed"]
@@ -27,6 +27,11 @@ INSTALLED = places.join(inventory_packages, inventory_packages.c.inventory_id ==
 LINES = select(
     *places.c["machine_id", "checker", "kind", "found"], places.c.name.label("place"), packages
 ).select_from(INSTALLED)
+_ITS = exists().where(places.c.machine_id == machines.c.id)
+LACKS_INVENTORY = ~_ITS | _ITS.where(
+    (places.c.gap == "named") | (places.c.gap == "no inventory") & (places.c.kind != "container")
+)
+"""Of a machine: it sends none, or only a part. Containers that it does not look into are told apart."""
 
 UPDATES = (
     select(

@@ -1,8 +1,10 @@
 """Finding, listing, releasing, retiring and deleting machines."""
 
+import re
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 
-from sqlalchemy import ColumnElement, Connection, Executable, func, literal, select
+from sqlalchemy import ColumnElement, Connection, Executable, func, literal, select, true
 
 from server_stub.fleet.dates import note_changed_history
 from server_stub.fleet.findings import EXPLOITED, OPEN
@@ -17,6 +19,7 @@ CLONE_REMEDY = (
     "Give each a hostname of its own, or set `hostname` in its agent's config. "
     "The flag ends by itself about a day later."
 )
+_PLAIN_HOST = re.compile(r"(?!(all|ungrouped)$)\w[\w.-]*", re.ASCII)
 
 
 def hostname_key(hostname: str) -> str:
@@ -43,6 +46,20 @@ def machine_rows(status: ColumnElement[str], which: ColumnElement[bool] = ACTIVE
 
 def has_tag(tag: str) -> ColumnElement[bool]:
     return machines.c.id.in_(select(machine_tags.c.machine_id).where(machine_tags.c.tag == tag))
+
+
+def with_any_tag(tags: Sequence[str]) -> ColumnElement[bool]:
+    """Every machine if there is none."""
+    tagged = select(machine_tags.c.machine_id).where(machine_tags.c.tag.in_(tags))
+    return machines.c.id.in_(tagged) if tags else true()
+
+
+def plain_hosts(hostnames: Iterable[str]) -> tuple[list[str], list[str]]:
+    """Sorted, and apart from those that Ansible or ssh would read as a pattern or an option.
+    A host chooses its own name, and must not choose others by it."""
+    names = sorted(set(hostnames))
+    plain = dict.fromkeys(filter(_PLAIN_HOST.fullmatch, names))
+    return list(plain), [name for name in names if name not in plain]
 
 
 def hostname_contains(text: str) -> ColumnElement[bool]:

@@ -37,6 +37,13 @@ RATING = (
 )
 """What a reason needs of a fix, beside its worst flaw."""
 EXPOSURE = case({name: rank for rank, name in enumerate(EXPOSURES[:2])}, value=findings.c.exposure, else_=2)
+MOST_URGENT_FIRST = (
+    *RANK,
+    ~findings.c.security,
+    URGENCY,
+    EXPOSURE,
+    *findings.c["first_seen_at", "package", "name", "id"],
+)
 
 _FLAW = select(flaws).where(flaws.c.id == bindparam("id"))
 

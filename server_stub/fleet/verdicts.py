@@ -77,7 +77,8 @@ def _doubts(
     if flaw.unnamed:
         yield flaw.unnamed
     if not any(place.inventory_id and place.kind != "process" for place in own):
-        yield f"It sends no inventory; {_SEND_ONE}."
+        remedy = "a check failed, and its page has the cause" if machine.check_failed else _SEND_ONE
+        yield f"It sends no inventory; {remedy}."
     if machine.status == "stale":
         yield "It has stopped reporting; run `sudo update-agent doctor` on it."
     if machine.cloned:

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 from collections.abc import Callable, Iterator
 from datetime import datetime
 from html import escape
@@ -13,6 +12,7 @@ from markupsafe import Markup
 from pydantic_core import to_json
 
 from protocol.text import shorten, some_of
+from server_stub.fleet.machines import plain_hosts
 from server_stub.portions import portions
 from server_stub.problems import Invalid
 from server_stub.queries.cells import cell_text, spreadsheet_cell
@@ -22,7 +22,6 @@ from server_stub.queries.run import Result
 FormatName = Literal["json", "csv", "html", "hosts"]
 
 _ROWS_AT_ONCE = 500
-_PLAIN_HOST = re.compile(r"(?!(all|ungrouped)$)\w[\w.-]*", re.ASCII)
 _TEMPLATES = Environment(
     loader=PackageLoader("server_stub.queries"),
     autoescape=True,
@@ -112,12 +111,11 @@ def chart_of(result: Result) -> Markup:
 
 
 def _hosts(result: Result) -> Iterator[str]:
-    """For `ansible --limit @FILE`. A host chooses its own name, and must not choose others by it."""
+    """For `ansible --limit @FILE`."""
     if "hostname" not in result.rows.fields:
         raise Invalid({"format": [f"cannot be hosts, since {result.run.query.key} has no field hostname"]})
-    names = sorted({record["hostname"] for record in result.records()} - {None})
-    plain = [name for name in names if _PLAIN_HOST.fullmatch(name)]
-    if refused := sorted({*names} - {*plain}):
+    plain, refused = plain_hosts(filter(None, (record["hostname"] for record in result.records())))
+    if refused:
         listed = some_of(repr(shorten(name, 80)) for name in refused)
         result.warnings.insert(0, f"Left out, as Ansible or ssh would read a pattern or an option: {listed}.")
     if not plain:

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from sqlalchemy import exists, func, select
+from sqlalchemy import func, select
 
 from protocol.text import plural
-from server_stub.fleet.installed import INSTALLED, among
+from server_stub.fleet.installed import INSTALLED, LACKS_INVENTORY, among
 from server_stub.fleet.machines import CLONED, as_like
 from server_stub.queries.definition import Asked, Parameter, Query
 from server_stub.queries.filters import HOSTNAME, TAG, blind_machines, closed_containers, count_machines
@@ -51,11 +51,7 @@ def _rows(asked: Asked) -> Rows:
 
 
 def _doubts(asked: Asked) -> Iterator[str]:
-    its = exists().where(places.c.machine_id == machines.c.id)
-    lacking = its.where(
-        (places.c.gap == "named") | (places.c.gap == "no inventory") & (places.c.kind != "container")
-    )
-    if count := count_machines(asked, ~its | lacking):
+    if count := count_machines(asked, LACKS_INVENTORY):
         yield f"Packages may be missing for {plural(count, 'machine')} with no inventory, or only a part."
     if count := count_machines(asked, CLONED):
         yield f"Several machines share {plural(count, 'hostname')}, whose rows are those of any of them."

@@ -2,30 +2,38 @@
 
 from collections.abc import Sequence
 from itertools import islice
-from typing import Annotated, Any, Literal
-from urllib.parse import urlencode
+from typing import Any, Literal
 
-from fastapi import Query, Request, Response
-from sqlalchemy import ColumnElement, Connection, exists, func, or_, select, true
+from fastapi import Request, Response
+from sqlalchemy import ColumnElement, Connection, exists, func, select, true
 
-from server_stub.feeds.entries import FLAW_ID, canonical
+from server_stub.feeds.entries import flaw_id
 from server_stub.findings.needs import feed_notes
 from server_stub.fleet.exceptions import accepted
 from server_stub.fleet.findings import on_machines
-from server_stub.fleet.machines import ACTIVE, has_tag, hostname_contains, machine_rows
+from server_stub.fleet.machines import ACTIVE, machine_rows, with_any_tag
 from server_stub.fleet.overview import beside_status, count_states, in_state, tags_in_use
 from server_stub.fleet.patch_first import PatchFirst
+from server_stub.fleet.search import flaws_like, hosts_like, packages_like
 from server_stub.fleet.status import machine_status, trouble_rank
 from server_stub.fleet.trend import RecentDays
 from server_stub.store.rows import sort_terms
-from server_stub.store.tables import findings, machines, packages
+from server_stub.store.tables import findings, machines
 from server_stub.web.dependencies import ThisReceiver
 from server_stub.web.pages.guard import page_router
-from server_stub.web.pages.rendering import PageNumber, page_of, redirect, render
+from server_stub.web.pages.links import chosen_tags, tag_filters, to, to_package
+from server_stub.web.pages.patching import patch_day
+from server_stub.web.pages.rendering import PageNumber, go_to, page_of, render
 
 _SIZE = 50
 _MOST_TAGS = 24
 _LEADERS = 5
+_MOST_FOUND = 12
+_TO_PATCH = {
+    "exploited": ("findings", {"exploited": "true", "accepted": "false"}),
+    "overdue": ("overdue", {}),
+    "security": ("machine_status", {"status": "security"}),
+}
 
 _State = Literal[
     "",
@@ -47,19 +55,19 @@ router = page_router("read")
 def fleet_page(
     request: Request,
     receiver: ThisReceiver,
-    tag: Annotated[Sequence[str], Query(max_length=100)] = (),
     status: _State = "",
     q: str = "",
     sort: str = "",
     page: PageNumber = 0,
 ) -> Response:
-    chosen, text, now = list(dict.fromkeys(filter(None, tag))), q.strip(), receiver.clock()
-    of_tags = [("tag", f"\\{name}" if name.startswith("-") else name) for name in chosen]
-    tagged = [or_(*map(has_tag, chosen))] if chosen else []
+    chosen, text, now = chosen_tags(request), q.strip(), receiver.clock()
+    tagged = [with_any_tag(chosen)] if chosen else []
     recent_days: RecentDays = request.app.state.recent_days
     with receiver.database.read() as connection:
-        if text and (query := _searched_for(connection, text)):
-            return redirect(request, f"reports/{query[0]}?{urlencode([query[1], *of_tags])}")
+        flaws, packages = _search(connection, text)
+        answer = _only_answer(request, text, flaws, packages)
+        if answer and not connection.scalar(select(exists().where(ACTIVE, hosts_like(text)))):
+            return go_to(answer)
         if not (fleet_size := connection.scalar(select(func.count()).select_from(machines).where(ACTIVE))):
             return render(request, "welcome.html")
         current = machine_status(connection, now)
@@ -70,7 +78,7 @@ def fleet_page(
             **{name: [machines.c[name]] for name in ("total_updates", "last_report_at")},
         }
         [(field, descending)] = [order] = sort_terms([sort or "status"], sortable)
-        matching = [*tagged, hostname_contains(text) if text else true()]
+        matching = [*tagged, hosts_like(text) if text else true()]
         counts = count_states(connection, current, *matching)
         beside = {one.name: one for one in beside_status(connection, now)}
         for name, holds in beside.items():
@@ -95,16 +103,33 @@ def fleet_page(
             "accepting": connection.scalar(select(exists().select_from(findings).where(is_accepted))),
             "feeds": feed_notes(connection, now),
         }
-    asked = {"status": status, "chosen": chosen, "of_tags": of_tags, "q": q, "order": order}
+    asked: dict[str, Any] = {
+        "status": status,
+        "q": text,
+        "order": order,
+        "ansible": None if text else _ansible(request, status),
+    }
+    asked |= {"found_flaws": flaws, "found_packages": packages, "most_found": _MOST_FOUND}
     totals = {"part": part, "total": counts[status], "counts": counts, "fleet_size": fleet_size}
     return render(request, "fleet.html", **asked, **totals, **shown)
 
 
-def _searched_for(connection: Connection, text: str) -> tuple[str, tuple[str, str]] | None:
-    """The query that answers it, unless it is part of a hostname."""
-    if connection.scalar(select(exists().where(hostname_contains(text)))):
-        return None
-    if FLAW_ID.fullmatch(id := canonical(text)):
-        return "vulnerability", ("id", id)
-    named = or_(*(column.in_([text, text.lower()]) for column in packages.c["name", "feed_name"]))
-    return ("installed", ("name", text)) if connection.scalar(select(exists().where(named))) else None
+def _search(connection: Connection, text: str) -> tuple[list[str], list[str]]:
+    if not text:
+        return [], []
+    return flaws_like(connection, text, _MOST_FOUND + 1), packages_like(connection, text, _MOST_FOUND + 1)
+
+
+def _only_answer(request: Request, text: str, flaws: list[str], packages: list[str]) -> str | None:
+    """The link to it, if the text is its whole name."""
+    if flaws == [flaw_id(text)] and not packages:
+        return to(request, f"flaws/{flaws[0]}")
+    if [name.lower() for name in packages] == [text.lower()] and not flaws:
+        return to_package(request, packages[0])
+    return None
+
+
+def _ansible(request: Request, state: str) -> str | None:
+    """For the lists of machines that have something to patch."""
+    query, filters = _TO_PATCH.get(state, ("", {}))
+    return patch_day(query, [*filters.items(), *tag_filters(request)]) if query else None

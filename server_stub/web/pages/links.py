@@ -23,11 +23,14 @@ def chosen_tags(request: Request) -> list[str]:
     return list(dict.fromkeys(filter(None, tags)))
 
 
+def tag_filters(request: Request) -> list[tuple[str, str]]:
+    """The chosen tags, as a query takes them."""
+    return [("tag", f"\\{tag}" if tag.startswith("-") else tag) for tag in chosen_tags(request)]
+
+
 def to(request: Request, place: str, /, **parameters: _Value) -> str:
     """`place` is below the dashboard's root, without a first slash. `tag=None` drops the chosen tags."""
-    tags = chosen_tags(request)
-    if _is_query(place):
-        tags = [f"\\{tag}" if tag.startswith("-") else tag for tag in tags]
+    tags = [tag for _, tag in tag_filters(request)] if _is_query(place) else chosen_tags(request)
     return root_of(request) + quote(place, safe="/@:") + _query({"tag": tags, **parameters})
 
 

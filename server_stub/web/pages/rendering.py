@@ -1,8 +1,10 @@
 """From a template to an answer."""
 
 import re
+from collections.abc import Iterable
 from datetime import datetime
 from functools import partial
+from itertools import islice
 from typing import Annotated
 
 from fastapi import Query, Request, Response
@@ -13,8 +15,8 @@ from markupsafe import Markup, escape
 from protocol import status_of
 from protocol.duration import rough_duration
 from protocol.text import printable, printable_lines, shorten
-from server_stub.feeds.entries import FLAW_ID, SEVERITIES
-from server_stub.fleet.findings import OBSTACLES
+from server_stub.feeds.entries import FLAW_ID, SEVERITIES, flaw_id
+from server_stub.fleet.findings import OBSTACLES, REMEDIES
 from server_stub.fleet.patch_first import chance, reason_for
 from server_stub.fleet.reports import made_long_before
 from server_stub.queries.labels import heading, in_words, label
@@ -78,6 +80,10 @@ def _count_of(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def _first_in(wanted: Iterable[int], ordered: Iterable[int], most: int) -> list[int]:
+    return list(islice(filter(set(wanted).__contains__, ordered), most))
+
+
 def _since(time: datetime, now: datetime, suffix: str = " ago") -> Markup:
     exact = time.isoformat(timespec="seconds")
     hover = f"{exact[:10]} {exact[11:19]} UTC"
@@ -94,14 +100,14 @@ _TEMPLATES = Environment(
     auto_reload=False,
 )
 _TEMPLATES.globals.update(
-    asset_path=asset_path, reason_for=reason_for, status_of=status_of, obstacles=OBSTACLES
+    asset_path=asset_path, reason_for=reason_for, status_of=status_of, obstacles=OBSTACLES, remedies=REMEDIES
 )
-_TEMPLATES.tests.update(made_long_before=made_long_before, flaw_id=FLAW_ID.fullmatch)
+_TEMPLATES.tests.update(made_long_before=made_long_before, flaw_id=flaw_id)
 _TEMPLATES.filters.update(
     lines=_lines, count_of=_count_of, since=_since, shorten=shorten, number="{:,}".format
 )
 _TEMPLATES.filters.update(chance=chance, severity=SEVERITIES.__getitem__, around_flaws=_FLAW_IN_TEXT.split)
-_TEMPLATES.filters.update(heading=heading, label=label, in_words=in_words)
+_TEMPLATES.filters.update(heading=heading, label=label, in_words=in_words, first_in=_first_in)
 _TEMPLATES.globals.update(split_filter=split_filter)
 
 

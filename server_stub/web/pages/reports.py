@@ -21,6 +21,7 @@ from server_stub.web.downloads import download, in_turn
 from server_stub.web.errors import refusal_for
 from server_stub.web.pages.guard import page_router
 from server_stub.web.pages.links import to
+from server_stub.web.pages.patching import patch_day
 from server_stub.web.pages.rendering import PageNumber, go_to, page_of, render
 
 _SIZE = 100
@@ -88,8 +89,16 @@ def _one_page(receiver: Receiver, run: Run, page: int) -> dict[str, Any]:
             "chart": chart_of(result),
             "columns": _columns(result, records),
             "feeds": feed_notes(connection, result.asked.now),
+            "ansible": _ansible(run),
             "of_feeds": feed_warnings(connection, result.asked.now),
         }
+
+
+def _ansible(run: Run) -> str | None:
+    """For the lists of what is to be patched."""
+    if run.query.key not in ("overdue", "findings", "pending_updates"):
+        return None
+    return patch_day(run.query.key, run.filters, run.given.get("package", ()))
 
 
 def _columns(result: Result, records: Sequence[Record]) -> Sequence[str]:

@@ -1,7 +1,7 @@
 """What a machine's page shows of each checker. However long the report, it holds only that much."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -11,12 +11,12 @@ from sqlalchemy import BigInteger, Connection, bindparam, case, func, select
 from protocol.text import shorten
 from server_stub.fleet.deadlines import Deadlines
 from server_stub.fleet.exceptions import accepted
-from server_stub.fleet.findings import IS_UPDATE, LISTED, OPEN, URGENCY, flaws_of
-from server_stub.fleet.patch_first import EXPOSURE, RANK, RATING
+from server_stub.fleet.findings import IS_UPDATE, LISTED, OPEN, flaws_of
+from server_stub.fleet.patch_first import MOST_URGENT_FIRST, RATING
 from server_stub.fleet.reports import opened_report
 from server_stub.store.columns import AnyRow, storable
 from server_stub.store.rows import for_one_page
-from server_stub.store.tables import findings, fixes, places
+from server_stub.store.tables import findings, fixes, hints, places
 
 _MOST_ROWS = 2000
 _LONGEST_TEXT = 100_000
@@ -25,13 +25,6 @@ _SHORT_TEXT = 100
 _MOST_RESULTS = 10  # of one checker
 
 _UPDATE = findings.c
-_MOST_URGENT_FIRST = (
-    *RANK,
-    ~_UPDATE.security,
-    URGENCY,
-    EXPOSURE,
-    *_UPDATE["first_seen_at", "package", "name", "id"],
-)
 _WORST = flaws_of(select(bindparam("fix", type_=BigInteger))).limit(10)
 
 
@@ -44,17 +37,13 @@ class Section:
     updates: list[AnyRow] = field(default_factory=list)
     ignored: list[AnyRow] = field(default_factory=list)
     out_of_reach: list[AnyRow] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
     unseen: list[str] = field(default_factory=list)
     failed: bool = False
 
     @property
     def groups(self) -> list[list[AnyRow]]:
-        """The updates that are one step of one source package, the most urgent first."""
-        groups = defaultdict(list)
-        for update in self.updates:
-            step = update.fix_id or (update.current_version, update.new_version, update.type, update.priority)
-            groups[update.package, step, update.source, update.phasing].append(update)
-        return list(groups.values())
+        return in_steps(self.updates)
 
     @property
     def state(self) -> str:
@@ -70,6 +59,15 @@ class Findings(NamedTuple):
     more_sections: bool
     unlisted: bool  # another agent may count updates without listing them, and then no checker is OK
     worst: dict[int, Sequence[AnyRow]]  # a few flaws of each fix
+
+
+def in_steps(rows: Iterable[AnyRow]) -> list[list[AnyRow]]:
+    """Findings that are one step of one source package go together. Their order stays."""
+    groups = defaultdict(list)
+    for row in rows:
+        step = row.fix_id or (row.current_version, row.new_version, row.type, row.priority)
+        groups[row.checker, row.package, step, row.source, row.place, row.phasing, row.ignored].append(row)
+    return list(groups.values())
 
 
 def findings_of(connection: Connection, machine: AnyRow, now: datetime, most: int) -> Findings:
@@ -88,6 +86,9 @@ def findings_of(connection: Connection, machine: AnyRow, now: datetime, most: in
     )
     for checker, name in connection.execute(unseen.order_by(places.c.id)):
         sections.get(checker, Section(checker)).unseen.append(name)
+    given = select(*hints.c["checker", "text"]).where(hints.c.machine_id == machine.id).order_by(hints.c.id)
+    for checker, text in connection.execute(given):
+        sections.get(checker, Section(checker)).hints.append(text)
     worst = {
         id: connection.execute(_WORST, {"fix": id}).all()
         for id in {row.fix_id for row in rows if row.flaw_count}
@@ -109,7 +110,7 @@ def _open_rows(connection: Connection, machine_id: int, now: datetime, most: int
         *RATING,
         case((LISTED, Deadlines(connection).due_at)).label("due_at"),
         accepted(connection, now).label("accepted"),
-        func.row_number().over(partition_by=lists, order_by=_MOST_URGENT_FIRST).label("number"),
+        func.row_number().over(partition_by=lists, order_by=MOST_URGENT_FIRST).label("number"),
         func.count().over(partition_by=lists).label("in_all"),
     ).outerjoin_from(findings, fixes, fixes.c.id == _UPDATE.fix_id)
     rows = ranked.where(_UPDATE.machine_id == machine_id, OPEN, _UPDATE.kind != "unlisted").subquery()
@@ -135,11 +136,9 @@ def _add_results(sections: dict[str, Section], results: list[dict[str, Any]], mo
 
 
 def _texts(result: dict[str, Any], longest: int) -> dict[str, str]:
-    """A command is given whole or not at all."""
     texts: dict[str, str] = {
         name: shorten(result[name], longest) for name in ("summary", "error") if name in result
     }
     if failure := result.get("automatic_updates", {}).get("failure"):
         texts["updater_failure"] = shorten(failure, longest)
-    hint = result.get("update_hint", "")
-    return {**texts, "update_hint": hint if len(hint) <= longest else ""}
+    return texts

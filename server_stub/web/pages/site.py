@@ -11,9 +11,11 @@ from server_stub.web.pages import (
     exceptions,
     export_form,
     exports,
+    flaw,
     fleet,
     login,
     machine,
+    package,
     reports,
     updates,
 )
@@ -24,17 +26,8 @@ def add_pages(app: FastAPI) -> None:
     app.state.recent_days = RecentDays()
     app.include_router(login.open_router)
     for pages in (
-        fleet,
-        machine,
-        updates,
-        reports,
-        export_form,
-        exports,
-        badges,
-        exceptions,
-        admin,
-        login,
-        assets,
+        *(fleet, machine, flaw, package, updates),
+        *(reports, export_form, exports, badges, exceptions, admin, login, assets),
     ):
         app.include_router(pages.router)
     for status in 404, 405, 500:

@@ -1,21 +1,23 @@
-"""The updates page: by package, and for one package by machine."""
+"""The updates page: what is pending, by package."""
 
-from collections import defaultdict
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 from fastapi import Request, Response
-from sqlalchemy import ColumnElement, Connection, func, select
+from sqlalchemy import select
 
 from protocol import UpdateType
-from server_stub.fleet.findings import PENDING
-from server_stub.fleet.machines import machine_rows
+from server_stub.findings.needs import feed_notes
+from server_stub.fleet.findings import OPEN, on_machines
+from server_stub.fleet.machines import with_any_tag
 from server_stub.fleet.overview import count_states
+from server_stub.fleet.search import fits
 from server_stub.fleet.status import machine_status
-from server_stub.fleet.updates import MOST_OF_A_MACHINE, commonest_versions, pending_packages
-from server_stub.store.rows import Rows, for_one_page
-from server_stub.store.tables import findings, machines
+from server_stub.fleet.updates import commonest_versions, count_waiting, ranked_packages
+from server_stub.store.tables import findings
 from server_stub.web.dependencies import ThisReceiver
 from server_stub.web.pages.guard import page_router
+from server_stub.web.pages.links import chosen_tags
+from server_stub.web.pages.package import package_page
 from server_stub.web.pages.rendering import PageNumber, page_of, render
 
 _SIZE = 50
@@ -33,46 +35,26 @@ def updates_page(
     type: Literal["", UpdateType] = "",
     page: PageNumber = 0,
 ) -> Response:
-    chosen = [findings.c.type == type] if type else []
+    if name:
+        return package_page(request, receiver, name, type, page)
+    tags, now = chosen_tags(request), receiver.clock()
+    tagged = [on_machines(with_any_tag(tags))] if tags else []
+    chosen = [*tagged, *[findings.c.type == type] * bool(type)]
+    if text := q.strip():
+        pairs = select(*findings.c["package", "name"]).where(OPEN).distinct().subquery().c
+        chosen.append(
+            findings.c.name.in_(select(pairs.name).where(fits(pairs.name, text) | fits(pairs.package, text)))
+        )
     with receiver.database.read() as connection:
-        status = machine_status(connection, receiver.clock())
-        if name:
-            shown = _by_machine(connection, status, [findings.c.name == name, *chosen], page)
-        else:
-            shown = _by_package(connection, chosen, q.strip(), page)
-        states = count_states(connection, status)
-    asked = {"q": q, "name": name, "type": type, "types": get_args(UpdateType)}
-    return render(request, "package.html" if name else "updates.html", counts=states, **asked, **shown)
-
-
-def _by_package(
-    connection: Connection, chosen: list[ColumnElement[bool]], text: str, page: int
-) -> dict[str, Any]:
-    rows = pending_packages(lambda name: name.icontains(text, autoescape=True), *chosen)
-    listed, total = rows.page(connection, (), part := slice(page * _SIZE, (page + 1) * _SIZE))
-    if not listed:
-        listed, total = rows.page(connection, (), part := page_of(total, page, _SIZE))
-    for package in listed:
-        package["versions"], package["more"] = commonest_versions(connection, package, _MOST_VERSIONS)
-    return {"packages": listed, "part": part, "total": total}
-
-
-def _by_machine(
-    connection: Connection, status: ColumnElement[str], chosen: list[ColumnElement[bool]], page: int
-) -> dict[str, Any]:
-    waits = machines.c.id.in_(select(findings.c.machine_id).where(PENDING, *chosen))
-    listed = Rows(machine_rows(status).where(waits), {}, [machines.c.hostname_key])
-    total = listed.count(connection)
-    waiting = list(listed.read(connection, (), part := page_of(total, page, _SIZE)))
-    place = (
-        func.row_number().over(partition_by=findings.c.machine_id, order_by=findings.c.id).label("place_in")
-    )
-    theirs = (findings.c.machine_id + 0).in_([machine["id"] for machine in waiting])
-    pending = select(findings, place).where(PENDING, *chosen, theirs).subquery()
-    shown = (
-        select(pending).where(pending.c.place_in <= MOST_OF_A_MACHINE).order_by(*pending.c["place_in", "id"])
-    )
-    rows = defaultdict(list)
-    for row in for_one_page(connection, shown):
-        rows[row.machine_id].append(row)
-    return {"waiting": [(machine, rows[machine["id"]]) for machine in waiting], "part": part, "total": total}
+        rows = ranked_packages(*chosen)
+        listed, total = rows.page(connection, (), part := slice(page * _SIZE, (page + 1) * _SIZE))
+        if not listed:
+            listed, total = rows.page(connection, (), part := page_of(total, page, _SIZE))
+        for one in listed:
+            one["versions"], one["more"] = commonest_versions(connection, one, _MOST_VERSIONS, *tagged)
+            counts = count_waiting(connection, one, *tagged) if one["fixes"] > 1 else [one["machines"]] * 2
+            one["machines"], one["with_flaw"] = counts
+        states = count_states(connection, machine_status(connection, now), with_any_tag(tags))
+        feeds = feed_notes(connection, now)
+    shown = {"packages": listed, "part": part, "total": total, "counts": states, "feeds": feeds}
+    return render(request, "updates.html", q=q, type=type, types=get_args(UpdateType), **shown)

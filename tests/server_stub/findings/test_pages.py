@@ -38,7 +38,7 @@ def test_the_dashboard_leads_with_what_to_patch_and_links_to_the_machines(fleet,
     for path, hosts in ("/", ["db", "web-01"]), ("/?tag=eu", ["web-01"]):
         text, link = leaders(reader, path)[0]
         assert text.startswith(
-            f"Exploited nghttp2 apt Fixes {CVE}, which is being exploited (CISA KEV). {len(hosts)} machine"
+            f"Exploited nghttp2 apt Fixes {CVE} , which is being exploited (CISA KEV). {len(hosts)} machine"
         )
         assert [row.split()[0] for row in reader.rows(link[1:])] == hosts
 
@@ -50,19 +50,6 @@ def test_a_package_in_many_versions_takes_one_place_among_the_leaders(fleet, rea
     fleet.send(apt(deb("other", "1", "2", type="security")), system=DEBIAN)
     said = [re.search(r"(\d+) machines? waiting for (\w+)", text) for text, _ in leaders(reader)]
     assert [found.groups() for found in said] == [("30", "kernel"), ("1", "other")]
-
-
-def test_the_search_takes_a_cve_or_a_package(fleet, reader):
-    fleet.send(apt(installed=[("libssl3", "3", "openssl"), ("web", "1")]), system=DEBIAN)
-
-    def leads_to(text):
-        return reader.client.get("/", params={"q": text}).headers.get("location")
-
-    assert leads_to(f" {CVE.lower()} ") == f"./reports/vulnerability?id={CVE}"
-    assert leads_to("openssl") == "./reports/installed?name=openssl"
-    assert leads_to("web") is None and leads_to("ssl") is None
-    assert "reports/installed?name=%2Assl%2A" in reader.html("/?q=ssl")
-    assert reader.rows(f"/reports/vulnerability?id={CVE}")[0].startswith("web-01 OK Unknown")
 
 
 def test_a_machines_updates_are_grouped_and_a_kernel_shows_its_worst_few(fleet, reader):

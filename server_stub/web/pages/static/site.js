@@ -18,10 +18,14 @@ async function copy(button) {
   setTimeout(() => (button.textContent = "Copy"), 2000);
 }
 
-for (const button of document.querySelectorAll("[data-copy]")) {
-  button.hidden = false;
-  button.addEventListener("click", () => copy(button));
+function offerCopying(part) {
+  for (const button of part.querySelectorAll("[data-copy]")) {
+    button.hidden = false;
+    button.addEventListener("click", () => copy(button));
+  }
 }
+
+offerCopying(document);
 
 document.addEventListener("keydown", (event) => {
   const asking = document.querySelector(".confirm[open]");
@@ -45,7 +49,10 @@ function replaceLiveParts(fresh) {
     const next = fresh.getElementById(part.id);
     if (!next) return location.reload(); // the first machine came, or the last one went
     const focused = part.contains(document.activeElement) && document.activeElement.getAttribute("href");
+    const folds = [...part.querySelectorAll("details")];
+    next.querySelectorAll("details").forEach((fold, place) => (fold.open = folds[place]?.open ?? false));
     part.replaceWith(next);
+    offerCopying(next);
     if (focused) next.querySelector(`[href="${CSS.escape(focused)}"]`)?.focus({ preventScroll: true });
   }
   document.title = fresh.title;

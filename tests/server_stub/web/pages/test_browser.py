@@ -73,10 +73,10 @@ def test_sign_in_filter_open_a_machine_and_revoke_a_token(site, new_page, viewpo
     expect(page.get_by_role("heading", level=1)).to_have_text("db-02.example.com")
     audit(page)
     page.get_by_role("link", name="libssl3").click()
-    expect(names(page)).to_have_count(4)
+    expect(names(page)).to_have_count(3)  # those with the tag
     audit(page)
     page.get_by_role("link", name="Updates", exact=True).click()
-    expect(names(page).first).to_have_text("libssl3")
+    expect(names(page).first).to_have_text("libxml2")
     audit(page)
 
     name = f"{scheme}-{viewport['width']}"
@@ -120,7 +120,7 @@ def test_it_works_by_keyboard_without_javascript(site, new_page):
     page = new_page(java_script_enabled=False)
 
     def tab_to(text):
-        for _ in range(60):
+        for _ in range(80):
             page.keyboard.press("Tab")
             if text in "".join(page.locator(":focus").all_text_contents()):
                 return page.keyboard.press("Enter")

@@ -64,7 +64,7 @@ def test_search_tags_and_sorting(mixed, reader):
 
 def test_paging_keeps_the_filters(mixed, reader, monkeypatch):
     monkeypatch.setattr("server_stub.web.pages.fleet._SIZE", 1)
-    assert 'rel="next" href="?tag=web&amp;page=1"' in reader.html("/?tag=web")
+    assert 'rel="next" href="?tag=web&amp;page=1#list"' in reader.html("/?tag=web")
     assert reader.names("/?tag=web&page=1") == reader.names("/?tag=web&page=99") == ["behind"]
 
 

@@ -1,0 +1,175 @@
+"""One package across the fleet: who needs it, who has which version, and the commands that they suggest."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, and_, case, exists, func, select, union
+
+from server_stub.ecosystems import ecosystem_of
+from server_stub.ecosystems.orders import dpkg
+from server_stub.fleet.deadlines import Deadlines
+from server_stub.fleet.exceptions import accepted
+from server_stub.fleet.findings import IS_UPDATE, LISTED, OPEN, any_row, on_machines
+from server_stub.fleet.installed import INSTALLED, among
+from server_stub.fleet.patch_first import MOST_URGENT_FIRST, RATING
+from server_stub.store.columns import AnyRow, AnySelect
+from server_stub.store.rows import for_one_page
+from server_stub.store.tables import findings, fixes, hints, machines, packages, places
+
+_MOST_SOURCES = 10
+_MOST_ROWS = 100  # of one machine
+_MOST_HELD = 50_000  # pairs of a version and a machine
+
+_WITH_FIX = findings.outerjoin(fixes, fixes.c.id == findings.c.fix_id)
+_IS_NEEDED = (IS_UPDATE & ~findings.c.ignored) | LISTED
+
+
+class Version(NamedTuple):
+    version: str
+    machine_ids: set[int]
+    kinds: set[str]
+    """Of the places that have it."""
+
+
+class Command(NamedTuple):
+    checker: str
+    text: str
+    machine_ids: list[int]
+
+
+def open_named(named: ColumnElement[bool]) -> ColumnElement[bool]:
+    """The open updates whose own name fits. It spells out what the index starts with."""
+    return OPEN & IS_UPDATE & findings.c.ignored.in_([True, False]) & named
+
+
+def sources_of(connection: Connection, name: str) -> list[str]:
+    """The source packages that a source's or a binary's name stands for."""
+    found = union(
+        select(findings.c.package).where(OPEN, findings.c.package == name),
+        select(findings.c.package).where(open_named(findings.c.name == name)),
+        select(packages.c.source_package).where(packages.c.name == name),
+        select(packages.c.source_package).where(packages.c.source_package == name),
+    )
+    return sorted(connection.scalars(found.limit(_MOST_SOURCES)))
+
+
+class Package:
+    """`which` is a condition on `machines`, and `chosen` are conditions on `findings`."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        now: datetime,
+        name: str,
+        which: ColumnElement[bool],
+        *chosen: ColumnElement[bool],
+    ) -> None:
+        self._connection, self._now, self._which = connection, now, which
+        spellings = ((one, sources_of(connection, one)) for one in dict.fromkeys([name, name.lower()]))
+        self.name, self.sources = next((pair for pair in spellings if pair[1]), (name, []))
+        self.own = and_(OPEN, findings.c.package.in_(self.sources), on_machines(which), *chosen)
+        self.is_accepted = accepted(connection, now)
+        self._due_at = case((LISTED, Deadlines(connection).due_at))
+
+    def _needed(self, *columns: Any) -> AnySelect:
+        return select(*columns).select_from(_WITH_FIX).where(self.own, _IS_NEEDED)
+
+    def needing(self) -> list[AnyRow]:
+        """A row for each machine that needs it: first the exploited, then the overdue, then by name."""
+        counts = ~findings.c.ignored & ~self.is_accepted
+        due_at = func.min(case((counts, self._due_at)))
+        own = self._needed(
+            findings.c.machine_id,
+            any_row(fixes.c.exploited_since.is_not(None)).label("exploited"),
+            any_row(IS_UPDATE & ~findings.c.ignored).label("pending"),
+            any_row(LISTED & ~self.is_accepted).label("listed"),
+            any_row(self.is_accepted).label("accepted"),
+            due_at.label("due_at"),
+        )
+        each = own.group_by(findings.c.machine_id).subquery()
+        overdue = case((each.c.due_at <= self._now, True), else_=False).label("overdue")
+        rows = select(each, overdue, machines.c.hostname).join(machines, machines.c.id == each.c.machine_id)
+        ordered = rows.order_by(~each.c.exploited, ~overdue, machines.c.hostname_key)
+        return list(self._connection.execute(ordered))
+
+    def findings_on(self, machine_ids: Sequence[int]) -> dict[int, list[AnyRow]]:
+        """Each machine gets its first rows before any gets its later ones."""
+        number = func.row_number().over(partition_by=findings.c.machine_id, order_by=MOST_URGENT_FIRST)
+        facts = self._due_at.label("due_at"), self.is_accepted.label("accepted"), number.label("number")
+        theirs = (findings.c.machine_id + 0).in_(machine_ids)
+        rows = self._needed(findings, *RATING, *facts).where(theirs).subquery()
+        shown = select(rows).where(rows.c.number <= _MOST_ROWS).order_by(*rows.c["number", "id"])
+        by_machine = defaultdict(list)
+        for row in for_one_page(self._connection, shown):
+            by_machine[row.machine_id].append(row)
+        return by_machine
+
+    def fix_ids(self) -> AnySelect:
+        return select(findings.c.fix_id).where(self.own)
+
+    def checkers(self) -> set[str]:
+        return set(self._connection.scalars(self._needed(findings.c.checker).distinct()))
+
+    def commands(self, most: int) -> list[Command]:
+        """Those of the checkers that list an update of it, the most shared first."""
+        waiting = select(*findings.c["machine_id", "checker"]).where(self.own, IS_UPDATE, ~findings.c.ignored)
+        pairs = waiting.where(~self.is_accepted).distinct().subquery()
+        theirs = select(*hints.c["checker", "text"]).join_from(
+            pairs, hints, (hints.c.machine_id == pairs.c.machine_id) & (hints.c.checker == pairs.c.checker)
+        )
+        shared = theirs.group_by(*theirs.selected_columns).order_by(func.count().desc(), func.min(hints.c.id))
+        return [
+            Command(checker, text, list(self._connection.scalars(sharing)))
+            for checker, text in list(for_one_page(self._connection, shared.limit(most)))
+            for sharing in [
+                theirs.with_only_columns(hints.c.machine_id).where(
+                    hints.c.checker == checker, hints.c.text == text
+                )
+            ]
+        ]
+
+    def versions(self) -> list[Version]:
+        """The oldest first. Of a machine without an inventory, only its pending update tells."""
+        is_source = self.name in self.sources
+        named = (packages.c.source_package if is_source else packages.c.name) == self.name
+        installed = select(packages.c.version, places.c.machine_id, places.c.kind, packages.c.release)
+        installed = installed.select_from(INSTALLED).where(
+            among(self._connection, named, ~packages.c.is_running),
+            (places.c.machine_id + 0).in_(select(machines.c.id).where(self._which)),
+        )
+        has_one = exists().where(
+            places.c.machine_id == findings.c.machine_id,
+            places.c.checker == findings.c.checker,
+            places.c.inventory_id.is_not(None),
+        )
+        listed = select(*findings.c["current_version", "machine_id"]).where(
+            self.own, IS_UPDATE, findings.c.checker != "restart", ~has_one | (findings.c.type == "image")
+        )
+        listed = listed if is_source else listed.where(findings.c.name == self.name)
+        found: dict[str, Version] = {}
+        releases = set()
+        for version, machine_id, kind, release in self._some(installed):
+            one = found.get(version) or found.setdefault(version, Version(version, set(), set()))
+            one.machine_ids.add(machine_id)
+            one.kinds.add(kind)
+            releases.add(release)
+        for version, machine_id in self._some(listed):
+            found.setdefault(version, Version(version, set(), set())).machine_ids.add(machine_id)
+        return [found[version] for version in in_version_order(found, releases - {None})]
+
+    def _some(self, rows: AnySelect) -> Iterable[AnyRow]:
+        return self._connection.execute(rows.distinct().limit(_MOST_HELD)).all()
+
+
+def in_version_order(versions: Iterable[str], releases: set[str]) -> list[str]:
+    """dpkg's order is the nearest to a general one. What is no version comes last."""
+    orders = {ecosystem_of(release).order for release in releases}
+    order = orders.pop() if len(orders) == 1 else lambda version: dpkg(version.removeprefix("v"))
+
+    def key(version: str) -> tuple[Any, ...]:
+        place = order(version) if version.isascii() else None
+        return (True, version) if place is None else (False, place, version)
+
+    return sorted(versions, key=key)

@@ -7,8 +7,8 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, case, func, select
 
 from protocol.report import PRIORITIES
-from server_stub.fleet.findings import PENDING, fixes_of
-from server_stub.fleet.patch_first import EXPOSURE, RANK, RATING
+from server_stub.fleet.findings import PENDING, WORST_FIRST
+from server_stub.fleet.patch_first import EXPOSURE
 from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.rows import Rows
 from server_stub.store.tables import findings, fixes, flaws, machines
@@ -36,48 +36,39 @@ def pending_packages(named: Callable[[Any], ColumnElement[bool]], *chosen: Colum
 
 
 def ranked_packages(*chosen: ColumnElement[bool]) -> Rows:
-    """In Patch first's order. Each has the `RATING` of its most urgent fix, and that one's `flaw`."""
+    """In Patch first's order. A package's oldest version has the flaws of the later ones, and so the highest
+    of each score."""
     key = *_PACKAGE, findings.c.security
-    counted = select(
-        *key, findings.c.fix_id, _MACHINES.label("machines"), func.min(EXPOSURE).label("exposure")
-    )
-    of_fix = counted.where(PENDING, *chosen).group_by(*key, findings.c.fix_id).subquery()
-    own = of_fix.c[tuple(column.name for column in key)]
-    rated = select(
-        *own,
-        *RATING,
-        flaws.c.name.label("flaw"),
-        func.coalesce(fixes.c.package, of_fix.c.name).label("package"),
-        func.sum(of_fix.c.machines).over(partition_by=[*own, flaws.c.name]).label("machines"),
-        func.min(of_fix.c.exposure).over(partition_by=list(own)).label("exposure"),
-        func.count().over(partition_by=list(own)).label("fixes"),
-        func.row_number()
-        .over(partition_by=list(own), order_by=[*RANK, flaws.c.name.nulls_last()])
-        .label("number"),
-    ).select_from(
-        of_fix.outerjoin(fixes, fixes.c.id == of_fix.c.fix_id).outerjoin(
-            flaws, flaws.c.id == fixes.c.worst_id
-        )
-    )
-    row = rated.subquery().c
+    groups = select(
+        *key,
+        _MACHINES.label("machines"),
+        *(func.max(fixes.c[name]).label(name) for name in ("exploited_since", "epss", "severity", "flaw_count")),
+        func.min(EXPOSURE).label("exposure"),
+        func.coalesce(func.min(fixes.c.package), findings.c.name).label("package"),
+    ).outerjoin_from(findings, fixes, fixes.c.id == findings.c.fix_id)
+    row = groups.where(PENDING, *chosen).group_by(*key).subquery().c
     order = [
-        case((row.exploited, 0), else_=1),
+        row.exploited_since.is_(None),
         *(score.desc().nulls_last() for score in row["epss", "severity"]),
         ~row.security,
-        row.flaw.is_(None) & ~row.security,
+        ~row.security & (func.coalesce(row.flaw_count, 0) == 0),
         case({name: rank for rank, name in enumerate(PRIORITIES)}, value=row.priority),
         row.exposure,
         row.machines.desc(),
         *row["package", "checker", "name", "type"],
     ]
-    return Rows(select(*row).where(row.number == 1), {}, order, count_with_page=True)
+    listed = select(*row, row.exploited_since.is_not(None).label("exploited"))
+    return Rows(listed, {}, order, count_with_page=True)
 
 
-def count_waiting(connection: Connection, package: Mapping[str, Any], *chosen: ColumnElement[bool]) -> AnyRow:
-    """Of a row of `ranked_packages`: all of its machines, and those that have its `flaw`."""
-    has_it = findings.c.fix_id.in_(fixes_of(flaws.c.name == package["flaw"]))
-    with_flaw = func.count(case((has_it, findings.c.machine_id)).distinct())
-    return connection.execute(select(_MACHINES, with_flaw).where(*_of(package), *chosen)).one()
+def worst_flaw(
+    connection: Connection, package: Mapping[str, Any], *chosen: ColumnElement[bool]
+) -> "AnyRow | None":
+    """Of a row of `ranked_packages`: its name, and how many of the row's machines have it."""
+    pairs = select(flaws.c.name, _MACHINES.label("machines")).where(
+        *_of(package), *chosen, fixes.c.id == findings.c.fix_id, flaws.c.id == fixes.c.worst_id
+    )
+    return connection.execute(pairs.group_by(flaws.c.id).order_by(*WORST_FIRST).limit(1)).first()
 
 
 def _of(package: Mapping[str, Any]) -> list[ColumnElement[bool]]:

@@ -54,6 +54,12 @@ def _flaws_of(reader: Reader, package: str) -> list[str]:
     return cves
 
 
+def _flaw_of_all(reader: Reader) -> str:
+    """The page of one that every machine has."""
+    pages = (f"/flaws/{cve}" for cve in _flaws_of(reader, "linux"))
+    return next(page for page in pages if b"have it, 0 unknown, 0 do not" in reader.get(page))
+
+
 def _reading(reader: Reader) -> dict[str, float]:
     queries = (
         *(f"{key}/run" for key in ("patch_first", "findings", "pending_updates", "machine_status")),
@@ -64,7 +70,12 @@ def _reading(reader: Reader) -> dict[str, float]:
         "installed/run?name=openssl",
         "installed/run?name=libssh*&version=*deb12u12",
     )
-    paths = *PAGES, *(QUERIES + query for query in queries)
+    paths = (
+        *PAGES,
+        f"/flaws/{_flaws_of(reader, 'curl')[0]}",
+        _flaw_of_all(reader),
+        *(QUERIES + query for query in queries),
+    )
     return {path: statistics.median(reader.milliseconds(path) for _ in range(ROUNDS)) for path in paths}
 
 
@@ -105,7 +116,7 @@ def measure() -> Iterator[Figure]:
                 if size == LARGE:
                     yield Figure("the first day, against no feeds", first, "s", without_feeds, at_most=3)
                     for path, taken in times.items():
-                        yield Figure(path, taken, "ms", at_most=200 if path in PAGES else 1000)
+                        yield Figure(path, taken, "ms", at_most=1000 if path.startswith(QUERIES) else 200)
                     yield _new_in_kev(receiver, reader, files["kev"])
                     yield Figure("peak memory", peak_megabytes(receiver.process.pid), "MB", at_most=150)
         yield Figure("the database", (folder / f"{LARGE}.db").stat().st_size / 1e6, "MB")

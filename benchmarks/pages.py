@@ -23,7 +23,7 @@ PATHS = (
     "/machines/77",
     "/updates",
     "/updates?q=lib1",
-    "/updates?name=lib0",
+    "/packages/lib0",
     "/api/v1/machines",
     "/api/v1/machines?status=security&sort=status",
     "/api/v1/machines/77",

@@ -69,6 +69,11 @@ def open_with(fix_ids: SelectBase) -> ColumnElement[bool]:
     return OPEN & findings.c.fix_id.is_not(None) & findings.c.fix_id.in_(fix_ids)
 
 
+def open_named(named: ColumnElement[bool]) -> ColumnElement[bool]:
+    """The open updates whose own name fits. It spells out what the index starts with."""
+    return OPEN & IS_UPDATE & findings.c.ignored.in_([True, False]) & named
+
+
 def fixes_of(*flaw: ColumnElement[bool]) -> AnySelect:
     """The ids of those with such a flaw."""
     return select(fix_parts.c.fix_id).select_from(FIX_FLAWS).where(*flaw).correlate(None)

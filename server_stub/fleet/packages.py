@@ -11,7 +11,7 @@ from server_stub.ecosystems import ecosystem_of
 from server_stub.ecosystems.orders import dpkg
 from server_stub.fleet.deadlines import Deadlines
 from server_stub.fleet.exceptions import accepted
-from server_stub.fleet.findings import IS_UPDATE, LISTED, OPEN, any_row, on_machines
+from server_stub.fleet.findings import IS_UPDATE, LISTED, OPEN, any_row, on_machines, open_named
 from server_stub.fleet.installed import INSTALLED, among
 from server_stub.fleet.patch_first import MOST_URGENT_FIRST, RATING
 from server_stub.store.columns import AnyRow, AnySelect
@@ -37,11 +37,6 @@ class Command(NamedTuple):
     checker: str
     text: str
     machine_ids: list[int]
-
-
-def open_named(named: ColumnElement[bool]) -> ColumnElement[bool]:
-    """The open updates whose own name fits. It spells out what the index starts with."""
-    return OPEN & IS_UPDATE & findings.c.ignored.in_([True, False]) & named
 
 
 def sources_of(connection: Connection, name: str) -> list[str]:
@@ -114,21 +109,22 @@ class Package:
 
     def commands(self, most: int) -> list[Command]:
         """Those of the checkers that list an update of it, the most shared first."""
-        waiting = select(*findings.c["machine_id", "checker"]).where(self.own, IS_UPDATE, ~findings.c.ignored)
-        pairs = waiting.where(~self.is_accepted).distinct().subquery()
+        is_pending = any_row(IS_UPDATE & ~findings.c.ignored & ~self.is_accepted)
+        waiting = select(*findings.c["machine_id", "checker"]).where(self.own)
+        pairs = waiting.group_by(*waiting.selected_columns).having(is_pending).subquery()
         theirs = select(*hints.c["checker", "text"]).join_from(
             pairs, hints, (hints.c.machine_id == pairs.c.machine_id) & (hints.c.checker == pairs.c.checker)
         )
         shared = theirs.group_by(*theirs.selected_columns).order_by(func.count().desc(), func.min(hints.c.id))
-        return [
-            Command(checker, text, list(self._connection.scalars(sharing)))
-            for checker, text in list(for_one_page(self._connection, shared.limit(most)))
-            for sharing in [
-                theirs.with_only_columns(hints.c.machine_id).where(
-                    hints.c.checker == checker, hints.c.text == text
-                )
-            ]
-        ]
+        found = {
+            (checker, text): Command(checker, text, [])
+            for checker, text in for_one_page(self._connection, shared.limit(most))
+        }
+        sharing = theirs.add_columns(hints.c.machine_id).where(hints.c.text.in_([text for _, text in found]))
+        for checker, text, machine_id in self._connection.execute(sharing):
+            if (checker, text) in found:
+                found[checker, text].machine_ids.append(machine_id)
+        return list(found.values())
 
     def versions(self) -> list[Version]:
         """The oldest first. Of a machine without an inventory, only its pending update tells."""

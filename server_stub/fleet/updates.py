@@ -1,7 +1,9 @@
 """The pending updates by package, across the fleet. One that is more urgent somewhere counts as two."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import groupby, islice
+from operator import itemgetter
 from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, case, func, select
@@ -10,13 +12,14 @@ from protocol.report import PRIORITIES
 from server_stub.fleet.findings import PENDING, WORST_FIRST
 from server_stub.fleet.patch_first import EXPOSURE
 from server_stub.store.columns import AnyRow, AnySelect
-from server_stub.store.rows import Rows
+from server_stub.store.rows import Record, Rows
 from server_stub.store.tables import findings, fixes, flaws, machines
 
 MOST_OF_A_MACHINE = 100  # the versions of one package that are listed
 
 _PACKAGE = findings.c["name", "checker", "type", "priority"]
 _VERSIONS = findings.c["current_version", "new_version"]
+_key = itemgetter(*_PACKAGE.keys())
 _MACHINES = func.count(findings.c.machine_id.distinct())
 
 
@@ -42,7 +45,10 @@ def ranked_packages(*chosen: ColumnElement[bool]) -> Rows:
     groups = select(
         *key,
         _MACHINES.label("machines"),
-        *(func.max(fixes.c[name]).label(name) for name in ("exploited_since", "epss", "severity", "flaw_count")),
+        *(
+            func.max(fixes.c[name]).label(name)
+            for name in ("exploited_since", "epss", "severity", "flaw_count")
+        ),
         func.min(EXPOSURE).label("exposure"),
         func.coalesce(func.min(fixes.c.package), findings.c.name).label("package"),
     ).outerjoin_from(findings, fixes, fixes.c.id == findings.c.fix_id)
@@ -61,14 +67,27 @@ def ranked_packages(*chosen: ColumnElement[bool]) -> Rows:
     return Rows(listed, {}, order, count_with_page=True)
 
 
-def worst_flaw(
-    connection: Connection, package: Mapping[str, Any], *chosen: ColumnElement[bool]
-) -> "AnyRow | None":
-    """Of a row of `ranked_packages`: its name, and how many of the row's machines have it."""
-    pairs = select(flaws.c.name, _MACHINES.label("machines")).where(
-        *_of(package), *chosen, fixes.c.id == findings.c.fix_id, flaws.c.id == fixes.c.worst_id
+def add_details(connection: Connection, packages: Sequence[Record], *chosen: ColumnElement[bool]) -> None:
+    """To rows of `ranked_packages`: their commonest `versions`, and their worst flaw as `flaws`."""
+    own = PENDING, findings.c.name.in_([one["name"] for one in packages]), *chosen
+    worst = select(flaws.c.name.label("flaw")).where(
+        fixes.c.id == findings.c.fix_id, flaws.c.id == fixes.c.worst_id
     )
-    return connection.execute(pairs.group_by(flaws.c.id).order_by(*WORST_FIRST).limit(1)).first()
+    for field, rows, order, most in (
+        ("versions", select(*_VERSIONS).group_by(*_VERSIONS), [func.count().desc(), *_VERSIONS], 2),
+        ("flaws", worst.group_by(flaws.c.id), WORST_FIRST, 1),
+    ):
+        numbered = rows.add_columns(
+            *_PACKAGE,
+            _MACHINES.label("machines"),
+            func.count().over(partition_by=list(_PACKAGE)).label("in_all"),
+            func.row_number().over(partition_by=list(_PACKAGE), order_by=order).label("number"),
+        )
+        each, found = numbered.where(*own).group_by(*_PACKAGE).subquery(), defaultdict(list)
+        for row in connection.execute(select(each).where(each.c.number <= most).order_by(each.c.number)):
+            found[_key(row._mapping)].append(row)
+        for one in packages:
+            one[field] = found[_key(one)]
 
 
 def _of(package: Mapping[str, Any]) -> list[ColumnElement[bool]]:
@@ -77,16 +96,6 @@ def _of(package: Mapping[str, Any]) -> list[ColumnElement[bool]]:
         *(column == package[column.name] for column in _PACKAGE),
         findings.c.security.in_([True, False]),
     ]
-
-
-def commonest_versions(
-    connection: Connection, package: Mapping[str, Any], most: int, *chosen: ColumnElement[bool]
-) -> tuple[list[AnyRow], int]:
-    """Pairs of a current and a new version, and how many others there are."""
-    pairs = select(*_VERSIONS, func.count().over().label("pairs")).where(*_of(package), *chosen)
-    pairs = pairs.group_by(*_VERSIONS)
-    found = connection.execute(pairs.order_by(func.count().desc(), *_VERSIONS).limit(most)).all()
-    return list(found), found[0].pairs - len(found)
 
 
 def waiting_for(

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, groupby
+from operator import itemgetter
 from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, and_, func, or_, true
@@ -85,6 +87,23 @@ class Records:
             known = sorted((one for one in records if key(one) is not None), key=key, reverse=descending)
             records = known + [one for one in records if key(one) is None]
         return iter(records[part or slice(None)])
+
+
+class ByMachine:
+    """The rows of a statement whose first column is a machine's id, handed out a machine at a time."""
+
+    def __init__(self, connection: Connection, rows: AnySelect) -> None:
+        ordered = rows.order_by(rows.selected_columns[0]).execution_options(yield_per=_BATCH)
+        self._groups = groupby(
+            chain.from_iterable(connection.execute(ordered).partitions()), key=itemgetter(0)
+        )
+        self._next = next(self._groups, None)
+
+    def get(self, machine_id: int) -> list[AnyRow]:
+        """Ask in the order of the ids."""
+        while self._next and self._next[0] < machine_id:
+            self._next = next(self._groups, None)
+        return list(self._next[1]) if self._next and self._next[0] == machine_id else []
 
 
 def for_one_page(connection: Connection, statement: AnySelect) -> Iterator[AnyRow]:

@@ -18,6 +18,7 @@ from sqlalchemy import (
     column,
     false,
     text,
+    true,
 )
 
 from server_stub.store.columns import AnyText, Id, Time
@@ -202,6 +203,8 @@ packages = Table(
     Column("name_key", BigInteger, nullable=False),  # a hash of `feed_name`
     Column("fix_id", BigInteger),  # for all of its fixable flaws; null where no feed describes it
     Index("packages_by_name", "name"),
+    Index("packages_by_source", "source_package"),
+    _index_where(column("is_running", Boolean) == true(), "packages_running", "is_kernel"),
     Index("packages_by_feed_name", "feed_name", "feed_version"),
 )
 
@@ -226,6 +229,8 @@ fixes = Table(
     Index("fixes_by_package", "package"),
     _index_where(~column("rated", Boolean), "fixes_unrated", "matched", "release", "feed_name"),
     _index_where("exploited_since IS NOT NULL", "fixes_exploited", "id"),
+    _index_where("inventory_id IS NOT NULL", "fixes_of_images", "inventory_id"),
+    _index_where(column("unexplained", Boolean) == true(), "fixes_unexplained", "unexplained"),
 )
 
 fix_advisories = Table(

@@ -27,7 +27,8 @@ def _system(pick, day):
             installed.append((name, versions[0], source, "", ""))
             if step < STEPS:
                 updates.append(deb(name, *versions, source, type="security", source="bookworm-security"))
-    return apt(*updates, installed=installed)
+    hint = f"apt update; apt install --only-upgrade --mark-auto {' '.join(one['name'] for one in updates)}"
+    return apt(*updates, installed=installed, update_hint=hint)
 
 
 def _containers(pick, number):

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import groupby
 from typing import Any, Literal, NamedTuple, get_args
 
 from fastapi import Request, Response
@@ -13,10 +12,11 @@ from server_stub.feeds.entries import CVE, FLAW_ID, SEVERITIES, flaw_id
 from server_stub.feeds.evidence import Evidence
 from server_stub.feeds.state import kept
 from server_stub.findings.needs import feed_notes, releases
+from server_stub.fleet.affected import State, Verdict
 from server_stub.fleet.exceptions import accepted
 from server_stub.fleet.findings import fixes_of, on_machines, open_with
 from server_stub.fleet.machines import ACTIVE, plain_hosts, with_any_tag
-from server_stub.fleet.verdicts import State, Verdict, verdicts
+from server_stub.fleet.verdicts import verdicts
 from server_stub.problems import NotFound
 from server_stub.store.columns import AnyRow
 from server_stub.store.tables import findings, flaws
@@ -54,8 +54,8 @@ def flaw_page(
     by_state: dict[State, list[tuple[AnyRow, list[Verdict]]]] = defaultdict(list)
     with receiver.database.read() as connection:
         flaw = Evidence(connection, id, now)
-        for machine, pairs in groupby(verdicts(connection, flaw, which, now), key=lambda pair: pair[0]):
-            own = sorted((verdict for _, verdict in pairs), key=lambda verdict: _STATES.index(verdict.state))
+        for machine, own in verdicts(connection, flaw, which, now):
+            own.sort(key=lambda verdict: _STATES.index(verdict.state))
             by_state[own[0].state].append((machine, own))
         fixed = open_with(fixes_of(flaws.c.name.in_(flaw.names))), on_machines(which)
         is_accepted = accepted(connection, now)

@@ -12,7 +12,7 @@ from server_stub.fleet.machines import with_any_tag
 from server_stub.fleet.overview import count_states
 from server_stub.fleet.search import fits
 from server_stub.fleet.status import machine_status
-from server_stub.fleet.updates import commonest_versions, ranked_packages, worst_flaw
+from server_stub.fleet.updates import add_details, ranked_packages
 from server_stub.store.tables import findings
 from server_stub.web.dependencies import ThisReceiver
 from server_stub.web.pages.guard import page_router
@@ -21,7 +21,6 @@ from server_stub.web.pages.package import package_page
 from server_stub.web.pages.rendering import PageNumber, page_of, render
 
 _SIZE = 50
-_MOST_VERSIONS = 2
 
 router = page_router("read")
 
@@ -50,9 +49,7 @@ def updates_page(
         listed, total = rows.page(connection, (), part := slice(page * _SIZE, (page + 1) * _SIZE))
         if not listed:
             listed, total = rows.page(connection, (), part := page_of(total, page, _SIZE))
-        for one in listed:
-            one["versions"], one["more"] = commonest_versions(connection, one, _MOST_VERSIONS, *tagged)
-            one["flaw"] = one["flaw_count"] and worst_flaw(connection, one, *tagged)
+        add_details(connection, listed, *tagged)
         states = count_states(connection, machine_status(connection, now), with_any_tag(tags))
         feeds = feed_notes(connection, now)
     shown = {"packages": listed, "part": part, "total": total, "counts": states, "feeds": feeds}

@@ -1,4 +1,4 @@
-"""Each machine's commands as rows, and the indexes of the pages about a package."""
+"""Each machine's commands as rows, and the indexes of the pages about a package or a flaw."""
 
 import json
 import zlib
@@ -23,6 +23,13 @@ def upgrade() -> None:
         sa.Column("text", AnyText, nullable=False),
     )
     op.create_index("hints_by_machine", "hints", ["machine_id"])
+    op.create_index("packages_by_source", "packages", ["source_package"])
+    for name, column, where in (
+        ("fixes_of_images", "inventory_id", sa.column("inventory_id").is_not(None)),
+        ("fixes_unexplained", "unexplained", sa.column("unexplained") == sa.true()),
+        ("packages_running", "is_kernel", sa.column("is_running") == sa.true()),
+    ):
+        op.create_index(name, name.partition("_")[0], [column], sqlite_where=where, postgresql_where=where)
     op.drop_index("findings_by_name")
     for name, columns in (
         ("findings_by_name", f"{_BY_NAME}, current_version, new_version, resolved_at"),

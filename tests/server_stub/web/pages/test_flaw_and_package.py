@@ -85,7 +85,7 @@ def test_a_flaw_that_no_feed_names_is_unknown_everywhere(fleet, reader):
     text = reader.text("/flaws/CVE-2026-0001")
     assert "0 have it , 1 unknown , 0 do not No feed names CVE-2026-0001" in text
     answer = reader.client.get("/flaws/heartbleed")
-    assert answer.status_code == 404 and "like CVE-2023-44487" in answer.text
+    assert answer.status_code == 404 and "like CVE-2023-44487" in text_of(answer.text)
 
 
 def test_a_machine_counts_once_and_a_large_group_has_pages(fleet, reader):
@@ -232,12 +232,10 @@ def test_a_chosen_tag_stays_through_every_link_and_search_and_each_page_names_it
             assert re.findall('name="tag" value="(.*?)"', form) == ["web", "db"], path
         for href, text in links(admin, path):
             place, asked = urlsplit(href).path, parse_qs(urlsplit(href).query)
-            chooses = re.fullmatch(r"Show (all|every machine)|(web|db)( \d+)?", text)
+            chooses = re.fullmatch(r"Clear|Show (all|every machine)|(web|db)( \d+)?", text)
             if href.startswith("/") and not chooses and "format" not in asked:
                 assert asked.get("tag") == ["web", "db"], (path, text)
-                if (kind := (re.sub(r"\d+", "", place), *asked)) not in seen and not re.match(
-                    "/machines$|/reports|/exc|/admin", place
-                ):
+                if (kind := (re.sub(r"\d+", "", place), *asked)) not in seen and place != "/machines":
                     seen.add(kind)
                     due.append(href)
     assert {"/flaws/CVE--", "/packages/nghttp", "/machines/", "/updates", "/reports/overdue"} <= {

@@ -226,7 +226,7 @@ def test_the_updates_page_has_patch_firsts_order_and_marks(the_news, fleet, read
 def test_a_chosen_tag_stays_through_every_link_and_search_and_each_page_names_it(the_news, admin):
     seen, due = set(), ["/?tag=web&tag=db", "/?q=ng&tag=web&tag=db"]
     while due:
-        path = due.pop()
+        path = admin.client.get(due.pop(), follow_redirects=True).url.raw_path.decode()
         assert "with the tag web or db" in admin.text(path), path
         for form in re.findall('<form[^>]*role="search".*?</form>', admin.html(path), re.S):
             assert re.findall('name="tag" value="(.*?)"', form) == ["web", "db"], path
@@ -235,7 +235,7 @@ def test_a_chosen_tag_stays_through_every_link_and_search_and_each_page_names_it
             chooses = re.fullmatch(r"Clear|Show (all|every machine)|(web|db)( \d+)?", text)
             if href.startswith("/") and not chooses and "format" not in asked:
                 assert asked.get("tag") == ["web", "db"], (path, text)
-                if (kind := (re.sub(r"\d+", "", place), *asked)) not in seen and place != "/machines":
+                if (kind := (re.sub(r"\d+", "", place), *asked)) not in seen:
                     seen.add(kind)
                     due.append(href)
     assert {"/flaws/CVE--", "/packages/nghttp", "/machines/", "/updates", "/reports/overdue"} <= {

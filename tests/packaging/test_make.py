@@ -4,7 +4,7 @@ import pytest
 
 from tests.lab.debian_root import debian_root
 from tests.lab.systemd_server import WithUpdates
-from tests.lab.systemd_software import copy_project, development_wheels
+from tests.lab.systemd_software import command, copy_project, development_wheels
 
 # pytest still loads every test file. All of them would take as long as `make test` does outside.
 SOME_TESTS = "-k 'test_project.py or test_released_database.py' --maxprocesses 1"
@@ -15,7 +15,8 @@ class Minimal(WithUpdates):
 
     def __init__(self):
         binds = {"/mnt/wheels": development_wheels("3.13")}
-        super().__init__(binds, lambda: debian_root(self.release, "make python3-venv systemd-sysv"))
+        asked = command("../README.md", "apt-get install").partition(" -y ")[2]
+        super().__init__(binds, lambda: debian_root(self.release, f"{asked} systemd-sysv"))
 
     def as_user(self, script):
         return self.sh("runuser --login anna", f"cd clone && {script}")
@@ -32,4 +33,5 @@ def test_make_run_and_make_test_pass(tmp_path):
 
         shown = host.as_user("make run </dev/null")
         assert "lab-fix" in shown and "Status: security" in shown
+        assert "check failed" not in shown
         assert " passed" in host.as_user(f'PYTEST_ADDOPTS="{SOME_TESTS}" make test').splitlines()[-1]

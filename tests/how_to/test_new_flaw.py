@@ -1,11 +1,14 @@
 """docs/how-to/new-flaw.md, with made-up machines and a stand-in for the feeds' servers."""
 
+import re
+
 import pytest
 
 from tests.lab import feeds
 from tests.lab.flaws import DEBIAN, apt, deb, load
 from tests.lab.fleet import checker
-from tests.lab.how_to import Page, made_up_fleet
+from tests.lab.how_to import FOLDER, Page, made_up_fleet
+from tests.lab.pages import Visitor
 
 pytestmark = pytest.mark.system
 
@@ -42,6 +45,9 @@ def test_from_the_news_to_the_proof(tmp_path):
         load(fleet, debian=[OTHER])
 
         page.follow("feeds update")
+        answer = re.search('"(.* have it.*)"', (FOLDER / "new-flaw.md").read_text())[1]
+        found = Visitor(fleet, fleet.reader).html(f"/flaws/{FLAW}")
+        assert answer in " ".join(re.sub("<.*?>", "", found).split())
         page.follow("query vulnerability")
         page.follow("query installed")
         page.follow("--format hosts")

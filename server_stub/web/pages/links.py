@@ -35,8 +35,8 @@ def to(request: Request, place: str, /, **parameters: _Value) -> str:
 
 
 def to_package(request: Request, name: str) -> str:
-    """A browser would take a name such as `..` for a step in the path."""
-    if {"", ".", ".."}.isdisjoint(name.split("/")):
+    """A browser would take a name such as `..` for a step in the path, and no route takes a line break."""
+    if name.isprintable() and {"", ".", ".."}.isdisjoint(name.split("/")):
         return to(request, f"packages/{name}")
     return to(request, "packages", name=name)
 

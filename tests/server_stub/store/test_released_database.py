@@ -73,6 +73,10 @@ def test_everything_in_it_is_still_there(folder, db):
         assert ("1 exploited" if folder == FORMAT_2 else "1 security") in badge
         cookie = {"Cookie": f"update_receiver_session={secrets['cookie']}"}
         assert "DB-01" in fleet.client.get("/", headers=cookie).text
+        for machine in fleet.machines():
+            has_hint = "sudo apt upgrade" in fleet.ask(f"/api/v1/machines/{machine['id']}").text
+            page = fleet.client.get(f"/machines/{machine['id']}", headers=cookie).text
+            assert ("sudo apt upgrade" in page) == has_hint
 
         repeat = expected["repeat"]
         assert fleet.post(repeat["report"], key="released").json() == repeat["receipt"]

@@ -72,8 +72,8 @@ def test_sign_in_filter_open_a_machine_and_revoke_a_token(site, new_page, viewpo
     names(page).click()
     expect(page.get_by_role("heading", level=1)).to_have_text("db-02.example.com")
     audit(page)
-    page.get_by_role("link", name="libssl3").click()
-    expect(names(page)).to_have_count(3)  # those with the tag
+    page.get_by_role("link", name="libssl3").first.click()
+    expect(names(page)).to_have_count(4)
     audit(page)
     page.get_by_role("link", name="Updates", exact=True).click()
     expect(names(page).first).to_have_text("libxml2")

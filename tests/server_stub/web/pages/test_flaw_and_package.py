@@ -180,7 +180,7 @@ def test_versions_are_in_their_own_order(the_news, fleet, reader):
 
 
 def test_every_name_leads_to_its_own_page(fleet, reader):
-    names = ["@babel/core", "..", "a/../b", "a//b/", "50% off?#", "Ünï cödé", "c++"]
+    names = ["@babel/core", "..", "a/../b", "a//b/", "50% off?#", "Ünï cödé", "c++", "a\\b"]
     fleet.send(checker(*map(update, names)))
     found = {text: href for href, text in links(reader, "/machines/1") if "packages" in href}
     assert found.keys() == set(names)

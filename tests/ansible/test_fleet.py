@@ -190,7 +190,7 @@ def test_a_named_package_is_all_that_is_installed(fleet):
     fleet.sh(f"printf '{RECEIVER}\\ndb-01\\n' >hosts")
     output = follow(fleet, PATCH_DAY, "packages=nghttp2", "-e update_agent_batches=2")
     before[RECEIVER]["libnghttp2-14"] = FIXED
-    assert versions(fleet) == before and "Nothing to install for nghttp2" in output
+    assert versions(fleet) == before and "no update of nghttp2 to install" in output
 
 
 def test_it_reboots_only_when_told_to(fleet):

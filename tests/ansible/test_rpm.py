@@ -51,13 +51,14 @@ def test_it_installs_the_fixes_but_for_what_is_locked_or_ignored(patch, manager,
         root.write("etc/dnf/dnf.conf", "[main]\nexcludepkgs=webserver\n")
     else:
         sh("zypper", "--root", root.path, "addlock", "webserver")
-    status, said, new = patch(config='[[ignore]]\nname = "hidden-fix"\n')
-    assert (status, new) == (0, {"glibc-2.34-2.x86_64", "glibc-2.34-2.i686"}), said
-    assert "Held by a lock or an exclude: webserver" in said and "rules: hidden-fix" in said
+        root.rpm("--erase", "--justdb", "glibc.i686")  # or zypper would keep glibc back by itself
+    status, said, new = patch(config='[[ignore]]\nname = "glibc*"\n')
+    assert (status, new) == (0, {"hidden-fix-7.2-1.x86_64"}), said
+    assert "Held by a lock or an exclude: webserver" in said and "rules: glibc" in said
     assert "so the receiver's lists do not name it as here" in said
     if manager == "zypper":
         locks = sh("zypper", "--root", root.path, "locks")
-        assert "webserver" in locks and "hidden-fix" not in locks
+        assert "webserver" in locks and "glibc" not in locks
 
 
 def test_named_packages_remove_nothing_and_a_dead_repository_fails_the_host(patch, root):

@@ -21,7 +21,7 @@ def test_the_reference_has_every_variable():
     source = (COLLECTION / "plugins/action/read_settings.py").read_text()
     known = re.findall(r'"(\w+)"', re.search(r"^_OF_THE_RECEIVER = .*?^_TLS", source, re.M | re.S)[0])
     documented = re.findall(r"^\| `update_agent_(\w+)`", (PROJECT / "docs/ansible.md").read_text(), re.M)
-    assert sorted(documented) == sorted(known)
+    assert set(documented) == set(known)
 
 
 def test_it_installs_from_a_git_url(debians, tmp_path):

@@ -190,7 +190,7 @@ class Fleet:
 
     def sh(self, script, **options):
         done = self.run(script, **options)
-        assert done.returncode == 0, f"{script}\n{done.stdout}"
+        assert done.returncode == 0, f"{script}\n{done.stdout[-20_000:]}"
         return done.stdout
 
 

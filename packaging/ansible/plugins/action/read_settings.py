@@ -1,6 +1,7 @@
 """A playbook's variables for one host: checked, and with their defaults. The result holds no secret."""
 
 import base64
+import json
 import re
 from collections.abc import Mapping
 from difflib import get_close_matches
@@ -129,7 +130,8 @@ def _for_install(given: Variables) -> dict[str, Any]:
         "tls": tls,
         "ca_base64": base64.b64encode(given.file("ca").read_bytes()).decode() if given.get("ca") else "",
         "tags": given.words("tags") if given.has("tags") else None,
-        "config": config,
+        # Before 2.19, Ansible would pass on a mapping that holds a date as text.
+        "config": json.loads(json.dumps(config, default=str)),
         "packages": _packages(dist),
     }
     return settings | (_for_receiver(given, dist, tls) if given.host in given.receivers else {})

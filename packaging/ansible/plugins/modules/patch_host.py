@@ -75,6 +75,13 @@ def _described(update: Any) -> str:
     return f"{update['name']} {update['current_version']} -> {update['new_version']}{why}"
 
 
+def _why_nothing(plan: Any, packages: "list[str]") -> str:
+    if plan["updates"]:
+        return "Nothing, as all that is pending is left to you"
+    wanted = f"update of {', '.join(packages)}" if packages else "security fix"
+    return f"Nothing, as the package manager has no {wanted} to install"
+
+
 def main() -> None:
     module = AnsibleModule(
         {
@@ -105,7 +112,7 @@ def main() -> None:
             "Mend that, or accept it with -e update_agent_allow_incomplete=true."
         )
     if not (done or failures or errors):
-        done.append(f"Nothing to install for {', '.join(asked['packages']) or 'security'}")
+        done.append(_why_nothing(patching.plan, asked["packages"]))
     module.exit_json(
         changed=patching.changed,
         failed=bool(failures),

@@ -29,11 +29,8 @@ VARIABLES = {
     "host_vars/web-01.yml": "update_agent_config:\n  ignore: [{name: lab-other, until: 2099-01-31}]\n",
 }
 OWN_CONFIG = '# Ask Kim first.\ntags = ["old"]  # for the alerts\n\n[apt]\ntimeout = "9m"\n'
-# Stands in for a reboot, which would end a container.
-SHUTDOWN = """#!/bin/sh
-rm /run/reboot-required; cat /proc/sys/kernel/random/uuid >/run/boot_id
-nsenter --mount --target=1 mount --bind /run/boot_id /proc/sys/kernel/random/boot_id
-"""
+# Stands in for a reboot, which would end a container. Under its boot id lies another.
+SHUTDOWN = "#!/bin/sh\nrm /run/reboot-required; umount /proc/sys/kernel/random/boot_id\n"
 
 
 def follow(fleet, page, holding, more="", **options):
@@ -166,6 +163,7 @@ def test_a_flaw_enters_kev_and_the_three_lines_patch_just_its_hosts(fleet):
     assert {row["hostname"] for row in rows(fleet, "query patched --format json")} == {"web-01", "web-02"}
     assert web.sh("apt-mark showhold; apt-mark showauto libnghttp2-14") == "libpq5\nlibnghttp2-14\n"
     assert web.show("shop", "MainPID") not in (shop, "0")
+    assert "update-agent" not in web.sh("systemctl --failed")
     for line in snippet(PATCH_DAY, "left to you").splitlines():
         assert line.strip(" ,") in output
     assert "Ignored by this machine's rules: lab-other" in output
@@ -175,12 +173,13 @@ def test_a_flaw_enters_kev_and_the_three_lines_patch_just_its_hosts(fleet):
 
 
 def test_a_failure_stops_the_later_batches(fleet):
-    fleet.archives["web-01"].offer(package("lab-plain", "3", "all", Preinst="echo no room; exit 1"))
+    script = f"echo no room {shlex.quote(HOSTILE)}; exit 1"
+    fleet.archives["web-01"].offer(package("lab-plain", "3", "all", Preinst=script))
     fleet.sh("printf 'web-01\\ndb-01\\n' >hosts")
     before = versions(fleet)
-    done = fleet.run(command(PATCH_DAY, "!web-02"), pypi=True)
-    assert done.returncode and "no room" in done.stdout and "No later batch" in done.stdout
-    assert versions(fleet) == before
+    done = fleet.run(command(PATCH_DAY, "!web-02"))
+    assert done.returncode and re.search(r"no room \{\{ lookup.*No later batch", done.stdout), done.stdout
+    assert versions(fleet) == before and fleet.run("ls /tmp/harmed").returncode
     fleet.archives["web-01"].offer()
 
 
@@ -197,7 +196,7 @@ def test_it_reboots_only_when_told_to(fleet):
     db = fleet.hosts["db-01"]
     db.sh("rm /usr/sbin/shutdown; touch /run/reboot-required")
     db.write("/usr/sbin/shutdown", SHUTDOWN, "755")
-    output = follow(fleet, PATCH_DAY, "--limit all", "-e update_agent_batches=4")
+    output = follow(fleet, PATCH_DAY, "--limit all", "-e update_agent_batches=4", pypi=True)
     assert changed(output) >= {"db-01", RECEIVER} and "Only a reboot renews" in output
     assert db.versions() == {"lab-other": "2", "lab-plain": "1"}
     fleet.sh("echo db-01 >hosts")

@@ -69,8 +69,9 @@
 
     - name: Stop if this host has failed
       ansible.builtin.fail:
-        msg: "{{ fleet_failures | map(attribute='msg') | join(' ') }} No later batch is started."
-      vars:
-        fleet_results: "{{ [fleet_patch, fleet_reboot, fleet_report] }}"
-        fleet_failures: "{{ fleet_results | select('failed') | list + fleet_results | select('unreachable') | list }}"
-      when: fleet_failures | length > 0
+        msg: >-
+          {{ [fleet_patch, fleet_reboot, fleet_report] | map(attribute='msg', default='') | select | join(' ') }}
+          No later batch is started.
+      when: >-
+        [fleet_patch, fleet_reboot, fleet_report] | select('failed') | list | length > 0
+        or [fleet_patch, fleet_reboot, fleet_report] | select('unreachable') | list | length > 0

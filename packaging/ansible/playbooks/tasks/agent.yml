@@ -53,7 +53,5 @@
 
 - name: Say what needs a look
   ansible.builtin.debug:
-    msg: "{{ fleet_notes }}"
-  vars:
-    fleet_notes: "{{ fleet_first.notes | default(fleet_setup.notes) }}"
-  when: fleet_notes | length > 0
+    msg: "{{ fleet_setup.notes + fleet_first.notes | default([]) | difference(fleet_setup.notes) }}"
+  when: (fleet_setup.notes + fleet_first.notes | default([])) | length > 0

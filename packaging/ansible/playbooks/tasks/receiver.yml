@@ -14,18 +14,6 @@
   update_agent.fleet.debian_packages:
     names: "{{ ['python3-venv'] + ([] if fleet.tls == 'proxy' else ['caddy']) }}"
 
-- name: Write its settings
-  ansible.builtin.blockinfile:
-    path: /etc/update-receiver.env
-    block: "{{ lookup('ansible.builtin.template', 'templates/receiver.env.j2') }}"
-    marker: "# {mark} of what update_agent.fleet.install writes"
-    create: true
-    owner: root
-    mode: "0600"
-  no_log: true
-  diff: false
-  notify: Restart the receiver
-
 - name: Copy its wheel and the versions of its libraries
   ansible.builtin.copy:
     src: "{{ item }}"
@@ -42,6 +30,19 @@
     wheel: /opt/update-receiver/dist/{{ fleet.wheel | basename }}
     constraints: /opt/update-receiver/dist/constraints.txt
     extra: "{{ fleet.extra }}"
+  notify: Restart the receiver
+
+# After the upgrade, whose backup needs the settings that the old release ran with.
+- name: Write its settings
+  ansible.builtin.blockinfile:
+    path: /etc/update-receiver.env
+    block: "{{ lookup('ansible.builtin.template', 'templates/receiver.env.j2') }}"
+    marker: "# {mark} of what update_agent.fleet.install writes"
+    create: true
+    owner: root
+    mode: "0600"
+  no_log: true
+  diff: false
   notify: Restart the receiver
 
 - name: Restart it if it has changed

@@ -32,6 +32,7 @@ def send_report() -> "str | None":
     if run("systemctl", "cat", _SERVICE).code or not os.path.isdir("/run/systemd/system"):
         done = run("update-agent", "run")
         return done.stderr.strip() or done.complaint if done.code > _CHECKER_ERROR else None
+    run("systemctl", "stop", "update-agent-settle.service")  # or it would start another run on top
     # The service has the token and the proxy. A run that is under way may have looked too early.
     if not run("systemctl", "restart", _SERVICE).code:
         return None

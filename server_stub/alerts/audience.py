@@ -1,6 +1,6 @@
 """Who is told. Entries of UPDATE_RECEIVER_NOTIFY with the same tags are one audience, with its own news."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, or_, select, true
@@ -27,10 +27,15 @@ class Audience:
     """For one transaction."""
 
     def __init__(self, connection: Connection, key: str, clock: datetime, base_url: str) -> None:
-        self.connection, self.key, self.base_url = connection, key, base_url
+        self.connection, self.key, self.base_url, self._clock = connection, key, base_url, clock
         self.accepted = accepted(connection, clock)
         self.with_told = (told.c.event_id == events.c.id) & (told.c.audience == key)
         self._in_maintenance = machines_under(active(clock), IS_MAINTENANCE)
+
+    def since(self, time: datetime | None) -> list[str]:
+        """The line that dates a team's news, if that has waited."""
+        is_old = self.key and time and self._clock - time > timedelta(hours=1)
+        return [f"Since {time:%Y-%m-%d %H:%M} UTC."] if is_old else []
 
     def owns(self, machine_id: Any) -> ColumnElement[bool]:
         tagged = select(machine_tags.c.machine_id).where(machine_tags.c.tag.in_(self.key.split(",")))

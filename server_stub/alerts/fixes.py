@@ -2,25 +2,25 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Subquery, and_, case, exists, func, or_, select, tuple_
+from sqlalchemy import ColumnElement, Connection, Subquery, and_, case, exists, func, literal, select, tuple_
 
 from protocol.text import plural, printable, redact
 from server_stub.alerts.audience import Audience
-from server_stub.alerts.message import Machines, News, one_line
+from server_stub.alerts.message import GOOD, PRESSING, ROUTINE, Machines, News, one_line
 from server_stub.alerts.tables import told
-from server_stub.alerts.uptime import DAY, Moment
+from server_stub.alerts.uptime import WEEK, Moment
 from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN, PATCHED, any_row
 from server_stub.fleet.reports import opened_report
 from server_stub.notify.markup import FENCE
-from server_stub.store.columns import AnyRow, AnySelect
+from server_stub.store.columns import AnyRow, AnySelect, Time
 from server_stub.store.tables import events, findings, machines
 
 _MOST_FIXES = 50
 _MOST_HINTS = 3
 _LONGEST_HINT = 4000
-_REMEMBERED = 7 * DAY  # after its end; until then, a fix that shows again is no first news
 _PAGE = "/?status=security"
 
 _Fix = tuple[str, ...]
@@ -60,7 +60,7 @@ def _waits(to: Audience) -> ColumnElement[bool]:
 
 
 def _with_news(to: Audience, now: Moment) -> Subquery:
-    """Each fix with its `news`, and whether that is `urgent`."""
+    """Each fix with its `news`. A critical one is `pressing`, unless the audience knows that it waits."""
     to_do = _waits(to) & NEEDS_A_PERSON
     waiting, pending, lacking = map(any_row, (to_do, _TOLD_WAITING, _LACKS))
     told_at = func.max(told.c.told_at)
@@ -72,73 +72,63 @@ def _with_news(to: Audience, now: Moment) -> Subquery:
     )
     urgent = told_at.is_(None) | (~lacking & ~any_row(told.c.state == "ended"))
     critical = any_row(findings.c.priority == "critical")
-    return (
-        _of_events(to, *_FIX, news.label("news"), urgent.label("urgent"), critical.label("critical"))
-        .group_by(*_FIX)
-        .subquery()
-    )
+    facts = {"news": news, "urgent": urgent, "critical": critical, "pressing": critical & ~pending}
+    columns = (fact.label(name) for name, fact in facts.items())
+    # The time of a restart is not kept, so such a fix is only known to be done by now.
+    ended_at = case((~findings.c.awaits_restart, findings.c.resolved_at), else_=literal(now.sure, Time))
+    return _of_events(to, *_FIX, *columns, func.max(ended_at).label("ended_at")).group_by(*_FIX).subquery()
 
 
 def fix_news(to: Audience, now: Moment) -> Iterator[News]:
     connection, every = to.connection, _with_news(to, now)
     key = every.c["checker", "package", "subject"]
-    totals = select(every.c.news, func.count(), *map(any_row, every.c["urgent", "critical"]))
-    found = {news: facts for news, *facts in connection.execute(totals.group_by(every.c.news))}
+    totals = select(every.c.news, func.count(), func.max(every.c.ended_at))
+    totals = totals.add_columns(*map(any_row, every.c["urgent", "pressing"])).group_by(every.c.news)
+    found: dict[str, list[Any]] = {news: facts for news, *facts in connection.execute(totals)}
     for news in filter(found.__contains__, ("first", "further", "ended")):
-        count, urgent, critical = found[news]
+        count, ended_at, urgent, pressing = found[news]
         these = select(*key).where(every.c.news == news)
-        named = [
-            tuple(row)
-            for row in connection.execute(these.order_by(every.c.critical.desc(), *key).limit(_MOST_FIXES))
-        ]
+        first = these.order_by(every.c.critical.desc(), *key).limit(_MOST_FIXES)
+        named = [tuple(row) for row in connection.execute(first)]
         if news == "ended":
-            headline, paragraphs = _ended(named, count)
+            headline, paragraphs = _ended(named, count, to.since(ended_at))
+            state, needs, meant = "ended", GOOD, _TOLD_WAITING
         else:
             heading = "New security updates on" if news == "first" else "Security updates also wait on"
             headline, paragraphs = _waiting(to, heading, named)
-        if count > len(named):
-            paragraphs.append(
-                f"And {plural(count - len(named), 'more security update')}.\n{to.base_url}/updates"
-            )
-        meant = _of_events(to, events.c.id).where(
-            tuple_(*_FIX).in_(these), _TOLD_WAITING if news == "ended" else _waits(to)
-        )
-        yield News(
-            headline,
-            paragraphs,
-            urgent,
-            connection.scalars(meant).all(),
-            "ended" if news == "ended" else "holds",
-            routine=not (critical and news == "first"),
-        )
+            state, needs, meant = "holds", PRESSING if pressing else ROUTINE, _waits(to)
+        if rest := count - len(named):
+            paragraphs.append(f"And {plural(rest, 'more security update')}.\n{to.base_url}/updates")
+        ids = connection.scalars(_of_events(to, events.c.id).where(tuple_(*_FIX).in_(these), meant)).all()
+        yield News(headline, paragraphs, urgent, ids, state, needs)
 
 
 def forget_fixes(connection: Connection, audiences: Sequence[str], now: Moment) -> None:
-    long_ago = now.uptime - _REMEMBERED
+    """For a week after an audience has heard of its end, a fix that shows again is no first news to it."""
+    long_ago = now.uptime - WEEK
     is_open = exists().where(findings.c.id == events.c.finding_id, OPEN)
-    remembered = exists().where(
-        told.c.event_id == events.c.id,
-        told.c.audience.in_(audiences),
-        or_(_TOLD_WAITING, told.c.told_at > long_ago),
-    )
-    connection.execute(
-        events.delete().where(events.c.kind == "fix", events.c.heard_at <= long_ago, ~is_open, ~remembered)
-    )
+    over = events.c.kind == "fix", events.c.heard_at <= long_ago, ~is_open
+    remembered = told.c.audience.in_(audiences) & (_TOLD_WAITING | (told.c.told_at > long_ago))
+    of_those = told.c.event_id.in_(select(events.c.id).where(*over))
+    connection.execute(told.delete().where(of_those, ~remembered))
+    connection.execute(events.delete().where(*over, ~exists().where(told.c.event_id == events.c.id)))
 
 
-def _ended(named: Sequence[_Fix], count: int) -> tuple[str, list[str]]:
+def _ended(named: Sequence[_Fix], count: int, since: list[str]) -> tuple[str, list[str]]:
     what = _name(named[0]) if count == 1 else plural(count, "security update")
     lines = [
         _listing([fix for fix in named if fix[0] == checker]) for checker in sorted({fix[0] for fix in named})
     ]
-    return f"Resolved: {what}", ["\n".join(["Resolved: no machine waits any longer for", *lines])]
+    return f"Resolved: {what}", ["\n".join(["Resolved: no machine waits any longer for", *lines, *since])]
 
 
 def _waiting(to: Audience, heading: str, named: Sequence[_Fix]) -> tuple[str, list[str]]:
     """A checker's fixes that wait on the same machines share a paragraph."""
     everyone = Machines()
     machines_of, by_hand = ({fix: Machines() for fix in named} for _ in range(2))
+    since: dict[_Fix, datetime] = {}
     for fix, machine in _who_waits(to, named):
+        since[fix] = min(since.get(fix, machine.since), machine.since)
         for group in everyone, machines_of[fix], *[by_hand[fix]] * bool(machine.by_hand):
             group.add(machine.id, machine.hostname)
     alike = defaultdict(list)
@@ -151,6 +141,7 @@ def _waiting(to: Audience, heading: str, named: Sequence[_Fix]) -> tuple[str, li
         lines = [
             f"{heading} {group.names() or 'no machine now'}",
             _listing(same),
+            *to.since(min(filter(None, map(since.get, same)), default=None)),
             *[f"Automatic updates will see to all but {manual.names()}."] * (0 < manual.count < group.count),
             *hint,
             group.link(to.base_url, _PAGE),
@@ -162,7 +153,8 @@ def _waiting(to: Audience, heading: str, named: Sequence[_Fix]) -> tuple[str, li
 def _who_waits(to: Audience, named: Sequence[_Fix]) -> Iterator[tuple[_Fix, AnyRow]]:
     """In the order of the machines' names."""
     columns = *_FIX, *machines.c["id", "hostname", "hostname_key"], NEEDS_A_PERSON.label("by_hand")
-    waiting = _of_events(to, *columns).join(machines, machines.c.id == findings.c.machine_id)
+    since = func.coalesce(findings.c.security_since, findings.c.first_seen_at).label("since")
+    waiting = _of_events(to, *columns, since).join(machines, machines.c.id == findings.c.machine_id)
     waiting = waiting.where(_waits(to), tuple_(*_FIX).in_(named)).order_by(machines.c.hostname_key)
     for row in to.connection.execute(waiting, execution_options={"yield_per": 1000}):
         yield tuple(row[:3]), row

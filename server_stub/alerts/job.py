@@ -18,19 +18,11 @@ log = logging.getLogger(__name__)
 
 
 class Alerting:
-    def __init__(
-        self,
-        urls: Sequence[str],
-        window: timedelta,
-        digest: Digest | None,
-        base_url: str,
-        *,
-        quiet: bool = False,
-    ) -> None:
+    def __init__(self, urls: Sequence[str], window: timedelta, digest: Digest | None, base_url: str) -> None:
         """Each of `urls` may start with tags."""
         entries = list(map(read_entry, urls))
         self._audiences = list(dict.fromkeys(entry.audience for entry in entries))
-        self._watch = Watch(self._audiences, window, base_url, quiet=quiet)
+        self._watch = Watch(self._audiences, window, base_url)
         self._courier = Courier(entries)
         self._digest = digest
         self._digest_due = ""

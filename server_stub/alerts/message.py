@@ -8,6 +8,7 @@ from typing import NamedTuple
 from protocol.text import plural, printable, redact, shorten
 
 MOST_NAMED = 10
+PRESSING, ROUTINE, GOOD = 0, 1, 2  # how much of a team's allowance must be left for news to make a message
 
 
 class Message(NamedTuple):
@@ -23,8 +24,7 @@ class News(NamedTuple):
     events: Sequence[int]
     state: str
     """In which these have then been told."""
-    routine: bool = False
-    """With `--quiet-alerts`, it then waits for other news, or for a week without any."""
+    needs: int = PRESSING
     aside: bool = False
     """It stays out of a title that has other news."""
 

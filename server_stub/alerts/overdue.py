@@ -32,13 +32,13 @@ _NEWS_FOR = timedelta(days=7)  # an exception that ended before that, while aler
 def note_overdue(database: Database, now: Moment) -> None:
     """An event is of a package in a place, so that it lasts while one finding hands over to the next."""
     with database.read() as connection:
-        passed = select(*findings.c["machine_id", "package"], _PLACE)
-        passed = passed.where(Deadlines(connection).passed_by(now.clock), on_machines(~UNSETTLED))
+        keys = select(*findings.c["machine_id", "package"], _PLACE)
+        passed = keys.where(Deadlines(connection).passed_by(now.sure), on_machines(~UNSETTLED))
+        may_still_run = keys.where(~OPEN, ~findings.c.closed)
         noted = select(*_KEY).where(_IS_OVERDUE, events.c.machine_id.in_(_SETTLED))
-        new, gone = (
-            connection.execute(passed.except_(noted)).all(),
-            connection.execute(noted.except_(passed)).all(),
-        )
+        new = connection.execute(passed.except_(noted)).all()
+        # While the clock is in doubt, a deadline that has passed may seem not to have.
+        gone = connection.execute(noted.except_(passed, may_still_run)).all() if now.sure == now.clock else []
     for some in portions(gone, 1000):
         with database.write_in_passing() as connection:
             these = events.delete().where(_IS_OVERDUE, *(one == bindparam(f"was_{one.name}") for one in _KEY))
@@ -53,16 +53,14 @@ def note_overdue(database: Database, now: Moment) -> None:
 
 
 def overdue_news(to: Audience, now: Moment) -> Iterator[News]:
-    deadlines = Deadlines(to.connection)
     untold = select(events.c.id.label("event"), events.c.subject, *machines.c["id", "hostname", "created_at"])
     untold = untold.join_from(events, machines).outerjoin(told, to.with_told)
-    own = (
-        findings.c.machine_id == events.c.machine_id,
-        findings.c.package == events.c.subject,
-        events.c.detail == _PLACE,
-    )
-    still = exists().where(*own, deadlines.overdue(now.clock)).correlate(events)
-    untold = untold.where(_IS_OVERDUE, told.c.state.is_(None), to.hears_of(events.c.machine_id), still)
+    untold = untold.where(_IS_OVERDUE, told.c.state.is_(None), to.hears_of(events.c.machine_id))
+    if not to.connection.scalar(select(untold.exists())):
+        return
+    own = findings.c.machine_id == events.c.machine_id, findings.c.package == events.c.subject
+    still = exists().where(*own, events.c.detail == _PLACE, Deadlines(to.connection).overdue(now.sure))
+    untold = untold.where(still.where(~_was_told_as_update(to)).correlate(events))
     if not (rows := to.connection.execute(untold.order_by(machines.c.hostname_key, events.c.subject)).all()):
         return
     everyone, by_package = Machines(), defaultdict[str, Machines](Machines)
@@ -78,13 +76,24 @@ def overdue_news(to: Audience, now: Moment) -> Iterator[News]:
     )
     what = one_line(named[0], 80) if len(named) == 1 else plural(len(named), "package")
     # The first news of a machine that joins with old reports is its updates, and not that they are late.
-    joined = all((now.clock - row.created_at).total_seconds() < now.follow_up_pause for row in rows)
+    joined = all((now.sure - row.created_at).total_seconds() < now.follow_up_pause for row in rows)
     headline, meant = f"Overdue: {what} on {everyone.in_short()}", [row.event for row in rows]
     yield News(headline, [paragraph], False, meant, "holds", aside=joined)
 
 
+def _was_told_as_update(to: Audience) -> ColumnElement[bool]:
+    """Of a finding: it is a service's restart, which has taken over a deadline whose miss was told."""
+    update, event, heard = findings.alias(), events.alias(), told.alias()
+    installed = update.c.machine_id == findings.c.machine_id, update.c.awaits_restart, ~update.c.closed
+    its_own = event.c.machine_id == update.c.machine_id, event.c.subject == update.c.package
+    was_told = event.c.kind == "overdue", heard.c.event_id == event.c.id, heard.c.audience == to.key
+    same_clock = findings.c.security_since <= update.c.security_since
+    found = exists().where(*installed, *its_own, *was_told, same_clock)
+    return (findings.c.checker == "restart") & found.correlate(findings)
+
+
 def _has_lapsed(now: Moment) -> ColumnElement[bool]:
-    return ~exceptions.c.end_noted & ~active(now.clock)
+    return ~exceptions.c.end_noted & ~active(now.sure)
 
 
 def any_lapsed(connection: Connection, now: Moment) -> bool:
@@ -93,7 +102,7 @@ def any_lapsed(connection: Connection, now: Moment) -> bool:
 
 def note_lapsed(connection: Connection, now: Moment) -> None:
     over = select(literal("lapsed"), cast(exceptions.c.id, AnyText), literal(""))
-    lately = func.coalesce(exceptions.c.ended_at, exceptions.c.until) > now.clock - _NEWS_FOR
+    lately = func.coalesce(exceptions.c.ended_at, exceptions.c.until) > now.sure - _NEWS_FOR
     over = over.where(_has_lapsed(now), lately)
     connection.execute(events.insert().from_select(["kind", "subject", "detail"], over))
     connection.execute(exceptions.update().where(_has_lapsed(now)).values(end_noted=True))

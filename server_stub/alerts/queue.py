@@ -12,13 +12,12 @@ from server_stub import notify
 from server_stub.alerts.audience import Entry
 from server_stub.alerts.message import Message
 from server_stub.alerts.tables import alerts
-from server_stub.alerts.uptime import DAY, Moment
+from server_stub.alerts.uptime import WEEK, Moment
 from server_stub.notify.ledger import UNCONFIRMED, Kept, Ledger
 from server_stub.store.database import Database
 
 log = logging.getLogger(__name__)
 
-_GIVE_UP_AFTER = 7 * DAY
 _LONGEST_PAUSE = 300
 _LONG_PAUSE = 3600  # where only some recipients refuse an alert, or it may have arrived twice
 _FAILURES_A_ROUND = 2  # after which the service is taken to be down
@@ -62,7 +61,7 @@ class Courier:
         for destination in self._destinations:
             _send_waiting(database, destination, ledgers, now.uptime)
         done = {alert for alert, ledger in ledgers.items() if not ledger.waiting()}
-        expired = {row.id for row in rows if now.uptime - row.queued_at > _GIVE_UP_AFTER} - done
+        expired = {row.id for row in rows if now.uptime - row.queued_at > WEEK} - done
         if done or expired:
             with database.write() as connection:
                 connection.execute(alerts.delete().where(alerts.c.id.in_(done | expired)))

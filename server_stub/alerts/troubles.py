@@ -1,13 +1,15 @@
 """The news of troubles: a machine is silent or cloned, or a check, an updater or a feed is broken."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import timedelta
+from itertools import groupby
 from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, case, exists, func, or_, select
 
 from server_stub.alerts.audience import Audience
-from server_stub.alerts.message import MOST_NAMED, Machines, News, one_line
+from server_stub.alerts.message import GOOD, MOST_NAMED, PRESSING, ROUTINE, Machines, News, one_line
 from server_stub.alerts.tables import told
 from server_stub.alerts.uptime import Moment
 from server_stub.feeds import state
@@ -22,6 +24,7 @@ _SILENCES_REMEMBERED = 7  # times --stale-after
 # Machines that are cut off together made their last reports within the timer's half hour of each other.
 _NEARLY = 44 / 45
 
+_IS_TROUBLE = events.c.kind.in_(TROUBLES)
 _FAILING = events.c.kind == "failing"
 _TOLD = func.coalesce(told.c.state, "ended")
 _SILENT = exists().where(events.c.machine_id == machines.c.id, events.c.kind == "silent", ~events.c.ended)
@@ -91,24 +94,24 @@ def note_feeds(connection: Connection, now: Moment) -> None:
 
 def count_troubles(connection: Connection) -> None:
     """One that began and ended between two looks, as in a backlog, is as if it had never been."""
-    changed = events.update().where(events.c.kind.in_(TROUBLES), events.c.held == events.c.ended)
+    changed = events.update().where(_IS_TROUBLE, events.c.held == events.c.ended)
     connection.execute(
         changed.values(held=~events.c.ended, times=events.c.times + case((events.c.ended, 0), else_=1))
     )
-    connection.execute(events.delete().where(events.c.kind.in_(TROUBLES), events.c.times == 0))
+    untold = ~exists().where(told.c.event_id == events.c.id)
+    connection.execute(events.delete().where(_IS_TROUBLE, events.c.times == 0, untold))
 
 
 def forget_troubles(connection: Connection, audiences: Sequence[str], now: Moment) -> None:
     remembered = case((events.c.kind == "silent", _SILENCES_REMEMBERED), else_=1) * now.stale_after
-    is_over = ~exists().where(
-        told.c.event_id == events.c.id, told.c.audience.in_(audiences), told.c.state != "ended"
-    )
-    long_ago = is_over & (events.c.heard_at <= now.uptime - remembered)
-    connection.execute(
-        events.delete().where(
-            events.c.kind.in_(TROUBLES), events.c.ended, long_ago | (events.c.kind == "cloned")
-        )
-    )
+    long_ago = events.c.heard_at <= now.uptime - remembered
+    ended = _IS_TROUBLE, events.c.ended
+    is_owed = exists().where(told.c.event_id == events.c.id, told.c.state != "ended")
+    is_over = long_ago & ~is_owed.where(told.c.audience.in_(audiences))
+    connection.execute(events.delete().where(*ended, is_over | (events.c.kind == "cloned")))
+    # What is kept only because a team has yet to hear of its end does not count towards flapping.
+    for_teams = ~is_owed.where(told.c.audience == "")
+    connection.execute(events.update().where(*ended, long_ago, for_teams).values(times=0))
 
 
 def _to_be_told(now: Moment) -> ColumnElement[str]:
@@ -126,61 +129,39 @@ def _to_be_told(now: Moment) -> ColumnElement[str]:
 
 def trouble_news(to: Audience, now: Moment) -> Iterator[News]:
     due = _to_be_told(now)
-    rows = (
-        select(events, machines.c.hostname, due.label("state"))
-        .outerjoin_from(events, told, to.with_told)
-        .outerjoin(machines, machines.c.id == events.c.machine_id)
-        .where(to.hears_of(events.c.machine_id))
-    )
-    rows = rows.where(events.c.kind.in_(TROUBLES), events.c.heard_at.is_not(None), due != _TOLD)
-    stories: dict[tuple[str, str], _Story] = defaultdict(_Story)
-    for row in to.connection.execute(rows.order_by(machines.c.hostname_key, events.c.subject)):
-        stories[row.kind, row.state].add(row)
-    for (kind, state_told), wording in _WORDINGS.items():
-        if story := stories.get((kind, state_told)):
-            who = story.everyone.names() if kind == "feed" else story.everyone.in_short()
-            yield News(
-                f"{wording.heading} {who}",
-                story.paragraphs(wording, to.base_url),
-                story.urgent,
-                story.events,
-                state_told,
-                routine=not story.urgent,
-            )
+    is_news = due != _TOLD
+    if to.key:  # the news of its end may still be waiting when a trouble comes back
+        is_news |= ~_FAILING & ~events.c.ended & (events.c.heard_at > told.c.told_at)
+    rows = select(events, machines.c.hostname, due.label("due")).outerjoin_from(events, told, to.with_told)
+    rows = rows.outerjoin(machines, machines.c.id == events.c.machine_id)
+    rows = rows.where(_IS_TROUBLE, events.c.heard_at.is_not(None), is_news, to.hears_of(events.c.machine_id))
+    rows = rows.order_by(events.c.kind, "due", machines.c.hostname_key, events.c.subject)
+    groups = groupby(to.connection.execute(rows), lambda row: (row.kind, row.due))
+    stories = {key: _story(to, now, *key, some) for key, some in groups}
+    yield from (stories[key] for key in _WORDINGS if key in stories)
 
 
-class _Story:
+def _story(to: Audience, now: Moment, kind: str, state: str, rows: Iterable[AnyRow]) -> News:
     """Machines with the same words share a paragraph."""
-
-    def __init__(self) -> None:
-        self.everyone = Machines()
-        self.urgent = False
-        self.events: list[int] = []
-        self._by_words: dict[str, Machines] = defaultdict(Machines)
-
-    def add(self, row: AnyRow) -> None:
-        works = "works, or is turned off" if row.kind == "updater" else "works"
-        detail = works if row.state == "ended" else one_line(row.detail, 400)
+    heading, advice, page = _WORDINGS[kind, state]
+    needs = GOOD if state == "ended" else ROUTINE if kind == "failing" else PRESSING
+    works = "works, or is turned off" if kind == "updater" else "works"
+    everyone, by_words, times = Machines(), defaultdict[str, Machines](Machines), defaultdict(list)
+    urgent, meant = False, []
+    for row in rows:
+        urgent |= needs == PRESSING and row.times < _OFTEN
+        meant.append(row.id)
+        detail = works if state == "ended" else one_line(row.detail, 400)
         words = f"{one_line(row.subject, 100)}: {detail}" if row.subject else ""
-        if words not in self._by_words and len(self._by_words) >= MOST_NAMED:
+        if words not in by_words and len(by_words) >= MOST_NAMED:
             words = ""
-        for group in self.everyone, self._by_words[words]:
+        for group in everyone, by_words[words]:
             group.add(row.machine_id or -row.id, row.hostname or row.subject)
-        self.urgent |= not row.ended and row.kind != "failing" and row.times < _OFTEN
-        self.events.append(row.id)
-
-    def paragraphs(self, wording: _Wording, base_url: str) -> list[str]:
-        return [
-            "\n".join(
-                filter(
-                    None,
-                    [
-                        f"{wording.heading} {group.names()}",
-                        words,
-                        wording.advice,
-                        group.link(base_url, wording.page),
-                    ],
-                )
-            )
-            for words, group in self._by_words.items()
-        ]
+        times[words].append(now.sure - timedelta(seconds=now.uptime - row.heard_at))
+    paragraphs = []
+    for words, group in by_words.items():
+        since = [] if needs == PRESSING else to.since((max if needs == GOOD else min)(times[words]))
+        lines = f"{heading} {group.names()}", words, *since, advice, group.link(to.base_url, page)
+        paragraphs.append("\n".join(filter(None, lines)))
+    who = everyone.names() if kind == "feed" else everyone.in_short()
+    return News(f"{heading} {who}", paragraphs, urgent, meant, state, needs)

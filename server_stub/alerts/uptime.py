@@ -9,11 +9,14 @@ from datetime import datetime
 from typing import NamedTuple
 
 from pydantic import TypeAdapter
-from sqlalchemy import Connection
+from sqlalchemy import Connection, exists, select
 
+from server_stub.fleet.dates import JUMP, trusted_time
 from server_stub.store.settings import load_settings, load_value, save_values
+from server_stub.store.tables import machines
 
 DAY = 86_400
+WEEK = 7 * DAY
 _NAME = "alerting"
 
 
@@ -21,6 +24,8 @@ class Moment(NamedTuple):
     clock: datetime
     uptime: float
     stale_after: float
+    sure: datetime
+    """The time for deadlines and exceptions: the clock's, unless it has jumped away from every host's."""
 
     @property
     def follow_up_pause(self) -> float:
@@ -38,6 +43,8 @@ class Timers:
     last_look: float = 0
     last_follow_up: float = -DAY  # for an audience that is not among the next
     follow_ups: dict[str, float] = field(default_factory=dict)
+    refilled_at: dict[str, float] = field(default_factory=dict)  # when a team's allowance is whole again
+    held_since: dict[str, float] = field(default_factory=dict)
     behind_since: float | None = None
 
 
@@ -52,7 +59,11 @@ def read_timers(connection: Connection, now: datetime, running_since: datetime) 
     passed = (now - max(timers.clock, running_since)).total_seconds()
     # A longer step is a jump of the clock, a suspended host or a database that was away.
     longest_step = max(stale_after / 4, 60)
-    return timers, Moment(now, timers.listened + min(max(passed, 0), longest_step), stale_after)
+    sure = trusted_time(connection) or now
+    confirmed = exists().where(machines.c.checked_at.between(now - JUMP, now + JUMP))
+    if abs(now - sure) <= JUMP or connection.scalar(select(confirmed)):
+        sure = now
+    return timers, Moment(now, timers.listened + min(max(passed, 0), longest_step), stale_after, sure)
 
 
 def save_timers(connection: Connection, timers: Timers, now: Moment) -> None:

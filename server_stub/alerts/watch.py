@@ -17,6 +17,7 @@ from server_stub.alerts.overdue import (
     note_overdue,
     overdue_news,
 )
+from server_stub.alerts.pace import goes_out
 from server_stub.alerts.queue import enqueue
 from server_stub.alerts.tables import told
 from server_stub.alerts.troubles import (
@@ -34,7 +35,6 @@ from server_stub.store.database import Database, upsert
 from server_stub.store.tables import events, machines
 
 _LULL = 5
-_QUIET_PAUSES = 7
 _MOST_WINDOWS = 5
 _LOOKS_IN_A_PAUSE = 24  # between follow-ups, for the news that only time makes
 _SAVE_EVERY = 60
@@ -46,8 +46,8 @@ _UNHEARD = [select(exists().where(table.c.heard_at.is_(None))) for table in (mac
 class Watch:
     """A report or an event opens a window. At its end, one alert tells what then holds."""
 
-    def __init__(self, audiences: Sequence[str], window: timedelta, base_url: str, *, quiet: bool) -> None:
-        self._audiences, self._quiet = audiences, quiet
+    def __init__(self, audiences: Sequence[str], window: timedelta, base_url: str) -> None:
+        self._audiences = audiences
         self._window = window.total_seconds()
         self._base_url = base_url
         self._running_since: datetime | None = None
@@ -97,36 +97,22 @@ class Watch:
             waits = behind and now.uptime - (timers.behind_since or now.uptime) < _LONGEST_WAIT
             news = {}
             for key in self._audiences:
-                to = Audience(connection, key, now.clock, self._base_url)
+                to = Audience(connection, key, now.sure, self._base_url)
                 news[key] = [piece for topic in _TOPICS[waits:] for piece in topic(to, now)]
         timers.window_opened, timers.last_look = now.uptime if behind else None, now.uptime
         timers.behind_since = (timers.behind_since or now.uptime) if behind else None
         # Together, so that a piece of news is in exactly one alert wherever the receiver is stopped.
         with database.write() as connection:
             for key, pieces in news.items():
-                if goes_out := self._goes_out(
-                    worded := [one for one in pieces if one.paragraphs], key, timers, now
-                ):
+                worded = [one for one in pieces if one.paragraphs]
+                if goes := goes_out(worded, key, timers, now):
                     enqueue(connection, key, compose(worded, now.clock, behind=behind), now)
-                for piece in (one for one in pieces if goes_out or not one.paragraphs):
+                for piece in (one for one in pieces if goes or not one.paragraphs):
                     _mark_told(connection, key, piece, now)
             save_timers(connection, timers, now)
             forget_fixes(connection, self._audiences, now)
             forget_troubles(connection, self._audiences, now)
             forget_lapsed(connection, self._audiences)
-
-    def _goes_out(self, news: Sequence[News], audience: str, timers: Timers, now: Moment) -> bool:
-        """What is not urgent goes with other news, or else as a follow-up."""
-        pressing = [piece for piece in news if not (self._quiet and piece.routine)]
-        if any(piece.urgent for piece in pressing):
-            if self._quiet:
-                timers.follow_ups[audience] = now.uptime
-            return True
-        waited = now.uptime - timers.follow_ups.get(audience, timers.last_follow_up)
-        if not news or waited < now.follow_up_pause * (1 if pressing else _QUIET_PAUSES):
-            return False
-        timers.follow_ups[audience] = now.uptime
-        return True
 
 
 def _mark_told(connection: Connection, audience: str, news: News, now: Moment) -> None:

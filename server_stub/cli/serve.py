@@ -62,10 +62,6 @@ def serve(
     alert_window: Annotated[
         str, typer.Option(metavar="DURATION", help="Changes within this time make one alert.")
     ] = "60s",
-    quiet_alerts: Annotated[
-        bool,
-        typer.Option("--quiet-alerts", help="Gather routine news for up to a week."),
-    ] = False,
     digest: Annotated[Digest | None, typer.Option(help="Also send what is still pending.")] = None,
     public_url: Annotated[
         str | None, typer.Option(metavar="URL", help="The dashboard's address, for links in messages.")
@@ -117,7 +113,7 @@ def serve(
         if feeds:
             app.include_router(every(PAUSE_SECONDS, FeedsJob(receiver, db).tick))
         if urls:
-            alerting = Alerting(urls, window, digest, receiver.url, quiet=quiet_alerts)
+            alerting = Alerting(urls, window, digest, receiver.url)
             app.include_router(every(alerting.pause, alerting.tick))
         # SIGTERM then ends like Ctrl-C, with the database closed and exit status 0.
         signal.signal(signal.SIGTERM, signal.default_int_handler)

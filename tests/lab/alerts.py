@@ -20,13 +20,13 @@ def messages(hook):
 
 
 class Alerts:
-    def __init__(self, fleet, *urls, digest=None, quiet=False):
-        self.fleet, self.digest, self.quiet = fleet, digest, quiet
+    def __init__(self, fleet, *urls, digest=None):
+        self.fleet, self.digest = fleet, digest
         self.restart(*urls)
 
     def restart(self, *urls):
         self._urls = urls or self._urls
-        self._alerting = Alerting(self._urls, WINDOW, self.digest, BASE_URL, quiet=self.quiet)
+        self._alerting = Alerting(self._urls, WINDOW, self.digest, BASE_URL)
         self.tick()
 
     def tick(self, **wait):

@@ -2,8 +2,8 @@
 
 from datetime import datetime, timedelta
 
-from tests.lab.flaws import DEBIAN, apt, deb, rows
-from tests.lab.fleet import START, bearer, iso
+from tests.lab.flaws import DEBIAN, apt, deb, inventory, rows
+from tests.lab.fleet import START, bearer, checker, iso, update
 
 EXPLOITED, LESSER, SSL = "CVE-2023-44487", "CVE-2024-28182", "CVE-2026-1000"
 PACKAGES = "nghttp2", "openssl", "tzdata"
@@ -19,6 +19,13 @@ def send(fleet, *updates, hostname="web-01", tags=(), also=(), installed=(), **f
     patched = [(f"lib{name}", "2-1", name) for name in PACKAGES if f"lib{name}" not in named]
     found = apt(*updates, installed=[*patched, *installed], **fields)
     fleet.send(found, *also, hostname=hostname, system=DEBIAN, tags=list(tags))
+
+
+def restart(*, known):
+    """With `known`, the agent could tell which version the service still runs."""
+    due = update("nginx.service", "old libssl.so", "libopenssl 2-1", type="security", phasing="needs restart")
+    running = inventory("deb", ("libopenssl", "1-1", "openssl", "", "running"), sources=["nginx.service"])
+    return checker(due, name="restart", inventory=[running] * known)
 
 
 def day(time):

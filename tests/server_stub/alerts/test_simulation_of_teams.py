@@ -1,111 +1,164 @@
-"""Two teams for 90 days, with four in five machines updating themselves. `pytest -s` prints the figures."""
+"""The 90 days of test_simulation.py, for two teams. `SEEDS='1 2 3' pytest -s` prints those seeds' figures."""
 
+import json
+import os
 import random
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from contextlib import closing
-from datetime import timedelta
 
 import pytest
 
-from protocol import Report
-from server_stub.findings.job import catch_up
-from server_stub.fleet.tokens import hash_secret, token_with
-from server_stub.ingest.storing import store_batch
-from server_stub.ingest.submission import Submission
 from server_stub.store.schema import open_database
 from tests.lab.alerts import Teams
-from tests.lab.feeds import kev
 from tests.lab.flaws import load
-from tests.lab.fleet import START, Fleet, checker, iso, report, update
+from tests.lab.fleet import START, Fleet, iso
+from tests.lab.simulation import (
+    CLONED,
+    DAY,
+    DAYS,
+    HOSTS,
+    HOUR,
+    MINUTE,
+    OUTAGE,
+    World,
+    during,
+    live,
+    paragraphs,
+)
 
-HOUR, DAY, DAYS = timedelta(hours=1), timedelta(days=1), 90
-HOSTS = [f"{team}-{number:02}" for number in range(25) for team in ("web", "db")]
-MANUAL = set(HOSTS[:10])
-BROKEN = {"web-10": (20, 30), "db-10": (35, 75)}  # the days between which an updater fails
-FORGOTTEN = "web-00"  # nobody patches it in the second month
+TEAMS = {"web": HOSTS[0::2], "db": HOSTS[1::2]}
+MANUAL = set(HOSTS[::5])
 EXPLOITED = {4: 0, 13: 0, 20: 2}  # fixes, and the days until their flaws enter KEV
-
-
-def on_day(number):
-    return START + number * DAY
 
 
 def next_run(time):
     return (time + 18 * HOUR).replace(hour=6, minute=0, second=0, microsecond=0)
 
 
-class World:
-    """Two fixes a week, half of them critical, with flaky mirrors and machines that die."""
+class WorldOfTeams(World):
+    """Four in five machines update themselves. Three flaws are exploited, and two updaters break."""
 
     def __init__(self, dice):
-        self.dice, self.waits, self.enters_kev = dice, defaultdict(list), {}
-        self.deaths = {host: on_day(dice.uniform(5, 85)) for host in ("web-24", "db-24")}
-        for number in range(26):
-            released, cve = on_day(number * 3.4 + dice.uniform(0, 3)), f"CVE-2026-{1000 + number}"
-            facts = {"type": "security", "priority": ["high", "critical"][number % 2], "advisories": [cve]}
-            if number in EXPLOITED:
-                self.enters_kev[cve] = released + EXPLOITED[number] * DAY
-            for host in dice.sample(HOSTS, dice.randint(5, 50)):
-                fix = update(f"lib{number}", automatic=host not in MANUAL, **facts)
-                self.waits[host].append((released, self.installed(host, released), fix))
+        super().__init__(dice)
+        self.broken, self.enters_kev = {}, {}
+        for hosts, days in zip(TEAMS.values(), (10, 40), strict=True):
+            host = dice.choice(sorted(set(hosts) - MANUAL - set(self.deaths)))
+            self.broken[host] = (first := dice.uniform(5, 45)), first + days
+        for host in HOSTS:
+            self.waits[host] = [self.wait(host, *one) for one in self.waits[host]]
 
-    def installed(self, host, released):
-        time = released + self.dice.uniform(0, 4) * DAY if host in MANUAL else next_run(released)
-        first, last = BROKEN.get(host, (30, 60) if host == FORGOTTEN else (0, 0))
-        return on_day(last) if on_day(first) <= time < on_day(last) else time
+    def wait(self, host, released, installed, fix):
+        number = int(float(fix["new_version"]))
+        fix = {**fix, "automatic": host not in MANUAL, "advisories": [f"CVE-2026-{1000 + number}"]}
+        if number in EXPLOITED:
+            self.enters_kev[fix["advisories"][0]] = released + EXPLOITED[number] * DAY
+        if fix["automatic"]:
+            installed = next_run(released)
+        if self.is_broken(host, installed):
+            installed = next_run(START + self.broken[host][1] * DAY)
+        return released, installed, fix
 
-    def reports(self, now):
-        mirror_is_down = self.dice.random() < 1 / 28
-        for host in (host for host in HOSTS if now < self.deaths.get(host, now + DAY)):
-            first, last = BROKEN.get(host, (0, 0))
-            failure = "dpkg was interrupted." if on_day(first) <= now < on_day(last) else None
-            state = {"enabled": host not in MANUAL, "next_run_at": iso(next_run(now)), "failure": failure}
-            pending = (fix for came, went, fix in self.waits[host] if came <= now < went)
-            found = checker(*pending, automatic_updates=state)
-            if self.dice.random() < (0.33 if mirror_is_down else 0.01):
-                found = checker(error="The mirror does not answer.")
-            yield Report.model_validate(
-                report(found, hostname=host, timestamp=now, tags=[host.split("-")[0]])
-            )
+    def is_broken(self, host, time):
+        return during(time, *self.broken.get(host, (0, 0)))
+
+    def reports(self, slot):
+        for at, _, sent in (made := super().reports(slot)):
+            host, [found] = sent["hostname"], sent["checkers"]
+            sent["tags"] = [team for team, hosts in TEAMS.items() if host in hosts]
+            if "error" not in found:
+                failure = "dpkg was interrupted." if self.is_broken(host, at) else None
+                state = {"enabled": host not in MANUAL, "next_run_at": iso(next_run(at)), "failure": failure}
+                found["automatic_updates"] = state
+        return made
 
 
-def live(world, fleet, teams):
-    """By team, its messages; and what was true at some time, by the queries."""
-    token, listed = fleet.change(token_with, hash_secret(fleet.agent)), None
-    told, overdue, exploited = defaultdict(list), set(), set()
-    for slot in range(4 * DAYS):
-        teams.tick(hours=6, seconds=-60)
-        if listed != (listed := [cve for cve, time in world.enters_kev.items() if time <= fleet.now]):
-            load(fleet, kev=kev("CVE-2020-1000", *listed, added=f"{fleet.now:%F}"))
-        fleet.change(store_batch, [Submission(one, token, fleet.now) for one in world.reports(fleet.now)])
-        catch_up(fleet.database, lambda: fleet.now)
-        for team, messages in teams.read().items():
-            told[team] += messages
-        if slot % 4 == 3:
-            rows = fleet.get("/api/v1/queries/overdue/run?size=1000&within_days=30")["items"]
-            overdue |= {
-                (row["hostname"], row["package"]) for row in rows if row["due_at"] < iso(fleet.now - DAY)
-            }
-            exploited |= {(row["hostname"], row["cves"][0]) for row in rows if row["exploited"]}
-    return told, overdue, exploited
+def waits(world, histories, hosts):
+    """Each fix of each host, with the times of the reports that first listed it and first lacked it."""
+    for host in hosts:
+        seen = [(at, one["checkers"][0]) for at, one in histories[host] if "error" not in one["checkers"][0]]
+        for _, _, fix in world.waits[host]:
+            if came := next((at for at, found in seen if fix in found["updates"]), None):
+                lacking = (at for at, found in seen if at > came and fix not in found["updates"])
+                yield host, fix, came, next(lacking, START + DAYS * DAY)
+
+
+def sure_and_possible(spans, delay):
+    """Of what was true from one time to another. It is sure to be told if that outlasted `delay`."""
+    sure, possible = Counter(), Counter()
+    for what, start, end in spans:
+        heard = START + OUTAGE[1] * DAY if during(start, OUTAGE[0] - delay / DAY, OUTAGE[1]) else start
+        sure[what] += heard + delay < end
+        possible[what] += start < end
+    return +sure, +possible
+
+
+def check_flaws(world, waited, told):
+    spans = [
+        (cve, max(came, world.enters_kev[cve]), went)
+        for _, fix, came, went in waited
+        if (cve := fix["advisories"][0]) in world.enters_kev
+    ]
+    sure, possible = sure_and_possible(spans, 7 * HOUR)  # the feed is fetched every six hours
+    heard = [part.split()[0] for _, part in paragraphs(told, "CVE-")]
+    assert len(heard) == len(set(heard)) and sure.keys() <= set(heard) <= possible.keys()
+    return len(heard)
+
+
+def check_deadlines(world, waited, told):
+    spans = []
+    for host, fix, came, went in waited:
+        due = came + (7 if fix["priority"] == "critical" else 30) * DAY
+        if entered := world.enters_kev.get(fix["advisories"][0]):
+            due = min(due, max(came, entered.replace(hour=0, minute=0, second=0)) + 7 * DAY)
+        spans.append(((host, fix["name"]), due, went))
+    sure, possible = sure_and_possible(
+        spans, DAY + 7 * HOUR
+    )  # a follow-up, and the longest gap between ticks
+    lines = (line for _, part in paragraphs(told, "Overdue") for line in part.splitlines()[1:-1])
+    heard = Counter((host, line.split()[0]) for line in lines for host in re.findall(r"host-\d+", line))
+    # While two machines share a name, none of its findings ends.
+    assert sure <= heard and all(n <= max(possible[one], one[0] == CLONED) for one, n in heard.items())
+    return heard.total()
+
+
+def check_fixes(waited, told):
+    """A critical one is told at once, and one that has waited for a person for over a week has been told."""
+    for name in {f"{fix['name']} {fix['new_version']}" for _, fix, _, _ in waited}:
+        own = [one for one in waited if name == f"{one[1]['name']} {one[1]['new_version']}"]
+        heard = [at for at, part in paragraphs(told, "New security") if f" {name}" in part]
+        assert len(heard) <= 1, name
+        for _, fix, came, went in own:
+            delay = 10 * MINUTE if fix["priority"] == "critical" else 9 * DAY
+            if came + delay < went and not during(came, OUTAGE[0] - delay / DAY, OUTAGE[1]):
+                assert heard and heard[0] <= came + delay, name
 
 
 @pytest.mark.system
-@pytest.mark.parametrize(("quiet", "most_a_week"), [(False, 7), (True, 2)])
-def test_90_days_of_two_teams(tmp_path, monkeypatch, quiet, most_a_week):
-    with closing(open_database(str(tmp_path / "db"), create=True)) as database, Fleet(database) as fleet:
-        teams = Teams(fleet, monkeypatch, quiet=quiet, entries=["web=web://", "db=db://"])
-        told, overdue, exploited = live(World(random.Random(25)), fleet, teams)
-    for team, other in ("web", "db"), ("db", "web"):
-        text, a_week = "\n".join(told[team]), len(told[team]) / DAYS * 7
-        print(f"{team}: {a_week:.2f} a week", Counter(message.split()[0] for message in told[team]))
-        assert a_week <= most_a_week and f"{other}-" not in text
+@pytest.mark.timeout(1800)
+@pytest.mark.parametrize("seed", [int(seed) for seed in os.environ.get("SEEDS", "14").split()])
+def test_90_days_of_two_teams(tmp_path, monkeypatch, seed):
+    world, listed = WorldOfTeams(random.Random(seed)), []
 
-        flaws = Counter(re.findall(r"(CVE\S+) in \S+ is being exploited", text))
-        assert set(flaws.values()) == {1} and flaws.keys() >= {cve for host, cve in exploited if team in host}
-        assert re.findall(r"\n\n?Automatic updates fail on (\S+)\napt: dpkg", text) == [f"{team}-10"]
-        parts = re.findall(r"deadline has passed:\n(.*?)\nhttps", text, re.S)
-        lines = (line.partition(" on ") for part in parts for line in part.splitlines())
-        missed = Counter((host, package) for package, _, hosts in lines for host in hosts.split(", "))
-        assert set(missed.values()) == {1} and missed.keys() >= {one for one in overdue if team in one[0]}
+    def fetch_kev(slot):
+        entered = ((cve, time) for cve, time in world.enters_kev.items() if time <= slot)
+        entries = [{"cveID": cve, "vulnerabilityName": cve, "dateAdded": f"{at:%F}"} for cve, at in entered]
+        if entries != listed:
+            listed[:] = entries
+            load(fleet, kev=json.dumps({"count": len(listed), "vulnerabilities": listed}).encode())
+
+    with closing(open_database(str(tmp_path / "db"), create=True)) as database, Fleet(database) as fleet:
+        teams = Teams(fleet, monkeypatch, entries=[f"{team}={team}://" for team in TEAMS])
+        histories, _, heard = live(world, fleet, teams, fetch_kev)
+    for team, hosts in TEAMS.items():
+        told = [(at, message) for at, (to, some) in heard if to == team for message in some]
+        waited = list(waits(world, histories, hosts))
+        print(f"seed {seed}, {team}: {len(told)} messages, {len(told) / DAYS * 7:.2f} a week")
+        flaws, deadlines = check_flaws(world, waited, told), check_deadlines(world, waited, told)
+        print(f"  {flaws} exploited flaws, {deadlines} missed deadlines")
+        check_fixes(waited, told)
+        assert len(told) / DAYS * 7 <= 2.5
+        assert set(re.findall(r"host-\d+", "".join(message for _, message in told))) <= set(hosts)
+        for heading, named in ("Automatic updates fail on", world.broken), ("No report from", world.deaths):
+            found = re.findall(r"host-\d+", " ".join(part for _, part in paragraphs(told, heading)))
+            assert sorted(found) == sorted(named.keys() & hosts)

@@ -8,9 +8,9 @@ import pytest
 from server_stub.findings.job import catch_up
 from server_stub.store.locks import in_turn
 from server_stub.store.settings import Settings, save_settings
-from tests.lab.deadlines import EXPLOITED, LESSER, SSL, deadlines, fix, send, set_aside
+from tests.lab.deadlines import EXPLOITED, LESSER, SSL, deadlines, fix, restart, send, set_aside
 from tests.lab.feeds import debian, kev
-from tests.lab.flaws import DEBIAN, inventory, load, rows, run
+from tests.lab.flaws import DEBIAN, load, rows, run
 from tests.lab.fleet import checker, update
 from tests.lab.pages import Visitor, text_of
 
@@ -77,13 +77,6 @@ def test_the_next_fix_of_a_package_has_a_deadline_of_its_own(fleet):
         1,
     )
     assert rows(fleet, "patched", "from_version to_version cves on_time") == [("1-1", "2-1", [SSL], True)]
-
-
-def restart(*, known):
-    """With `known`, the agent could tell which version the service still runs."""
-    due = update("nginx.service", "old libssl.so", "libopenssl 2-1", type="security", phasing="needs restart")
-    running = inventory("deb", ("libopenssl", "1-1", "openssl", "", "running"), sources=["nginx.service"])
-    return checker(due, name="restart", inventory=[running] * known)
 
 
 @pytest.mark.parametrize("known", [True, False])

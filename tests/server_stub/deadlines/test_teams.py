@@ -6,8 +6,9 @@ import pytest
 
 from server_stub.alerts.audience import read_entry
 from server_stub.alerts.digest import Digest
+from server_stub.fleet.dates import check_clock
 from tests.lab.alerts import Inbox, Teams
-from tests.lab.deadlines import EXPLOITED, fix, send
+from tests.lab.deadlines import EXPLOITED, deadlines, fix, restart, send, set_aside
 from tests.lab.fleet import checker, iso
 from tests.lab.pages import Visitor, text_of
 
@@ -123,16 +124,54 @@ def test_a_missed_deadline_is_told_once_in_the_follow_up(fleet, monkeypatch):
     assert teams.titles() == {team: ["Overdue: nghttp2 on web-01"] for team in ("web", "all")}
 
 
-def test_quiet_alerts_gather_routine_news_for_a_week_and_hold_nothing_urgent_back(fleet, monkeypatch):
-    inbox, pending = Inbox(fleet, monkeypatch, quiet=True), [fix("sudo", priority="critical")]
-    send(fleet, *pending)
-    assert inbox.titles() == ["New security updates on web-01"]
-    pending = [fix("tzdata")]
-    inbox.listen(24 * 7 - 6, lambda: send(fleet, *pending))
-    assert inbox.unread() == []
-    inbox.listen(12, lambda: send(fleet, *pending))
-    [weekly] = inbox.unread()
-    assert "tzdata" in weekly and "Resolved: sudo" in weekly
+@pytest.mark.parametrize("known", [True, False])
+def test_a_missed_deadline_is_not_told_again_when_only_a_restart_is_left(fleet, monkeypatch, known):
+    inbox = Inbox(fleet, monkeypatch)
+    send(fleet, fix("openssl"))
+    fleet.wait(days=31)
+    send(fleet, fix("openssl"))
+    assert "Overdue: openssl on web-01" in inbox.titles()[0]
+    send(fleet, also=[checker(name="restart", error="It took too long.")])
+    inbox.window()
+    inbox.listen(30, lambda: send(fleet, also=[restart(known=known)]))
+    assert deadlines(fleet) and not any("Overdue" in message for message in inbox.unread())
+
+
+def test_a_deadline_that_a_restart_misses_is_told(fleet, monkeypatch):
+    inbox = Inbox(fleet, monkeypatch)
+    send(fleet, fix("openssl"))
+    for days in 20, 11:
+        fleet.wait(days=days)
+        send(fleet, also=[restart(known=False)])
+    assert "Overdue: nginx.service on web-01" in inbox.titles()[0]
+
+
+@pytest.mark.parametrize("hosts_agree", [False, True])
+def test_a_clock_that_jumps_ahead_of_the_hosts_ends_no_deadline_or_exception(fleet, monkeypatch, hosts_agree):
+    inbox = Inbox(fleet, monkeypatch)
+    send(fleet, fix("openssl"), fix("tzdata"))
+    set_aside(fleet, days=30, package="tzdata")
+    inbox.read()
+    check_clock(fleet.database, fleet.now)
+    fleet.wait(days=32)
+    if hosts_agree:
+        send(fleet, fix("openssl"), fix("tzdata"))
+    told = "".join(inbox.titles())
+    assert ("Overdue" in told, "has ended" in told) == (hosts_agree, hosts_agree)
+
+
+@pytest.mark.parametrize("days", [365, -365])
+def test_a_missed_deadline_is_not_told_again_after_a_step_of_the_clock(fleet, monkeypatch, days):
+    inbox = Inbox(fleet, monkeypatch)
+    send(fleet, fix("nghttp2"))
+    check_clock(fleet.database, fleet.wait(days=6, hours=23))
+    fleet.wait(hours=2)
+    send(fleet, fix("nghttp2"))
+    assert "Overdue" in inbox.titles()[0]
+    for step in days, -days:
+        check_clock(fleet.database, fleet.wait(days=step))
+        inbox.listen(18)
+    assert not any("Overdue" in message for message in inbox.unread())
 
 
 def test_a_tag_that_no_machine_has_is_logged_once(fleet, monkeypatch, caplog):

@@ -40,11 +40,11 @@ class Envelope(BaseModel, Generic[Item]):
 class Listing:
     """Which part of a list the caller wants."""
 
-    page: int
-    size: int
-    sort: Sequence[str]
-    fields: Sequence[str]
-    request: Request
+    page: int = 0
+    size: int = DEFAULT_SIZE
+    sort: Sequence[str] = ()
+    fields: Sequence[str] = ()
+    request: Request | None = None
 
     def fetch(self, connection: Connection, rows: Rows | Records) -> dict[str, Any]:
         """The page with every field, for a caller that shows it or adds to it."""
@@ -68,7 +68,7 @@ class Listing:
     def _links(self, total: int) -> dict[str, str]:
         """Each is a query string alone: behind a proxy, the receiver does not know its own address."""
         last = max(total - 1, 0) // self.size
-        if self.page == last == 0:
+        if self.request is None or self.page == last == 0:
             return {}
         kept = [pair for pair in self.request.query_params.multi_items() if pair[0] != "page"]
         pages = {"first": 0, "prev": min(self.page - 1, last), "next": self.page + 1, "last": last}

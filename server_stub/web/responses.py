@@ -11,11 +11,11 @@ def json_response(content: object, status: int = 200, headers: Mapping[str, str]
     return Response(to_json(content), status, headers, media_type="application/json")
 
 
-def tagged_json(request: Request, content: object, headers: Mapping[str, str]) -> Response:
+def tagged_json(request: Request | None, content: object, headers: Mapping[str, str]) -> Response:
     """The tag is the body's hash: a status turns stale without any change in the database."""
     body = to_json(content)
     headers = {**headers, **cache_headers(hashlib.sha256(body).hexdigest()[:32])}
-    if is_cached(request, headers):
+    if request and is_cached(request, headers):
         return Response(None, 304, headers)
     return Response(body, 200, headers, media_type="application/json")
 

@@ -10,6 +10,7 @@ import re
 import tempfile
 from enum import EnumMeta
 from pathlib import Path
+from typing import get_args
 
 import typer
 from pydantic import BaseModel
@@ -101,7 +102,10 @@ def flag(command, spelling, *, is_switch, repeats, required, default, choices):
 
 
 def choices_of(kind):
-    return [each.value for each in kind] if isinstance(kind, EnumMeta) else ()
+    """Of an enum or a Literal, also within a union."""
+    if isinstance(kind, EnumMeta):
+        return [each.value for each in kind]
+    return [kind] if isinstance(kind, str) else [one for part in get_args(kind) for one in choices_of(part)]
 
 
 def typer_flags(name, command):

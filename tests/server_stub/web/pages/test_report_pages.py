@@ -51,7 +51,8 @@ def heading_of(answer):
 def test_each_report_speaks_in_words_links_its_names_and_keeps_the_tag(admin, filled):
     for path in [*REPORTS.values(), "/exports?tag=prod", "/badges?tag=prod", "/exceptions?tag=prod"]:
         page = main_of(admin.html(path))
-        assert re.findall(r"\b[a-z]+_[a-z_]+|\\n", text_of(page)) == [], path
+        words = text_of(re.sub("<pre.*?</pre>", "", page, flags=re.S))  # all but the commands to paste
+        assert re.findall(r"\b[a-z]+_[a-z_]+|\\n", words) == [], path
         if not path.startswith(("/exports", "/badges")):
             table = re.sub(
                 "<a .*?</a>|<summary.*?</summary>", "", re.search("<tbody>.*</tbody>", page, re.S)[0]

@@ -137,7 +137,7 @@ def trouble_news(to: Audience, now: Moment) -> Iterator[News]:
     rows = rows.where(_IS_TROUBLE, events.c.heard_at.is_not(None), is_news, to.hears_of(events.c.machine_id))
     rows = rows.order_by(events.c.kind, "due", machines.c.hostname_key, events.c.subject)
     groups = groupby(to.connection.execute(rows), lambda row: (row.kind, row.due))
-    stories = {key: _story(to, now, *key, some) for key, some in groups}
+    stories = {key: _story(to, now, *key, some) for key, some in groups if key in _WORDINGS}
     yield from (stories[key] for key in _WORDINGS if key in stories)
 
 

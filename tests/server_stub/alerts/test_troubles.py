@@ -4,6 +4,7 @@ from datetime import timedelta
 
 import pytest
 
+from server_stub.findings.events import note_troubles
 from server_stub.store.tables import machines
 from tests.lab.alerts import Alerts
 from tests.lab.fleet import checker, update
@@ -132,3 +133,10 @@ def test_clones_make_one_alert_with_the_remedy(fleet, inbox):
     assert "Give each a hostname of its own" in alert
     assert not any("Resolved" in message for message in told[told.index(alert) :])
     assert len(told) <= 3 and fleet.now - fleet.rows(machines)[0].cloned_at > timedelta(days=4)
+
+
+def test_the_end_of_a_clone_is_no_news(fleet, inbox):
+    fleet.send()
+    for holding, titles in ({("cloned", ""): ""}, ["Two or more machines report as web-01"]), ({}, []):
+        fleet.change(note_troubles, 1, ["cloned"], holding)
+        assert inbox.titles() == titles

@@ -319,6 +319,7 @@ hints = Table(
     _machine_id(),
     *_texts("checker text"),
     Index("hints_by_machine", "machine_id"),
+    sqlite_autoincrement=True,
 )
 
 # What alerts may tell. See `findings.events`.

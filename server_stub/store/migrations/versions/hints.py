@@ -21,6 +21,7 @@ def upgrade() -> None:
         sa.Column("machine_id", Id, sa.ForeignKey("machines.id", ondelete="CASCADE"), nullable=False),
         sa.Column("checker", AnyText, nullable=False),
         sa.Column("text", AnyText, nullable=False),
+        sqlite_autoincrement=True,
     )
     op.create_index("hints_by_machine", "hints", ["machine_id"])
     op.create_index("packages_by_source", "packages", ["source_package"])

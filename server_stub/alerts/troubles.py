@@ -144,12 +144,12 @@ def trouble_news(to: Audience, now: Moment) -> Iterator[News]:
 def _story(to: Audience, now: Moment, kind: str, state: str, rows: Iterable[AnyRow]) -> News:
     """Machines with the same words share a paragraph."""
     heading, advice, page = _WORDINGS[kind, state]
-    needs = GOOD if state == "ended" else ROUTINE if kind == "failing" else PRESSING
+    needs = GOOD if state == "ended" else PRESSING if kind == "updater" else ROUTINE
     works = "works, or is turned off" if kind == "updater" else "works"
     everyone, by_words, times = Machines(), defaultdict[str, Machines](Machines), defaultdict(list)
     urgent, meant = False, []
     for row in rows:
-        urgent |= needs == PRESSING and row.times < _OFTEN
+        urgent |= state == "holds" and kind != "failing" and row.times < _OFTEN
         meant.append(row.id)
         detail = works if state == "ended" else one_line(row.detail, 400)
         words = f"{one_line(row.subject, 100)}: {detail}" if row.subject else ""

@@ -72,9 +72,21 @@ def test_good_news_is_the_first_to_wait(fleet, monkeypatch, left, hears):
 def test_a_trouble_that_comes_back_before_its_end_was_told_is_told_again(fleet, monkeypatch):
     web = Web(fleet, monkeypatch, left=0)
     for _ in range(2):
-        web.teams.listen(36)
-        assert [message.splitlines()[0] for message in web.teams.unread()["web"]] == ["No report from web-01"]
+        web.fields = {"automatic_updates": {"enabled": True, "failure": "dpkg was interrupted."}}
+        assert [message.splitlines()[0] for message in web.gets()["web"]] == [
+            "Automatic updates fail on web-01"
+        ]
+        web.fields = {"automatic_updates": {"enabled": True}}
         assert web.after(6) == []
+
+
+@pytest.mark.parametrize("left", [0, 1])
+def test_a_silent_machine_is_routine_news(fleet, monkeypatch, left):
+    web = Web(fleet, monkeypatch, left)
+    web.teams.listen(36)
+    assert len(web.teams.unread().get("web", [])) == left
+    web.teams.listen(7 * 24)
+    assert "".join(web.teams.unread().get("web", [])).count("\nNo report from web-01") == 1 - left
 
 
 @pytest.mark.system

@@ -157,7 +157,7 @@ def test_90_days_of_two_teams(tmp_path, monkeypatch, seed):
         flaws, deadlines = check_flaws(world, waited, told), check_deadlines(world, waited, told)
         print(f"  {flaws} exploited flaws, {deadlines} missed deadlines")
         check_fixes(waited, told)
-        assert len(told) / DAYS * 7 <= 2.5
+        assert len(told) / DAYS * 7 <= 2
         assert set(re.findall(r"host-\d+", "".join(message for _, message in told))) <= set(hosts)
         for heading, named in ("Automatic updates fail on", world.broken), ("No report from", world.deaths):
             found = re.findall(r"host-\d+", " ".join(part for _, part in paragraphs(told, heading)))

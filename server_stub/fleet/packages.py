@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, and_, case, exists, func, select, union
+from sqlalchemy import ColumnElement, CompoundSelect, Connection, and_, case, exists, func, select, union
 
 from server_stub.ecosystems import ecosystem_of
 from server_stub.ecosystems.orders import dpkg
@@ -39,13 +39,19 @@ class Command(NamedTuple):
     machine_ids: list[int]
 
 
+def sources_of_binary(name: str) -> CompoundSelect[Any]:
+    return union(
+        select(findings.c.package).where(open_named(findings.c.name == name)).correlate(None),
+        select(packages.c.source_package).where(packages.c.name == name).correlate(None),
+    )
+
+
 def sources_of(connection: Connection, name: str) -> list[str]:
     """The source packages that a source's or a binary's name stands for."""
     found = union(
         select(findings.c.package).where(OPEN, findings.c.package == name),
-        select(findings.c.package).where(open_named(findings.c.name == name)),
-        select(packages.c.source_package).where(packages.c.name == name),
         select(packages.c.source_package).where(packages.c.source_package == name),
+        *sources_of_binary(name).selects,
     )
     return sorted(connection.scalars(found.limit(_MOST_SOURCES)))
 

@@ -13,6 +13,7 @@ from server_stub.feeds.entries import canonical
 from server_stub.findings.needs import feed_warnings, lag_warnings
 from server_stub.fleet.findings import EXPLOITED_FIXES, fixes_of
 from server_stub.fleet.machines import ACTIVE, CLONED, as_like, has_tag, hostname_fits
+from server_stub.fleet.packages import sources_of_binary
 from server_stub.fleet.status import machine_status
 from server_stub.queries.definition import Asked, Parameter
 from server_stub.store.rows import split_filter
@@ -44,8 +45,11 @@ CHECKER = _filter(
 
 
 def package_filter(package: ColumnElement[str]) -> Parameter:
-    description = "A source package, a plugin's slug or an npm package, or a pattern with * and ?."
-    return _filter("package", description, lambda pattern: package.ilike(as_like(pattern), escape="/"))
+    def fits(pattern: str) -> ColumnElement[bool]:
+        return package.ilike(as_like(pattern), escape="/") | package.in_(sources_of_binary(pattern))
+
+    description = "A package, by its source's name or its own, a plugin's slug, or a pattern with * and ?."
+    return _filter("package", description, fits)
 
 
 def true_or_false(text: str) -> bool:

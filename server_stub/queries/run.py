@@ -75,8 +75,8 @@ class Result:
         return self.rows.read(self.asked.connection, self.run.given.get("sort", ()), part)
 
     def rows_of_a_file(self) -> Iterator[list[Any]]:
-        """With the chosen fields. Where those leave out why `ok` may be wrong, the status says it."""
-        hidden = [flag for flag in FLAGS if flag not in self.fields] * ("status" in self.fields)
+        """With the chosen fields. The status says why `ok` may be wrong, unless a program has the flag."""
+        hidden = [flag for flag in FLAGS if self.about or flag not in self.fields] * ("status" in self.fields)
         for record in self.records():
             if hidden and record["status"] == "ok" and (flag := next(filter(record.get, hidden), None)):
                 record["status"] = flag

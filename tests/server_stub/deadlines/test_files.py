@@ -51,6 +51,8 @@ def test_a_failed_check_never_reads_plain_ok(fleet, command):
     asked = "fields=hostname,status&format="
     assert table(fleet.ask(RUN.format("machine_status", asked + "csv")))[1] == ["web-01", "check_failed"]
     assert "<td>check_failed</td>" in fleet.ask(RUN.format("machine_status", asked + "html")).text
+    whole = table(fleet.ask(RUN.format("machine_status", "about=true&format=csv")))
+    assert whole[1][:2] == ["web-01", "check_failed"]
     assert '"check_failed"' in command("query machine_status end_date=2026-03-01 fields=status --format json")
 
 

@@ -157,3 +157,11 @@ def test_an_exploited_flaw_is_not_due_before_its_fix_is_on_offer(fleet):
         fleet.wait(days=days)
         send(fleet, fix("nghttp2", new=version), installed=installed)
         assert deadlines(fleet) == {"nghttp2": (19, 26)}
+
+
+def test_a_binarys_name_finds_its_source(fleet):
+    send(fleet, fix("openssl"), fix("tzdata"))
+    fleet.wait(days=31)
+    assert rows(fleet, "overdue", "package", package="libopenssl") == ["openssl"]
+    send(fleet)
+    assert rows(fleet, "patched", "package", package="libopenssl") == ["openssl"]

@@ -48,7 +48,7 @@ def sources_of_binary(name: str) -> CompoundSelect[Any]:
 
 def sources_of(connection: Connection, name: str) -> list[str]:
     """The source packages that a source's or a binary's name stands for."""
-    found = union(
+    found: CompoundSelect[Any] = union(
         select(findings.c.package).where(OPEN, findings.c.package == name),
         select(packages.c.source_package).where(packages.c.source_package == name),
         *sources_of_binary(name).selects,

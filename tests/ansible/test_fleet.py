@@ -192,13 +192,14 @@ def test_a_named_package_is_all_that_is_installed(fleet):
     assert versions(fleet) == before and "no update of nghttp2 to install" in output
 
 
-def test_it_reboots_only_when_told_to(fleet):
+def test_it_keeps_a_changed_config_file_and_reboots_only_when_told_to(fleet):
     db = fleet.hosts["db-01"]
-    db.sh("rm /usr/sbin/shutdown; touch /run/reboot-required")
+    db.sh("rm /usr/sbin/shutdown; touch /run/reboot-required; echo mine >/etc/lab-other.conf")
     db.write("/usr/sbin/shutdown", SHUTDOWN, "755")
     output = follow(fleet, PATCH_DAY, "--limit all", "-e update_agent_batches=4", pypi=True)
     assert changed(output) >= {"db-01", RECEIVER} and "Only a reboot renews" in output
     assert db.versions() == {"lab-other": "2", "lab-plain": "1"}
+    assert db.sh("cat /etc/lab-other.conf /etc/lab-other.conf.dpkg-dist") == "mine\nnew"
     fleet.sh("echo db-01 >hosts")
     output = follow(fleet, PATCH_DAY, "reboot=true")
     assert "Rebooted" in output and "Only a reboot renews" not in output

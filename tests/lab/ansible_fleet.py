@@ -51,13 +51,18 @@ def pypi_ansible():
 
 
 class Archive(AptRoot):
-    """Debian's two archives for one release. libnghttp2-14 has a real library, and the others are empty."""
+    """Debian's two archives for one release. Only libnghttp2-14 has a real library."""
 
     def __init__(self, folder, release):
         super().__init__(folder)
         self._folder, self._release = folder, release
-        self.fixes = [self._library(FIXED), package("libpq5", "2", "all"), package("lab-other", "2", "all")]
-        old = [package(name, "1", "all") for name in ("libpq5", "lab-other", "lab-plain")]
+        self.fixes = [
+            self._library(FIXED),
+            package("libpq5", "2", "all"),
+            package("lab-other", "2", "all", Setting="new"),
+        ]
+        old = [package(name, "1", "all") for name in ("libpq5", "lab-plain")]
+        old.append(package("lab-other", "1", "all", Setting="old"))
         self.old = {one["Package"]: one for one in [self._library(OLD), *old]}
         main = [*self.old.values(), package("lab-plain", "2", "all")]
         self.publish("main", DEBIAN | {"Codename": release}, *main)

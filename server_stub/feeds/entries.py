@@ -98,6 +98,7 @@ def canonical(id: str) -> str:
 
 
 def flaw_id(typed: str) -> str | None:
-    """The id that a person means, if the text is one. `2023-44487` is a CVE."""
-    ids = canonical(typed), f"CVE-{typed.strip()}"
+    """The id that a person means, if the text is one. `2023-44487` is a CVE, and so is OSV's
+    `DEBIAN-CVE-2023-44487`, which is kept under the CVE's id."""
+    ids = re.sub("^[A-Z]+-(?=CVE-)", "", canonical(typed)), f"CVE-{typed.strip()}"
     return next((id for id in ids if FLAW_ID.fullmatch(id) or _UUID.fullmatch(id)), None)

@@ -10,7 +10,7 @@ from sqlalchemy import ColumnElement, Connection, false, select, union
 
 from server_stub.feeds.evidence import Evidence
 from server_stub.feeds.lookup import Affected
-from server_stub.fleet.findings import OBSTACLES, on_machines, open_named, open_with
+from server_stub.fleet.findings import OBSTACLES, REMEDIES, on_machines, open_named, open_with
 from server_stub.fleet.installed import NO_NEW_VERSION, UPDATES, Way, among, folder_of, ways
 from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.rows import ByMachine
@@ -27,6 +27,8 @@ from server_stub.store.tables import (
 State = Literal["update_pending", "needs_restart", "fix_not_offered", "no_fix", "unknown", "not_found"]
 
 MOST_OF_A_MACHINE = 1000
+
+_NO_IMAGE = "A fix exists, but no newer image does."
 
 _HELD = select(
     places.c.machine_id, inventory_packages.c.package_id, *places.c["kind", "checker", "found", "name"]
@@ -165,7 +167,7 @@ def _state_of(flaw: Evidence, way: Way, affected: Affected, has_new_image: bool)
     if line.kind == "container" and has_new_image:
         return "update_pending", "A newer image is pending; whether it fixes this is not known."
     if line.kind == "container":
-        return "fix_not_offered", "A fix exists, but no newer image does."
+        return "fix_not_offered", _NO_IMAGE
     if way.other_build and not way.update:
         version = way.other_build.new_version
         return (
@@ -206,3 +208,9 @@ def _of_update(flaw: Evidence, update: AnyRow) -> Verdict | None:
 
 def _sentence(obstacle: str) -> str:
     return f"{OBSTACLES[obstacle][0].upper()}{OBSTACLES[obstacle][1:]}."
+
+
+REMEDY_FOR = {_sentence(obstacle): remedy for obstacle, remedy in REMEDIES.items()} | {
+    _NO_IMAGE: "Rebuild the image, or move to a tag that still gets updates."
+}
+"""By a verdict's reason."""

@@ -28,9 +28,9 @@ _IS_NEEDED = (IS_UPDATE & ~findings.c.ignored) | LISTED
 
 class Version(NamedTuple):
     version: str
+    where: str
+    """A kind of place, `running`, or empty if only a pending update tells of it."""
     machine_ids: set[int]
-    kinds: set[str]
-    """Of the places that have it."""
 
 
 class Command(NamedTuple):
@@ -110,8 +110,10 @@ class Package:
     def fix_ids(self) -> AnySelect:
         return select(findings.c.fix_id).where(self.own)
 
-    def checkers(self) -> set[str]:
-        return set(self._connection.scalars(self._needed(findings.c.checker).distinct()))
+    def checkers(self) -> dict[str, bool]:
+        """Those that need it, accepted risks aside, and whether Patch first lists it for them."""
+        rows = self._needed(findings.c.checker, any_row(LISTED)).where(~self.is_accepted)
+        return dict(self._connection.execute(rows.group_by(findings.c.checker)).all())
 
     def commands(self, most: int) -> list[Command]:
         """Those of the checkers that list an update of it, the most shared first."""
@@ -136,9 +138,10 @@ class Package:
         """The oldest first. Of a machine without an inventory, only its pending update tells."""
         is_source = self.name in self.sources
         named = (packages.c.source_package if is_source else packages.c.name) == self.name
-        installed = select(packages.c.version, places.c.machine_id, places.c.kind, packages.c.release)
+        where = case((packages.c.is_running, "running"), else_=places.c.kind)
+        installed = select(packages.c.version, where, places.c.machine_id, packages.c.release)
         installed = installed.select_from(INSTALLED).where(
-            among(self._connection, named, ~packages.c.is_running),
+            among(self._connection, named),
             (places.c.machine_id + 0).in_(select(machines.c.id).where(self._which)),
         )
         has_one = exists().where(
@@ -150,16 +153,18 @@ class Package:
             self.own, IS_UPDATE, findings.c.checker != "restart", ~has_one | (findings.c.type == "image")
         )
         listed = listed if is_source else listed.where(findings.c.name == self.name)
-        found: dict[str, Version] = {}
+        found: dict[str, dict[str, set[int]]] = defaultdict(lambda: defaultdict(set))
         releases = set()
-        for version, machine_id, kind, release in self._some(installed):
-            one = found.get(version) or found.setdefault(version, Version(version, set(), set()))
-            one.machine_ids.add(machine_id)
-            one.kinds.add(kind)
+        for version, kind, machine_id, release in self._some(installed):
+            found[version][kind].add(machine_id)
             releases.add(release)
         for version, machine_id in self._some(listed):
-            found.setdefault(version, Version(version, set(), set())).machine_ids.add(machine_id)
-        return [found[version] for version in in_version_order(found, releases - {None})]
+            found[version][""].add(machine_id)
+        return [
+            Version(version, *held)
+            for version in in_version_order(found, releases - {None})
+            for held in sorted(found[version].items(), reverse=True)
+        ]
 
     def _some(self, rows: AnySelect) -> Iterable[AnyRow]:
         return self._connection.execute(rows.distinct().limit(_MOST_HELD)).all()

@@ -2,8 +2,11 @@
 
 import html
 import re
+import shlex
 
 from fastapi.testclient import TestClient
+
+from tests.lab.fleet import bearer
 
 
 class Visitor:
@@ -47,3 +50,16 @@ def csrf_in(page):
 
 def text_of(markup):
     return " ".join(html.unescape(re.sub("<[^>]*>", " ", markup)).split())
+
+
+def boxes(page):
+    return [html.unescape(text) for text in re.findall("<pre[^>]*>(.*?)</pre>", page, re.S)]
+
+
+def chosen_by(fleet, lines):
+    """The hosts that the first of the lines for Ansible writes."""
+    _, _, query, *filters = shlex.split(lines.partition(" --format hosts > hosts\n")[0])
+    asked = [("format", "hosts"), *(one.split("=", 1) for one in filters)]
+    answer = fleet.client.get(f"/api/v1/queries/{query}/run", params=asked, headers=bearer(fleet.reader))
+    assert answer.status_code == 200, answer.text
+    return answer.text.split()

@@ -12,7 +12,7 @@ from server_stub.feeds.entries import CVE, FLAW_ID, SEVERITIES, flaw_id
 from server_stub.feeds.evidence import Evidence
 from server_stub.feeds.state import kept
 from server_stub.findings.needs import feed_notes, releases
-from server_stub.fleet.affected import State, Verdict
+from server_stub.fleet.affected import REMEDY_FOR, State, Verdict
 from server_stub.fleet.exceptions import accepted
 from server_stub.fleet.findings import fixes_of, on_machines, open_with
 from server_stub.fleet.machines import ACTIVE, plain_hosts, with_any_tag
@@ -59,19 +59,24 @@ def flaw_page(
             by_state[own[0].state].append((machine, own))
         fixed = open_with(fixes_of(flaws.c.name.in_(flaw.names))), on_machines(which)
         is_accepted = accepted(connection, now)
-        to_patch = select(findings.c.package).where(
+        pairs = select(*findings.c["package", "checker"]).where(
             *fixed, ~is_accepted, findings.c.checker.in_(PATCHED_BY_ANSIBLE)
         )
-        packages = connection.scalars(to_patch.distinct().limit(_MOST_FIXES + 1)).all()
-        accepting = set(connection.scalars(select(findings.c.machine_id).where(*fixed, is_accepted)))
+        to_patch = connection.execute(pairs.distinct().limit(_MOST_FIXES + 1)).all()
+        waiting = select(findings.c.machine_id).where(*fixed)
+        if accepting := set(connection.scalars(waiting.where(is_accepted))):
+            accepting -= set(connection.scalars(waiting.where(~is_accepted)))
         about, feeds = _about(connection, id, flaw), feed_notes(connection, now)
     groups = []
     for name in filter(by_state.__contains__, _STATES):
         members = sorted(by_state[name], key=lambda member: member[0].hostname_key)
         part = page_of(len(members), page * (name == state), _SIZE)
         groups.append(Group(name, len(members), part, members[part]))
-    having = [machine.hostname for name in _STATES[:-2] for machine, _ in by_state[name]]
-    filters = [*(("cve", one.id) for one in about["records"]), *tag_filters(request), ("accepted", "false")]
+    having = [machine for name in _STATES[:-2] for machine, _ in by_state[name]]
+    filters = [("cve", one.id) for one in about["records"]]
+    filters += sorted({("checker", one.checker) for one in to_patch})
+    filters += [*tag_filters(request), ("accepted", "false")]
+    packages = {one.package for one in to_patch}
     return render(
         request,
         "flaw.html",
@@ -79,9 +84,10 @@ def flaw_page(
         counts=(len(having), len(by_state["unknown"]), len(by_state["not_found"])),
         groups=groups,
         opened=state,
-        hosts=plain_hosts(having),
+        hosts=plain_hosts(machine.hostname for machine in having if machine.id not in accepting),
         accepting=accepting,
-        ansible=patch_day("findings", filters, packages) if 0 < len(packages) <= _MOST_FIXES else None,
+        ansible=patch_day("findings", filters, packages) if 0 < len(to_patch) <= _MOST_FIXES else None,
+        remedies_for=REMEDY_FOR,
         unnamed=flaw.unnamed,
         feeds=feeds,
         **about,

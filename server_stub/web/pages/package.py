@@ -74,19 +74,19 @@ def package_page(
         part=part,
         hosts=plain_hosts(row.hostname for row in needing if row.listed or not row.accepted),
         versions=versions[:_MOST_VERSIONS],
-        version_count=len(versions),
+        more_versions=len(versions) > _MOST_VERSIONS,
         most_flaws=_MOST_FLAWS,
         **shown,
     )
 
 
 def _ansible(request: Request, package: Package, needing: Sequence[AnyRow], type: str) -> str | None:
-    """Where it is a security fix on some machines, for just those."""
-    if all(row.accepted and not row.listed for row in needing) or PATCHED_BY_ANSIBLE.isdisjoint(
-        package.checkers()
-    ):
-        return None
-    filters = [*(("package", source) for source in package.sources), *tag_filters(request)]
-    if any(row.listed or row.accepted for row in needing):
+    """Where it is a security fix on some machines, for just those. A project's package may share its name."""
+    checkers = {name: listed for name, listed in package.checkers().items() if name in PATCHED_BY_ANSIBLE}
+    filters = [("package", source) for source in package.sources]
+    filters += [*(("checker", name) for name in sorted(checkers)), *tag_filters(request)]
+    if any(checkers.values()) and not type:
         return patch_day("findings", [*filters, ("accepted", "false")], package.sources)
+    if not checkers or any(row.accepted for row in needing):  # which the other query cannot leave out
+        return None
     return patch_day("pending_updates", [*filters, *[("type", type)] * bool(type)], package.sources)

@@ -2,7 +2,6 @@
 
 import html
 import re
-import shlex
 from urllib.parse import parse_qs, quote, urljoin, urlsplit
 
 import pytest
@@ -11,7 +10,7 @@ from tests.lab import feeds, news
 from tests.lab.flaws import DEBIAN, apt, deb, inventory, load, rows
 from tests.lab.fleet import bearer, checker, update
 from tests.lab.news import ADVISORY, CVE, LATER, name
-from tests.lab.pages import text_of
+from tests.lab.pages import boxes, chosen_by, text_of
 
 FLAW, PACKAGE = f"/flaws/{CVE}", "/packages/nghttp2"
 
@@ -33,22 +32,9 @@ def groups(page):
     return {id: re.findall("<li><b><a[^>]*>(.*?)</a>", part) for id, part in zip(found, parts, strict=True)}
 
 
-def boxes(page):
-    return [html.unescape(text) for text in re.findall("<pre[^>]*>(.*?)</pre>", page, re.S)]
-
-
 def links(visitor, path):
     found = re.findall('<a [^>]*href="(.*?)"[^>]*>(.*?)</a>', visitor.html(path), re.S)
     return [(urljoin(path, html.unescape(href)), text_of(text)) for href, text in found]
-
-
-def chosen_by(fleet, lines):
-    """The hosts that the first of the lines for Ansible writes."""
-    _, _, query, *filters = shlex.split(lines.partition(" --format hosts > hosts\n")[0])
-    asked = [("format", "hosts"), *(one.split("=", 1) for one in filters)]
-    answer = fleet.client.get(f"/api/v1/queries/{query}/run", params=asked, headers=bearer(fleet.reader))
-    assert answer.status_code == 200, answer.text
-    return answer.text.split()
 
 
 def accept(fleet, **what):

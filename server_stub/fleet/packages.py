@@ -84,7 +84,7 @@ class Package:
         own = self._needed(
             findings.c.machine_id,
             any_row(fixes.c.exploited_since.is_not(None)).label("exploited"),
-            any_row(IS_UPDATE & ~findings.c.ignored).label("pending"),
+            any_row(IS_UPDATE & ~findings.c.ignored & (findings.c.checker != "restart")).label("pending"),
             any_row(LISTED & ~self.is_accepted).label("listed"),
             any_row(self.is_accepted).label("accepted"),
             due_at.label("due_at"),

@@ -7,8 +7,10 @@ import pytest
 from tests.lab import mixed
 from tests.lab.deadlines import set_aside
 from tests.lab.flaws import DEBIAN, apt, deb
+from tests.lab.fleet import update
 from tests.lab.mixed import ADVISORY, CVE, KERNEL, TAR
 from tests.lab.pages import boxes, chosen_by, text_of
+from tests.lab.runs import Host
 
 OF_THE_SYSTEM = ["held", "ignoring", "not-offered", "pending", "pinned", "pro", "restart", "silent"]
 
@@ -59,7 +61,8 @@ def test_the_versions_say_what_runs_and_what_is_in_containers_or_projects(mixtur
     assert versions("tar") == ["1.34-1 1 machine", "1.34-2 1 machine", "6.1.0 1 machine, in projects"]
     assert "1.52.0-1 2 machines, in containers" in versions("nghttp2")
     assert "containers, which do not count here" in reader.text("/packages/nghttp2")
-    assert "1 machine needs it. On 1 machine, the fix is out of reach or" in reader.text("/packages/linux")
+    for path in "/packages/linux", "/packages/nginx.service":
+        assert "1 machine needs it. On 1 machine, the fix is out of reach or awaits" in reader.text(path)
     assert "Every place" in reader.text("/packages/tar") and "Every place" not in reader.text(
         "/packages/shop"
     )
@@ -81,6 +84,15 @@ def test_a_flaws_page_says_that_the_receiver_has_no_feeds(fleet, reader):
     assert "This receiver has no feeds" in reader.text(f"/flaws/{CVE}")
     mixed.load_feeds(fleet.database, fleet.now)
     assert "has no feeds" not in reader.text(f"/flaws/{CVE}")
+
+
+def test_a_flaws_page_says_that_a_name_with_the_flaw_is_shared(fleet, reader):
+    one = Host(fleet, update(type="security", advisories=[CVE]))
+    one.run()
+    assert "1 has it" in reader.text(f"/flaws/{CVE}") and "Several" not in reader.text(f"/flaws/{CVE}")
+    for host in (one.copy(), one) * 4:
+        host.run()
+    assert "any of them may be the one" in reader.text(f"/flaws/{CVE}")
 
 
 def test_osvs_id_of_a_distributions_record_leads_to_its_cve(reader):

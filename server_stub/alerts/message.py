@@ -63,8 +63,9 @@ def one_line(text: str, limit: int) -> str:
 
 
 def compose(news: Sequence[News], now: datetime, *, behind: bool) -> Message:
-    """The urgent comes first, since a service may cut the message short."""
-    news = sorted(news, key=lambda piece: not piece.urgent)
+    """The urgent comes first, since a service may cut a message short. Good news follows the pressing."""
+    pressing = any(piece.needs == PRESSING for piece in news)
+    news = sorted(news, key=lambda piece: (pressing and piece.needs == GOOD, not piece.urgent))
     paragraphs = [paragraph for piece in news for paragraph in piece.paragraphs]
     paragraphs += ["Matching with the feeds is under way, so more may follow."] * behind
     titled = [piece for piece in news if not piece.aside] or news

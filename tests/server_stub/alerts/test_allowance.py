@@ -69,6 +69,16 @@ def test_good_news_is_the_first_to_wait(fleet, monkeypatch, left, hears):
     assert (f"any longer for\napt: lib0 1.1\nSince {since} UTC." in message) == (hears == ["all"])
 
 
+@pytest.mark.system
+def test_good_news_makes_no_message_for_a_team_in_debt_and_follows_what_presses(fleet, monkeypatch):
+    web = Web(fleet, monkeypatch, left=0)
+    web.pending = web.pending[1:]
+    assert web.after(8 * 24) == []
+    web.fields = {"automatic_updates": {"enabled": True, "failure": "dpkg was interrupted."}}
+    [message] = web.gets()["web"]
+    assert message.startswith("Automatic updates fail on web-01; Resolved: lib0 1.1\n")
+
+
 def test_a_trouble_that_comes_back_before_its_end_was_told_is_told_again(fleet, monkeypatch):
     web = Web(fleet, monkeypatch, left=0)
     for _ in range(2):

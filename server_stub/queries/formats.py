@@ -119,7 +119,10 @@ def _hosts(result: Result) -> Iterator[str]:
         listed = some_of(repr(shorten(name, 80)) for name in refused)
         result.warnings.insert(0, f"Left out, as Ansible or ssh would read a pattern or an option: {listed}.")
     if not plain:
-        result.warnings.append("No machine is listed. Ansible takes an empty --limit file for all hosts.")
+        result.warnings.append(
+            "No machine is listed, so update_agent.fleet.patch will do nothing. "
+            "Other playbooks take an empty --limit file for all hosts."
+        )
     yield from (f"{name}\n" for name in plain)
 
 

@@ -19,6 +19,7 @@ from tests.lab.tools import wait_for
 pytestmark = pytest.mark.timeout(1800)  # a new machine first builds the containers' roots
 
 ROLL_OUT, PATCH_DAY = "how-to/roll-out.md", "how-to/patch-day.md"
+THREE_LINES = snippet(PATCH_DAY, "@hosts\nupdate-receiver")
 SECRET = re.compile(r"ua_[\w-]{40}|hook-secret")
 HOSTILE = "{{ lookup('pipe', 'touch /tmp/harmed') }} $(touch /tmp/harmed); -oops"
 VARIABLES = {
@@ -57,7 +58,7 @@ def test_no_command_of_the_pages_is_left_out():
     source = Path(__file__).read_text()
     for name, page in ("ROLL_OUT", ROLL_OUT), ("PATCH_DAY", PATCH_DAY):
         followed = re.findall(rf'(?:fleet, |command\(){name}, "([^"]+)"', source)
-        blocks = {block for block in commands(page) if block.endswith("\n")}
+        blocks = {block for block in commands(page) if block.endswith("\n") and block not in THREE_LINES}
         assert {command(page, holding) for holding in followed} >= blocks
 
 
@@ -83,7 +84,8 @@ def fleet(system_test):
 def test_from_nothing_every_host_reports_under_its_name_in_the_inventory(fleet):
     machines = {row["hostname"]: (row["tags"], row["check_failed"]) for row in rows(fleet, "status --json")}
     assert machines == {name: ([] if name == RECEIVER else ["prod"], False) for name in fleet.hosts}
-    assert all(name in follow(fleet, ROLL_OUT, "update-receiver status") for name in fleet.hosts)
+    listed = follow(fleet, ROLL_OUT, "update-receiver status")
+    assert all(name in listed for name in fleet.hosts) and re.search("^web-01 +prod$", listed, re.M)
     assert len(set(tokens(fleet).values())) == 4
     config = fleet.hosts["db-01"].sh("cat /etc/update-agent/config.toml")
     assert OWN_CONFIG.replace("old", "prod") in config and f'url = "https://{RECEIVER}"' in config
@@ -116,7 +118,7 @@ def test_a_second_run_changes_nothing(fleet):
 
 def test_with_nothing_overdue_the_three_lines_change_nothing(fleet):
     before = versions(fleet)
-    output = follow(fleet, PATCH_DAY, "patched days=1")
+    output = fleet.sh(THREE_LINES)
     assert "nothing to patch" in output and "--limit all" in output
     assert versions(fleet) == before
 
@@ -126,6 +128,7 @@ def test_check_says_what_it_would_do(fleet):
     follow(fleet, PATCH_DAY, "within_days=30")
     output = follow(fleet, PATCH_DAY, "--check", "-e update_agent_batches=3", pypi=True)
     assert changed(output) == {"web-01", "web-02", "db-01"}
+    assert '"would do"' in output and '"done"' not in output and "Pending: libpq5" not in output
     assert re.search(r"Would run: \S*apt install .*libnghttp2-14", output)
     assert versions(fleet) == before
 
@@ -154,7 +157,7 @@ def test_a_flaw_enters_kev_and_the_three_lines_patch_just_its_hosts(fleet):
     wait_for(lambda: len(rows(fleet, "query overdue --format json")) == 3 + len(impostors), "the deadline")
     shop = web.show("shop", "MainPID")
 
-    output = follow(fleet, PATCH_DAY, "patched days=1")
+    output = fleet.sh(THREE_LINES)
 
     for name in "web-01", "web-02":
         before[name]["libnghttp2-14"] = FIXED
@@ -166,6 +169,7 @@ def test_a_flaw_enters_kev_and_the_three_lines_patch_just_its_hosts(fleet):
     assert "update-agent" not in web.sh("systemctl --failed")
     for line in snippet(PATCH_DAY, "left to you").splitlines():
         assert line.strip(" ,") in output
+    assert re.search("Something is left to you on .*web-01", output)
     assert "Ignored by this machine's rules: lab-other" in output
     assert "shop: Update by hand: {{ lookup(" in output
     assert "the inventory has no host of that name" in output

@@ -166,7 +166,7 @@ def test_the_loop_brings_ten_machines_and_one_is_looked_after_and_retired(prepar
 
     follow(server, "apt-get purge")
     follow(server, "token revoke", host)
-    follow(server, "machine delete", host)
+    follow(server, "machine retire", host)
     assert len(fleet(server, "app-")) == 9
 
 

@@ -26,7 +26,7 @@
       register: fleet_patch
       ignore_errors: true
 
-    - name: Reboot
+    - name: Reboot, if that is allowed and due
       ansible.builtin.reboot:
       register: fleet_reboot
       ignore_errors: true
@@ -49,7 +49,7 @@
         - fleet_patch.runs_old_code | default(false)
         - not ansible_check_mode
 
-    - name: Send a fresh report
+    - name: Look again, and report unless this is a check
       update_agent.fleet.fresh_report:
         packages: "{{ fleet.packages }}"
         hostname: "{{ inventory_hostname }}"
@@ -61,13 +61,18 @@
     - name: Say what was done, and what is left to you
       ansible.builtin.debug:
         msg:
-          done: "{{ fleet_patch.done | default([]) + fleet_rebooted }}"
+          done: "{{ fleet_patch.done | default([]) + (['Rebooted'] if fleet_reboot is changed else []) }}"
           left to you: "{{ fleet_report.left | default([]) }}"
-      vars:
-        fleet_rebooted: "{{ ['Would reboot' if ansible_check_mode else 'Rebooted'] if fleet_reboot is changed else [] }}"
-      when: fleet_patch.failed_before is defined
+      when: fleet_patch.failed_before is defined and not ansible_check_mode
 
-    - name: Stop if this host has failed
+    - name: Say what would be done
+      ansible.builtin.debug:
+        msg:
+          would do: "{{ fleet_patch.done | default([]) + (['Would reboot'] if fleet_reboot is changed else []) }}"
+          left to you: "{{ fleet_report.left | default([]) }}"
+      when: fleet_patch.failed_before is defined and ansible_check_mode
+
+    - name: Check the outcome
       ansible.builtin.fail:
         msg: >-
           {{ [fleet_patch, fleet_reboot, fleet_report] | map(attribute='msg', default='') | select | join(' ') }}
@@ -75,3 +80,16 @@
       when: >-
         [fleet_patch, fleet_reboot, fleet_report] | select('failed') | list | length > 0
         or [fleet_patch, fleet_reboot, fleet_report] | select('unreachable') | list | length > 0
+
+- name: Sum up
+  hosts: "{{ (groups.fleet_to_patch | default(['!all']))[0] }}"
+  gather_facts: false
+  tasks:
+    - name: Name the hosts on which something is left to you
+      ansible.builtin.debug:
+        msg: "Something is left to you on {{ fleet_unfinished | join(', ') }}. See above."
+      vars:
+        fleet_unfinished: >-
+          {{ groups.fleet_to_patch | map('extract', hostvars) | selectattr('fleet_report.left', 'defined')
+          | selectattr('fleet_report.left') | map(attribute='inventory_hostname') | list }}
+      when: fleet_unfinished | length > 0

@@ -26,7 +26,8 @@ class Patching:
     def foresee(self, restart: bool) -> None:
         steps = runnable(self.plan["install"]) + (runnable(self.plan["restart"]) if restart else [])
         self.changed = bool(steps)
-        self.done += [f"Pending: {_described(update)}" for update in self.plan["updates"]]
+        free = (update for update in self.plan["updates"] if update["phasing"] not in ("held", "pinned"))
+        self.done += [f"Pending: {_described(update)}" for update in free]
         self.done += [f"Would run: {shown(words)}" for step in steps for words in step]
 
     def install(self) -> None:

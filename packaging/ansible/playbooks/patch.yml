@@ -10,8 +10,9 @@
         fleet_playbook: patch
 
 # Only the last task fails, so that every host of a batch gets as far as its report.
+# The order is the inventory's; that of the group is whichever answered first.
 - name: Patch
-  hosts: "{{ groups.fleet_to_patch | default('!all') }}"
+  hosts: "{{ groups.all | select('in', groups.fleet_to_patch | default([])) | list or '!all' }}"
   serial: "{{ hostvars[groups.fleet_to_patch[0]].fleet.batches if groups.fleet_to_patch is defined else 1 }}"
   max_fail_percentage: 0
   gather_facts: false

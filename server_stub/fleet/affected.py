@@ -10,7 +10,7 @@ from sqlalchemy import ColumnElement, Connection, false, select, union
 
 from server_stub.feeds.evidence import Evidence
 from server_stub.feeds.lookup import Affected
-from server_stub.fleet.findings import OBSTACLES, REMEDIES, on_machines, open_named, open_with
+from server_stub.fleet.findings import IS_UPDATE, OBSTACLES, REMEDIES, on_machines, open_named, open_with
 from server_stub.fleet.installed import NO_NEW_VERSION, UPDATES, Way, among, folder_of, ways
 from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.rows import ByMachine
@@ -124,10 +124,9 @@ def _concerning(flaw: Evidence) -> AnySelect:
     )
     ids = union(*(select(findings.c.id).where(one).correlate(None) for one in (fixing, undescribed)))
     facts = (column for column in UPDATES.selected_columns if column.name not in ("id", "machine_id"))
-    rows = UPDATES.with_only_columns(
-        findings.c.machine_id, *facts, findings.c.fix_id.in_(naming).label("names_it")
-    )
-    return rows.where(findings.c.id.in_(ids))
+    rows = select(findings.c.machine_id, *facts, findings.c.fix_id.in_(naming).label("names_it"))
+    joined = rows.outerjoin_from(findings, fixes, fixes.c.id == findings.c.fix_id)
+    return joined.where(findings.c.id.in_(ids), IS_UPDATE)
 
 
 def _found(

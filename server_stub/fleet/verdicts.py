@@ -9,7 +9,7 @@ from sqlalchemy import ColumnElement, Connection, select
 from protocol.text import plural, shorten
 from server_stub.feeds.evidence import Evidence
 from server_stub.fleet.affected import MOST_OF_A_MACHINE, Sightings, Verdict
-from server_stub.fleet.findings import EXPLOITED, IS_UPDATE, open_with
+from server_stub.fleet.findings import EXPLOITED, open_with
 from server_stub.fleet.machines import CLONED
 from server_stub.fleet.status import machine_status
 from server_stub.portions import portions
@@ -30,7 +30,6 @@ _PLACES = select(
 ).outerjoin(inventories, inventories.c.id == places.c.inventory_id)
 _UNEXPLAINED = select(*findings.c["machine_id", "package"], fixes.c.release).where(
     findings.c.fix_id == fixes.c.id,
-    IS_UPDATE,
     open_with(select(fixes.c.id).where(fixes.c.unexplained).correlate(None)),
 )
 

@@ -307,7 +307,12 @@ findings = Table(
         *("kind", "ignored", "name", "checker", "type", "priority", "security", "fix_id", "machine_id"),
         *("exposure", "current_version", "new_version", "resolved_at"),
     ),
-    _index_where("resolved_at IS NULL", "findings_by_package", "package", "name", "resolved_at"),
+    _index_where(
+        "resolved_at IS NULL",
+        "findings_by_package",
+        *("package", "name", "machine_id", "checker", "fix_id", "kind", "ignored", "security"),
+        *("priority", "exposure", "resolved_at"),
+    ),
     sqlite_autoincrement=True,
 )
 

@@ -1,5 +1,6 @@
 """Running the application: its socket, its log and its end."""
 
+import gc
 import logging
 import socket
 
@@ -46,6 +47,7 @@ def serve_until_stopped(app: FastAPI, listener: socket.socket) -> None:
         ws="none",
         timeout_graceful_shutdown=10,
     )
+    gc.freeze()  # or each full collection walks all that was imported, and holds a page up for 0.1 s
     memory.fix_thresholds()
     app.include_router(every(1, memory.trim_heap))
     uvicorn.Server(config).run([listener])

@@ -12,6 +12,7 @@ revision = "hints"
 down_revision = "findings"
 
 _BY_NAME = "kind, ignored, name, checker, type, priority, security, fix_id, machine_id, exposure"
+_BY_PACKAGE = "package, name, machine_id, checker, fix_id, kind, ignored, security, priority, exposure"
 
 
 def upgrade() -> None:
@@ -34,7 +35,7 @@ def upgrade() -> None:
     op.drop_index("findings_by_name")
     for name, columns in (
         ("findings_by_name", f"{_BY_NAME}, current_version, new_version, resolved_at"),
-        ("findings_by_package", "package, name, resolved_at"),
+        ("findings_by_package", f"{_BY_PACKAGE}, resolved_at"),
     ):
         op.execute(f"CREATE INDEX {name} ON findings ({columns}) WHERE resolved_at IS NULL")
 

@@ -25,7 +25,8 @@ PENDING = OPEN & IS_UPDATE & ~findings.c.ignored
 PATCHED = findings.c.ending.in_(["updated", "removed"])
 # What Patch first lists. What a host's rule ignores is there only for the flaws that a feed knows of.
 LISTED = (fixes.c.flaw_count > 0) | (findings.c.security & ~findings.c.ignored)
-URGENCY = case({name: rank for rank, name in enumerate(PRIORITIES)}, value=findings.c.priority)
+PRIORITY_RANKS = {name: rank for rank, name in enumerate(PRIORITIES)}
+URGENCY = case(PRIORITY_RANKS, value=findings.c.priority)
 
 OBSTACLES = {
     "ignored": "a rule of the host ignores the update",

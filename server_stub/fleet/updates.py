@@ -8,8 +8,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, case, func, select
 
-from protocol.report import PRIORITIES
-from server_stub.fleet.findings import PENDING, WORST_FIRST
+from server_stub.fleet.findings import PENDING, PRIORITY_RANKS, WORST_FIRST
 from server_stub.fleet.patch_first import EXPOSURE
 from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.rows import Record, Rows
@@ -27,7 +26,7 @@ def pending_packages(named: Callable[[Any], ColumnElement[bool]], *chosen: Colum
     """The most urgent first. `named` chooses by name, and is asked once for each package."""
     groups = select(*_PACKAGE, findings.c.security, _MACHINES.label("machine_count")).where(PENDING, *chosen)
     listed = groups.group_by(*_PACKAGE, findings.c.security).subquery().c
-    priority = case({name: rank for rank, name in enumerate(PRIORITIES)}, value=listed.priority)
+    priority = case(PRIORITY_RANKS, value=listed.priority)
     fields = listed["name", "checker", "type", "priority", "machine_count"]
     order = [~listed.security, priority, listed.machine_count.desc(), *listed["name", "checker", "type"]]
     return Rows(
@@ -58,7 +57,7 @@ def ranked_packages(*chosen: ColumnElement[bool]) -> Rows:
         *(score.desc().nulls_last() for score in row["epss", "severity"]),
         ~row.security,
         ~row.security & (func.coalesce(row.flaw_count, 0) == 0),
-        case({name: rank for rank, name in enumerate(PRIORITIES)}, value=row.priority),
+        case(PRIORITY_RANKS, value=row.priority),
         row.exposure,
         row.machines.desc(),
         *row["package", "checker", "name", "type"],

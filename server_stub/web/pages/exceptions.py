@@ -13,7 +13,7 @@ from server_stub.receiver import Receiver
 from server_stub.web.dependencies import PathId, ThisReceiver
 from server_stub.web.errors import Refusal, refusal_for
 from server_stub.web.pages.guard import page_router
-from server_stub.web.pages.links import chosen_tags, to
+from server_stub.web.pages.links import chosen_tags, tag_filters, to
 from server_stub.web.pages.once import form_of, once
 from server_stub.web.pages.rendering import PageNumber, go_to, page_of, render
 
@@ -61,7 +61,7 @@ def _page(
 ) -> Response:
     with receiver.database.read() as connection:
         now = receiver.clock()
-        tags = [f"\\{tag}" if tag.startswith("-") else tag for tag in chosen_tags(request)]
+        tags = [tag for _, tag in tag_filters(request)]
         listed = all_set_aside(Asked(connection, now, {"tag": tags}))
         active = exceptions.made_by_admins(connection, now, exceptions.active(now))
         made = [one for one in active if str(one["id"]) == form.get("made")]

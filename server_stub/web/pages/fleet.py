@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from itertools import islice
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from fastapi import Request, Response
+from fastapi import Query, Request, Response
 from sqlalchemy import ColumnElement, Connection, exists, func, select, true
 
 from server_stub.feeds.entries import flaw_id
@@ -55,6 +55,7 @@ router = page_router("read")
 def fleet_page(
     request: Request,
     receiver: ThisReceiver,
+    _tags: Annotated[Sequence[str], Query(alias="tag", max_length=100)] = (),  # only to refuse more
     status: _State = "",
     q: str = "",
     sort: str = "",
@@ -91,18 +92,18 @@ def fleet_page(
         listed = listed.where(*matching, beside.get(status, in_state(current, status)) if status else true())
         terms = (term.desc() if descending else term for term in sortable[field])
         listed = listed.order_by(*terms, *trouble, machines.c.hostname_key).slice(part.start, part.stop)
-        is_accepted = accepted(connection, now)
-        patch_first = PatchFirst(connection, ~is_accepted, *map(on_machines, tagged))
-        shown = {
+        shown: dict[str, object] = {
             "machines": connection.execute(listed).all(),
             "tags": tags_in_use(connection, current, _MOST_TAGS, also=chosen),
-            "trend": recent_days.days(connection, now),
-            "leaders": [
-                (one, *patch_first.explain(one)) for one in list(islice(patch_first.leaders(), _LEADERS))
-            ],
-            "accepting": connection.scalar(select(exists().select_from(findings).where(is_accepted))),
             "feeds": feed_notes(connection, now),
         }
+        if not text:  # a search shows its results in their place
+            is_accepted = accepted(connection, now)
+            patch_first = PatchFirst(connection, ~is_accepted, *map(on_machines, tagged))
+            leaders = list(islice(patch_first.leaders(), _LEADERS))
+            shown["leaders"] = [(one, *patch_first.explain(one)) for one in leaders]
+            shown["accepting"] = connection.scalar(select(exists().select_from(findings).where(is_accepted)))
+            shown["trend"] = recent_days.days(connection, now)
     asked: dict[str, Any] = {
         "status": status,
         "q": text,

@@ -97,3 +97,11 @@ def test_an_unknown_type_of_update_gets_one_plain_rule(reader):
     assert answer.status_code == 422
     assert "type: Input should be" in answer.text
     assert "literal[" not in answer.text
+
+
+def test_too_many_tags_are_refused_and_not_cut(mixed, reader):
+    assert [reader.client.get("/", params={"tag": ["web"] * n}).status_code for n in (100, 101)] == [200, 422]
+
+
+def test_a_search_that_finds_nothing_does_not_read_as_clean(mixed, reader):
+    assert "no whole inventory may have it all the same" in reader.text("/?q=log4j")

@@ -17,9 +17,9 @@ from sqlalchemy import select
 
 from benchmarks.figure import Figure
 from server_stub.clock import system_clock
-from server_stub.exports.tables import exports, instances
 from server_stub.store.database import Database
 from server_stub.store.schema import open_database
+from server_stub.store.tables import exports, instances
 from tests.lab.large_fleet import fill, machine_report
 from tests.lab.load import exchange, peak_megabytes, request
 from tests.lab.mail import MailServer

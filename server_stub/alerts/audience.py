@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, or_, select, true
 
-from server_stub.alerts.tables import told
 from server_stub.fleet.exceptions import IS_MAINTENANCE, accepted, active, machines_under
-from server_stub.store.tables import events, machine_tags
+from server_stub.store.tables import events, machine_tags, told
 
 
 class Entry(NamedTuple):

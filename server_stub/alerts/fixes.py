@@ -10,13 +10,12 @@ from sqlalchemy import ColumnElement, Connection, Subquery, and_, case, exists, 
 from protocol.text import plural, printable, redact
 from server_stub.alerts.audience import Audience
 from server_stub.alerts.message import GOOD, PRESSING, ROUTINE, Machines, News, one_line
-from server_stub.alerts.tables import told
 from server_stub.alerts.uptime import WEEK, Moment
 from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN, PATCHED, any_row
 from server_stub.fleet.reports import opened_report
 from server_stub.notify.markup import FENCE
 from server_stub.store.columns import AnyRow, AnySelect, Time
-from server_stub.store.tables import events, findings, machines
+from server_stub.store.tables import events, findings, machines, told
 
 _MOST_FIXES = 50
 _MOST_HINTS = 3

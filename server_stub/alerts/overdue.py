@@ -10,7 +10,6 @@ from protocol.text import plural, some_of
 from server_stub.alerts.audience import Audience
 from server_stub.alerts.fixes import NEEDS_A_PERSON, WAITS
 from server_stub.alerts.message import Machines, News, one_line
-from server_stub.alerts.tables import told
 from server_stub.alerts.uptime import Moment
 from server_stub.findings.needs import UNSETTLED
 from server_stub.fleet.deadlines import Deadlines
@@ -19,7 +18,7 @@ from server_stub.fleet.findings import LISTED, OPEN, any_row, on_machines
 from server_stub.portions import portions
 from server_stub.store.columns import AnyRow, AnyText
 from server_stub.store.database import Database
-from server_stub.store.tables import events, exceptions, findings, fixes, machines
+from server_stub.store.tables import events, exceptions, findings, fixes, machines, told
 
 _MOST_PACKAGES = 20
 _IS_OVERDUE = events.c.kind == "overdue"

@@ -11,10 +11,10 @@ from sqlalchemy import Connection, select
 from server_stub import notify
 from server_stub.alerts.audience import Entry
 from server_stub.alerts.message import Message
-from server_stub.alerts.tables import alerts
 from server_stub.alerts.uptime import WEEK, Moment
 from server_stub.notify.ledger import UNCONFIRMED, Kept, Ledger
 from server_stub.store.database import Database
+from server_stub.store.tables import alerts
 
 log = logging.getLogger(__name__)
 

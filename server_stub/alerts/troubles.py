@@ -10,14 +10,13 @@ from sqlalchemy import ColumnElement, Connection, case, exists, func, or_, selec
 
 from server_stub.alerts.audience import Audience
 from server_stub.alerts.message import GOOD, MOST_NAMED, PRESSING, ROUTINE, Machines, News, one_line
-from server_stub.alerts.tables import told
 from server_stub.alerts.uptime import Moment
 from server_stub.feeds import state
 from server_stub.findings.events import TROUBLES, note_troubles
 from server_stub.findings.needs import feeds_in_use
 from server_stub.fleet.machines import ACTIVE, CLONE_REMEDY
 from server_stub.store.columns import AnyRow
-from server_stub.store.tables import events, machines
+from server_stub.store.tables import events, machines, told
 
 _OFTEN = 3
 _SILENCES_REMEMBERED = 7  # times --stale-after

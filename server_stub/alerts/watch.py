@@ -19,7 +19,6 @@ from server_stub.alerts.overdue import (
 )
 from server_stub.alerts.pace import goes_out
 from server_stub.alerts.queue import enqueue
-from server_stub.alerts.tables import told
 from server_stub.alerts.troubles import (
     count_troubles,
     forget_troubles,
@@ -32,7 +31,7 @@ from server_stub.alerts.uptime import Moment, Timers, read_timers, save_timers
 from server_stub.findings.needs import is_behind
 from server_stub.portions import portions
 from server_stub.store.database import Database, upsert
-from server_stub.store.tables import events, machines
+from server_stub.store.tables import events, machines, told
 
 _LULL = 5
 _MOST_WINDOWS = 5

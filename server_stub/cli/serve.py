@@ -17,7 +17,7 @@ from server_stub.clock import system_clock
 from server_stub.feeds.state import note_fetching
 from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits
 from server_stub.ingest.ratelimit import BURST, PER_MINUTE
-from server_stub.store.schema import open_for_serving
+from server_stub.store.schema import open_database
 from server_stub.store.settings import Settings, save_settings
 
 log = logging.getLogger(__name__)
@@ -100,7 +100,7 @@ def serve(
         raise typer.BadParameter("must be like https://updates.example.com", param_hint="--public-url")
     start_log()
     # The port first: a second `serve` that cannot start must not change the first one's settings.
-    with listen(host, port) as listener, closing(open_for_serving(db)) as database:
+    with listen(host, port) as listener, closing(open_database(db, create=True)) as database:
         with database.write() as connection:
             save_settings(connection, settings)
             note_fetching(connection, feeds)

@@ -12,7 +12,6 @@ from zipfile import ZIP_DEFLATED, ZipFile
 from server_stub import notify
 from server_stub.exports.history import load_output
 from server_stub.exports.saved import find_export
-from server_stub.exports.tables import instances
 from server_stub.fleet.dates import JUMP
 from server_stub.notify.ledger import UNCONFIRMED, Ledger
 from server_stub.problems import NoRoom
@@ -20,6 +19,7 @@ from server_stub.queries.cells import cell_text
 from server_stub.queries.output import Output
 from server_stub.receiver import Receiver
 from server_stub.store.columns import AnyRow
+from server_stub.store.tables import instances
 
 log = logging.getLogger(__name__)
 

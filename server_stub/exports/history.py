@@ -10,12 +10,12 @@ from pydantic import BaseModel
 from sqlalchemy import Connection, case, select
 
 from server_stub.exports.saved import find_export, planned
-from server_stub.exports.tables import instances, pieces
 from server_stub.problems import Conflict, NotFound, Problem, public_message
 from server_stub.queries.output import Output, file_name, render, scratch_file
 from server_stub.receiver import Receiver
 from server_stub.store.columns import AnyRow
 from server_stub.store.rows import Rows
+from server_stub.store.tables import instances, pieces
 
 log = logging.getLogger(__name__)
 

@@ -10,13 +10,13 @@ from sqlalchemy import Connection, exc, select
 
 from server_stub import notify
 from server_stub.exports.cron import next_due
-from server_stub.exports.tables import exports
 from server_stub.problems import Conflict, Invalid, NotFound
 from server_stub.queries.catalogue import catalogue, query_named
 from server_stub.queries.formats import FormatName
 from server_stub.queries.run import Run, plan
 from server_stub.receiver import Receiver
 from server_stub.store.columns import AnyRow
+from server_stub.store.tables import exports
 
 _READ_ONLY = ("id", "next_run_at")
 _UNKNOWN = "is the stand-in for a URL that this export does not have; send the URL itself"

@@ -10,12 +10,12 @@ from server_stub.exports.cron import next_due
 from server_stub.exports.delivery import LATEST_RETRY, deliver
 from server_stub.exports.history import attempt, keep
 from server_stub.exports.saved import find_export
-from server_stub.exports.tables import exports, instances
 from server_stub.fleet.dates import JUMP
 from server_stub.problems import DatabaseAway, NotFound
 from server_stub.receiver import Receiver
 from server_stub.store.columns import AnyRow
 from server_stub.store.locks import alone
+from server_stub.store.tables import exports, instances
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from collections.abc import Collection, Iterator
 
 from sqlalchemy import Connection, select
 
-from server_stub.feeds.tables import feed_blocks, feeds
 from server_stub.portions import portions
+from server_stub.store.tables import feed_blocks, feeds
 
 # The kinds of line. Each release is a kind too: a package, then the other fields of its `Range`.
 RECORDS = "records"  # a `Record`

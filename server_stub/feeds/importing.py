@@ -23,12 +23,12 @@ from server_stub.feeds.draft import Draft
 from server_stub.feeds.entries import Entry, Range, Record
 from server_stub.feeds.formats.files import FeedFile, Refused
 from server_stub.feeds.sources import described_by, source_of
-from server_stub.feeds.tables import feed_blocks, feeds
 from server_stub.portions import portions
 from server_stub.problems import Problem
 from server_stub.store.columns import AnyRow
 from server_stub.store.database import Database, upsert
 from server_stub.store.locks import in_turn
+from server_stub.store.tables import feed_blocks, feeds
 
 _BLOCKS_AT_ONCE = 100
 _ENOUGH_TO_JUDGE = 200  # ranges from the last two years, in the release that has most

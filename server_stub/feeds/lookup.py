@@ -22,8 +22,8 @@ from server_stub.feeds.entries import (
     canonical,
 )
 from server_stub.feeds.sources import described_by
-from server_stub.feeds.tables import feeds
 from server_stub.portions import portions
+from server_stub.store.tables import feeds
 
 _RANGES_AT_ONCE = 2000
 _LONG_AGO = "1970-01-01"

@@ -12,9 +12,9 @@ from server_stub.ecosystems.base import Applications
 from server_stub.feeds import state
 from server_stub.feeds.entries import GHSA, canonical
 from server_stub.feeds.sources import SCORES, SOURCES, described_by, source_of
-from server_stub.feeds.tables import feeds
 from server_stub.store.columns import AnyRow
 from server_stub.store.database import Database
+from server_stub.store.tables import feeds
 
 _FIRST_RETRY = timedelta(minutes=5)
 _LAST_RETRY = timedelta(hours=12)

@@ -9,9 +9,9 @@ from sqlalchemy import Connection, select
 from protocol.text import plural
 from server_stub.ecosystems.base import Credit
 from server_stub.feeds.sources import source_of
-from server_stub.feeds.tables import feeds
 from server_stub.store.database import upsert
 from server_stub.store.settings import load_value, save_values
+from server_stub.store.tables import feeds
 
 _FETCHING = "feeds"  # in `settings`
 _MANY_FAILURES = 6

@@ -22,9 +22,9 @@ from server_stub.feeds.formats.files import LARGEST_RECORD, Refused
 from server_stub.feeds.importing import FeedRefused, Imported, add_records, import_feed, refusing
 from server_stub.feeds.schedule import has_passed, put_off
 from server_stub.feeds.sources import address_of, described_by, key_of, source_of, variable_of
-from server_stub.feeds.tables import feeds
 from server_stub.problems import Problem
 from server_stub.store.database import Database
+from server_stub.store.tables import feeds
 
 _AFTER_429 = timedelta(hours=1)
 

@@ -10,7 +10,6 @@ from sqlalchemy import select, union
 from server_stub.clock import Clock
 from server_stub.ecosystems import feed_of
 from server_stub.feeds.sources import SCORES
-from server_stub.feeds.tables import feeds
 from server_stub.findings.matching import match_images, match_packages
 from server_stub.findings.needs import NEW_EDITION, UNSETTLED, is_behind, releases
 from server_stub.findings.rating import rate, renew_scores
@@ -20,7 +19,7 @@ from server_stub.fleet.findings import open_with
 from server_stub.receiver import Receiver
 from server_stub.store.database import Database
 from server_stub.store.locks import alone, in_turn
-from server_stub.store.tables import findings, fix_advisories, fixes, inventories, machines, places
+from server_stub.store.tables import feeds, findings, fix_advisories, fixes, inventories, machines, places
 
 _PATIENCE_SECONDS = 5
 

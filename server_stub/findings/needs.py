@@ -10,9 +10,8 @@ from server_stub.ecosystems.base import Applications, Credit
 from server_stub.feeds import state
 from server_stub.feeds.schedule import Needs
 from server_stub.feeds.sources import SCORES
-from server_stub.feeds.tables import feeds
 from server_stub.fleet.findings import OPEN
-from server_stub.store.tables import findings, fix_advisories, fixes, inventories, machines, places
+from server_stub.store.tables import feeds, findings, fix_advisories, fixes, inventories, machines, places
 
 UNSETTLED = machines.c.unsettled_since.is_not(None)
 NEW_EDITION = feeds.c.edition != feeds.c.matched_edition

@@ -4,24 +4,12 @@ import secrets
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Column, Connection, Index, LargeBinary, Table, select
+from sqlalchemy import Connection, select
 
 from server_stub.fleet.tokens import hash_secret
 from server_stub.problems import NotFound
-from server_stub.store.columns import AnyText, Id, Time
 from server_stub.store.rows import Rows
-from server_stub.store.tables import metadata
-
-badges = Table(
-    "badges",
-    metadata,
-    Column("id", Id, primary_key=True),
-    Column("tag", AnyText),  # null for the whole fleet
-    Column("created_at", Time, nullable=False),
-    Column("secret_hash", LargeBinary, nullable=False),
-    Index("badges_by_secret", "secret_hash", unique=True),
-    sqlite_autoincrement=True,
-)
+from server_stub.store.tables import badges
 
 _SHOWN = {name: badges.c[name] for name in ("id", "tag", "created_at")}
 

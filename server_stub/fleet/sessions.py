@@ -3,36 +3,14 @@
 import secrets
 from datetime import datetime, timedelta
 
-from sqlalchemy import JSON, Column, ColumnElement, Connection, ForeignKey, LargeBinary, Table, select
+from sqlalchemy import ColumnElement, Connection, Table, select
 
 from server_stub.fleet.dates import JUMP, trusted_time
 from server_stub.fleet.tokens import Token, find_tokens, hash_secret, token_with
-from server_stub.store.columns import Time
-from server_stub.store.tables import metadata, tokens
+from server_stub.store.tables import sessions, sign_in_codes, tokens
 
 SESSION_LIFETIME = timedelta(days=30)
 CODE_LIFETIME = timedelta(hours=1)
-
-
-def _stand_ins(name: str) -> Table:
-    return Table(
-        name,
-        metadata,
-        Column("hash", LargeBinary, primary_key=True),
-        Column("token_hash", LargeBinary, nullable=False),  # not the token's id, which survives a rotation
-        Column("expires_at", Time, nullable=False),
-    )
-
-
-sessions = _stand_ins("sessions")
-sign_in_codes = _stand_ins("sign_in_codes")
-sent_forms = Table(  # for `web.pages.once`
-    "sent_forms",
-    metadata,
-    Column("session_hash", LargeBinary, ForeignKey("sessions.hash", ondelete="CASCADE"), primary_key=True),
-    Column("hash", LargeBinary, primary_key=True),
-    Column("outcome", JSON, nullable=False),
-)
 
 
 def start_session(connection: Connection, token: Token, now: datetime) -> str:

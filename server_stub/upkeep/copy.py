@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from sqlalchemy import JSON, Connection, Table, Text, cast, column, func, select, table, text
+from sqlalchemy import JSON, BigInteger, Connection, Table, Text, cast, column, func, select, table, text
 
 from server_stub.problems import Conflict, DatabaseAway
+from server_stub.store.columns import Time
 from server_stub.store.database import Database
-from server_stub.store.schema import migrated_tables
-from server_stub.store.tables import machines, tokens
+from server_stub.store.tables import machines, metadata, tokens
 
 _ROWS_IN_MEMORY = 50  # a row may hold a whole export
 _SQLITE_COUNTERS = table("sqlite_sequence", column("name"), column("seq"))
@@ -16,7 +16,7 @@ _SQLITE_COUNTERS = table("sqlite_sequence", column("name"), column("seq"))
 
 def copy_database(source: Database, target: Database) -> dict[str, int]:
     """Copies one moment of `source`, wholly or not at all. Gives the number of rows in each table."""
-    tables = migrated_tables()
+    tables = metadata.sorted_tables
     with source.read() as old, target.write() as new:
         _take_over(target, new, tables)
         for each in tables:
@@ -45,8 +45,9 @@ def _take_over(target: Database, connection: Connection, tables: list[Table]) ->
 
 
 def _as_stored(source: Table) -> Any:
-    """JSON goes as text, which keeps its `null` apart from SQL's."""
-    columns = (cast(each, Text) if isinstance(each.type, JSON) else each for each in source.c)
+    """JSON goes as text, which keeps its `null` apart from SQL's, and a time as its number."""
+    kinds: dict[type, Any] = {JSON: Text, Time: BigInteger}
+    columns = (cast(one, kinds[type(one.type)]) if type(one.type) in kinds else one for one in source.c)
     return select(*columns).order_by(*source.primary_key)
 
 

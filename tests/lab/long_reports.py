@@ -46,6 +46,9 @@ SHAPES = {
         {"name": f"c{n}", "summary": str(version), "error": "😀" + "&" * 9000} for n in range(size // 100)
     ],
     "advisories": lambda machine, version, size: _advised(version, size, "CVE-2026-{}", 120),
+    "advisories of one update": lambda machine, version, size: [
+        checker({**_short("p0-0", version), "advisories": [f"CVE-2026-{n}" for n in range(size * 5)]})
+    ],
     "advisories with emoji": lambda machine, version, size: _advised(version, size, "😀{:x<87}", 20),
 }
 

@@ -6,10 +6,10 @@ from fastapi import APIRouter, Header, HTTPException, Path, Request, Response
 from sqlalchemy import select
 
 from server_stub.exports import history, saved
-from server_stub.exports.tables import exports
 from server_stub.queries.output import Output
 from server_stub.receiver import Receiver
 from server_stub.store.columns import AnyRow
+from server_stub.store.tables import exports
 from server_stub.web.auth import guarded_router
 from server_stub.web.dependencies import PathId, ThisReceiver
 from server_stub.web.downloads import download, in_turn

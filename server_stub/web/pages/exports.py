@@ -5,9 +5,9 @@ from sqlalchemy import select
 
 from server_stub import notify
 from server_stub.exports import history, saved
-from server_stub.exports.tables import exports
 from server_stub.queries.catalogue import catalogue
 from server_stub.queries.output import standing_alone
+from server_stub.store.tables import exports
 from server_stub.web.api.exports import InstanceName, load_instance
 from server_stub.web.dependencies import PathId, ThisReceiver
 from server_stub.web.downloads import download, in_turn

@@ -16,10 +16,10 @@ from sqlalchemy import Connection, select
 from starlette.datastructures import FormData
 
 from protocol.duration import rough_duration
-from server_stub.fleet.sessions import sent_forms
 from server_stub.fleet.tokens import hash_secret
 from server_stub.receiver import Receiver
 from server_stub.store.columns import AnyRow
+from server_stub.store.tables import sent_forms
 
 SECRET_SHOWN_FOR = timedelta(minutes=10)
 

@@ -14,9 +14,9 @@ from sqlalchemy import func, select
 from server_stub.ecosystems.base import MB
 from server_stub.feeds import importing, lookup, sources, state, tables
 from server_stub.feeds.importing import FeedRefused, import_feed
-from server_stub.feeds.tables import feed_blocks
 from server_stub.problems import Problem
 from server_stub.store.schema import open_database
+from server_stub.store.tables import feed_blocks
 from server_stub.upkeep.backup import back_up
 from tests.lab import feeds
 from tests.lab.feeds import load

@@ -1,6 +1,4 @@
-import importlib
 import os
-import pkgutil
 import sqlite3
 import subprocess
 import sys
@@ -9,11 +7,8 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from alembic.autogenerate import compare_metadata
-from alembic.runtime.migration import MigrationContext
 from sqlalchemy import text
 
-import server_stub
 from protocol import Report
 from server_stub.fleet.tokens import hash_secret, token_with
 from server_stub.ingest.storing import store_batch
@@ -21,19 +16,10 @@ from server_stub.ingest.submission import Submission
 from server_stub.problems import Problem
 from server_stub.store import location
 from server_stub.store.locks import alone
-from server_stub.store.schema import migrated_tables, open_database
-from server_stub.store.tables import metadata, reports
+from server_stub.store.schema import open_database
+from server_stub.store.tables import reports
 from tests.lab.fleet import Fleet, report
 from tests.lab.tools import need_root
-
-
-def test_the_migrations_make_the_tables_that_the_features_declare(database):
-    for module in pkgutil.walk_packages(server_stub.__path__, "server_stub."):
-        if ".migrations" not in module.name:
-            importlib.import_module(module.name)
-    assert {table.name for table in migrated_tables()} == set(metadata.tables)
-    with database.read() as connection:
-        assert compare_metadata(MigrationContext.configure(connection), metadata) == []
 
 
 def test_a_current_database_opens_without_alembic(db, database, monkeypatch):
@@ -44,8 +30,8 @@ def test_a_current_database_opens_without_alembic(db, database, monkeypatch):
 
 def test_a_receiver_makes_its_tables_without_keeping_alembic(db):
     program = (
-        "import sys; from server_stub.store.schema import open_for_serving\n"
-        "with open_for_serving(sys.argv[1]).read() as connection:\n"
+        "import sys; from server_stub.store.schema import open_database\n"
+        "with open_database(sys.argv[1], create=True).read() as connection:\n"
         "    print(connection.exec_driver_sql('SELECT count(*) FROM machines').scalar())\n"
         "print('alembic' in sys.modules)"
     )

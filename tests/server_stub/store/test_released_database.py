@@ -11,6 +11,7 @@ from pathlib import Path
 
 import psycopg
 import pytest
+from sqlalchemy import inspect, text
 
 from server_stub.alerts.job import Alerting
 from server_stub.findings.job import catch_up
@@ -87,6 +88,34 @@ def test_everything_in_it_is_still_there(folder, db):
             alerting.tick(fleet.app.state.receiver)
         [waiting] = hook.requests  # and none for what had been told
         assert {"format-1": b"libssl3", "format-2": b"openssl 3.0.2-2"}[folder.name] in waiting.body
+
+
+def schema_of(db):
+    """All that the database says of its tables, but for the order of their columns."""
+    with closing(open_database(db, create=True)) as database, database.read() as connection:
+        tables, facts = inspect(connection), set()
+        for name in tables.get_table_names():
+            columns = [
+                {**one, "type": one["type"].compile(connection.dialect)} for one in tables.get_columns(name)
+            ]
+            key = tables.get_pk_constraint(name)["constrained_columns"]
+            facts |= {f"{name}: {one}" for one in (*columns, key, *tables.get_foreign_keys(name))}
+        if not database.path:
+            indexes = "SELECT indexdef FROM pg_indexes WHERE schemaname = 'public' AND indexname !~ '_pk'"
+            return facts | set(connection.scalars(text(indexes)))
+        marks = (
+            "SELECT name || (sql LIKE '%AUTOINCREMENT%') || (sql LIKE '%WITHOUT ROWID%') FROM sqlite_master"
+        )
+        indexes = "SELECT sql FROM sqlite_master WHERE type = 'index'"
+        return facts | {*connection.scalars(text(marks)), *connection.scalars(text(indexes))}
+
+
+@each_format
+def test_an_upgraded_database_has_the_tables_of_a_new_one(folder, db, tmp_path, request):
+    restore(folder, db)
+    postgres = db.startswith("postgresql") and request.getfixturevalue("postgres")
+    new = schema_of(postgres.new_database() if postgres else str(tmp_path / "new.db"))
+    assert schema_of(db) == new and len(new) > 300
 
 
 def test_the_upgrade_repeats_no_alert_and_ends_no_finding(db, monkeypatch):

@@ -7,12 +7,12 @@ import subprocess
 from contextlib import closing
 
 import pytest
-from sqlalchemy import select, text
+from sqlalchemy import MetaData, select, text
 
 from server_stub.clock import system_clock
 from server_stub.fleet.machines import delete_machine
 from server_stub.fleet.reports import load_report
-from server_stub.store.schema import migrated_tables, open_database
+from server_stub.store.schema import open_database
 from server_stub.store.tables import machines, reports
 from tests.lab.fleet import checker, report, update
 from tests.lab.load import drive, exchange, request
@@ -22,12 +22,18 @@ SAMPLES = {
     "INTEGER": 1,
     "BIGINT": 2**62,
     "DOUBLE": 0.1 + 0.2,
-    "FLOAT": 0.00043,
     "BOOLEAN": True,
     "TEXT": "tab\t\\N 'é\n",
     "BLOB": bytes(range(256)) * 300,
+    "BYTEA": bytes(range(256)) * 300,
     "JSON": {"é\\": [None, 1.5]},
 }
+
+
+def tables_in(connection):
+    found = MetaData()
+    found.reflect(connection)
+    return [table for table in found.sorted_tables if table.name != "alembic_version"]
 
 
 @pytest.fixture
@@ -37,9 +43,9 @@ def full(fleet):
     fleet.send(checker(update(), duration_ms=5), tags=["prod"])
     fleet.change(delete_machine, fleet.send(checker(update()), hostname="gone")["machine_id"])
     with fleet.database.write() as connection:
-        for table in migrated_tables():
+        for table in tables_in(connection):
             if not connection.execute(select(table)).first():
-                row = {each.name: SAMPLES[str(each.type)] for each in table.c if each.name != "id"}
+                row = {each.name: SAMPLES[str(each.type).split()[0]] for each in table.c if each.name != "id"}
                 hashed = {"id": 1} if table.name in ("fixes", "inventories", "packages", "flaws") else {}
                 connection.execute(table.insert().inline(), row | hashed)
     return fleet
@@ -48,7 +54,8 @@ def full(fleet):
 def contents(db):
     with closing(open_database(str(db))) as database, database.read() as connection:
         rows = {
-            t.name: connection.execute(select(t).order_by(*t.primary_key)).all() for t in migrated_tables()
+            t.name: connection.execute(select(t).order_by(*t.primary_key)).all()
+            for t in tables_in(connection)
         }
         if database.path:
             counters = "SELECT name || '_id_seq', seq FROM sqlite_sequence"

@@ -1,6 +1,6 @@
 from xml.etree import ElementTree
 
-from server_stub.fleet.badges import badges
+from server_stub.store.tables import badges
 from tests.lab.fleet import bearer, checker, update
 
 BADGES = "/api/v1/badges"

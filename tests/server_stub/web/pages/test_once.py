@@ -7,9 +7,7 @@ import pytest
 from fastapi.routing import iter_route_contexts
 
 from server_stub.cli.token import rotate
-from server_stub.exports.tables import exports
-from server_stub.fleet.sessions import sent_forms
-from server_stub.store.tables import metadata
+from server_stub.store.tables import exports, metadata, sent_forms
 from tests.lab.fleet import Fleet, bearer, report
 from tests.lab.pages import Visitor, csrf_in, text_of
 

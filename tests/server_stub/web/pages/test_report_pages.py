@@ -12,9 +12,9 @@ from urllib.parse import parse_qs, unquote, urlsplit
 
 import pytest
 
-from server_stub.exports.tables import exports, instances
 from server_stub.queries.catalogue import catalogue
 from server_stub.queries.output import file_name
+from server_stub.store.tables import exports, instances
 from tests.lab.deadlines import EXPLOITED, fix, send, set_aside
 from tests.lab.exports import Exports
 from tests.lab.feeds import debian

@@ -1,5 +1,6 @@
-from server_stub.fleet.sessions import sessions, sign_in_link
+from server_stub.fleet.sessions import sign_in_link
 from server_stub.fleet.tokens import revoke_token
+from server_stub.store.tables import sessions
 from tests.lab.pages import Visitor
 
 

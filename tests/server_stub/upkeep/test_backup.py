@@ -46,6 +46,7 @@ def full(fleet):
         for table in tables_in(connection):
             if not connection.execute(select(table)).first():
                 row = {each.name: SAMPLES[str(each.type).split()[0]] for each in table.c if each.name != "id"}
+                row |= {key.parent.name: 1 for key in table.foreign_keys if key.column.name == "id"}
                 hashed = {"id": 1} if table.name in ("fixes", "inventories", "packages", "flaws") else {}
                 connection.execute(table.insert().inline(), row | hashed)
     return fleet

@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime
 from functools import cache
-from itertools import groupby
+from heapq import nlargest
+from itertools import chain, groupby
 from typing import NamedTuple, TypeVar
 
 from sqlalchemy import Connection, bindparam, func, select
@@ -14,6 +15,7 @@ from server_stub.feeds import lookup
 from server_stub.feeds.entries import BACKPORT, GHSA, SEVERITIES, UNIMPORTANT, Range
 from server_stub.feeds.lookup import Affected, Flaw
 from server_stub.fleet.installed import NO_NEW_VERSION
+from server_stub.portions import portions
 from server_stub.store.columns import AnyRow, id_of
 from server_stub.store.database import Database, add_missing
 from server_stub.store.tables import (
@@ -28,6 +30,7 @@ from server_stub.store.tables import (
 
 _FIXES_AT_ONCE = 1000
 _ADVISORIES_AT_ONCE = 1000
+_MOST_ADVISORIES = 10_000  # of one update
 _IMAGES_AT_ONCE = 50
 _ROWS_IN_MEMORY = 30_000
 _ROWS_AT_ONCE = 5000
@@ -57,7 +60,8 @@ def match_packages(database: Database) -> bool:
         with connection.execute(waiting) as rows:
             due = next(_in_portions(rows, lambda fix: fix.advisories, _ADVISORIES_AT_ONCE), [])
         advisories = _advisories(connection, due)
-        done = next(_in_portions(_matched(connection, due, advisories), _match_count, _ROWS_IN_MEMORY), [])
+        counting = {fix.id: _worst(connection, advisories[fix.id]) for fix in due}
+        done = next(_in_portions(_matched(connection, due, counting), _match_count, _ROWS_IN_MEMORY), [])
         exploited = {match.flaw.id for _, found in done for match in found.values() if match.flaw.exploited}
         kev, unexplained = lookup.exploited_since(connection, exploited), _unexplained(connection, advisories)
     for some in _in_portions(done, _match_count, _ROWS_AT_ONCE):
@@ -124,6 +128,17 @@ def _advisories(connection: Connection, of: Sequence[AnyRow]) -> dict[int, list[
     ):
         found[id].append(advisory)
     return found
+
+
+def _worst(connection: Connection, ids: list[str]) -> list[str]:
+    """Of more than any real update has, those that are exploited or most likely to be."""
+    if len(ids) <= _MOST_ADVISORIES:
+        return ids
+    named = (lookup.flaws_named(connection, some).items() for some in portions(ids, _MOST_ADVISORIES))
+    scored = (
+        (flaw.exploited, flaw.epss or 0, id) for id, found in chain.from_iterable(named) for flaw in found
+    )
+    return [id for *_, id in nlargest(_MOST_ADVISORIES, scored)]
 
 
 def _ranges(

@@ -13,6 +13,7 @@ from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits
 from server_stub.ingest.ratelimit import PER_MINUTE
 from server_stub.ingest.routes import report_router
 from server_stub.receiver import Receiver
+from server_stub.web import badge
 from server_stub.web.api import (
     admin,
     badges,
@@ -56,6 +57,7 @@ def create_app(
         exports,
         badges,
         exceptions,
+        badge,
     ):
         app.include_router(routes.router)
     app.include_router(every(1, matching.tick))

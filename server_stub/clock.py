@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Callable
-from datetime import date, datetime, time, timezone
+from datetime import date, datetime, time, timedelta, timezone
 
 from pydantic import TypeAdapter
 
 Clock = Callable[[], datetime]
+
+SKEW = timedelta(minutes=1)  # by which the clocks of two receivers may differ
 
 _TIME = TypeAdapter(datetime)
 _DAY = r"\d{4}-\d\d-\d\d"

@@ -12,10 +12,9 @@ from server_stub.alerts.audience import Audience
 from server_stub.alerts.message import GOOD, PRESSING, ROUTINE, Machines, News, one_line
 from server_stub.alerts.uptime import WEEK, Moment
 from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN, PATCHED, any_row
-from server_stub.fleet.reports import opened_report
 from server_stub.notify.markup import FENCE
 from server_stub.store.columns import AnyRow, AnySelect, Time
-from server_stub.store.tables import events, findings, machines, told
+from server_stub.store.tables import events, findings, hints, machines, told
 
 _MOST_FIXES = 50
 _MOST_HINTS = 3
@@ -171,15 +170,17 @@ def _listing(of_one_checker: Sequence[_Fix]) -> str:
 
 def _hint(connection: Connection, group: Machines, checker: str) -> list[str]:
     """That of the first machine, whole with its comments, or not at all. It may not suit the others."""
-    id, hostname = next(iter(group.first.items()), (0, ""))
-    if not (report_id := connection.scalar(select(machines.c.report_id).where(machines.c.id == id))):
+    if not group.first:
         return []
-    with opened_report(connection, report_id) as report:
-        hints = {one.get("update_hint") or "" for one in report["checkers"] if one["name"] == checker}
-    hint = hints.pop().strip() if len(hints) == 1 else ""
-    if not hint or len(hint) > _LONGEST_HINT or FENCE in hint:
-        return ["To update, see its page."]
+    id, hostname = next(iter(group.first.items()))
+    own = select(hints.c.text).where(hints.c.machine_id == id, hints.c.checker == checker)
+    given = connection.scalars(own.limit(2)).all()
+    hint = given[0].strip() if len(given) == 1 else ""
     lines = hint.replace("\r\n", "\n").split("\n")
-    if any(printable(redact(line)) != line for line in lines):
+    if (
+        not 0 < len(hint) <= _LONGEST_HINT
+        or FENCE in hint
+        or any(printable(redact(one)) != one for one in lines)
+    ):
         return ["To update, see its page."]
     return [f"To update {hostname}:", FENCE, *lines, FENCE]

@@ -2,10 +2,11 @@
 
 import logging
 from collections.abc import Callable
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from sqlalchemy import Connection, or_, select
 
+from server_stub.clock import SKEW
 from server_stub.exports.cron import next_due
 from server_stub.exports.delivery import LATEST_RETRY, deliver
 from server_stub.exports.history import attempt, keep
@@ -20,7 +21,6 @@ from server_stub.store.tables import exports, instances
 log = logging.getLogger(__name__)
 
 EVERY_SECONDS = 5
-_CLOCK_SKEW = timedelta(minutes=1)  # between receivers
 
 
 def run_due(receiver: Receiver) -> None:
@@ -42,7 +42,7 @@ def _scheduled(receiver: Receiver) -> list[AnyRow]:
 def _bring_back(receiver: Receiver, export: AnyRow) -> None:
     """A due time that is not the next one was set by a clock that was ahead."""
     now = receiver.clock()
-    if export.next_run_at > next_due(export.schedule, now + _CLOCK_SKEW):
+    if export.next_run_at > next_due(export.schedule, now + SKEW):
         unchanged = (exports.c[name] == value for name, value in export._asdict().items())
         with receiver.database.write() as connection:
             connection.execute(
@@ -58,7 +58,7 @@ def _due(receiver: Receiver) -> list[AnyRow]:
 
 def _unsent(receiver: Receiver) -> list[AnyRow]:
     now = receiver.clock()
-    due = or_(instances.c.send_at <= now, instances.c.send_at > now + LATEST_RETRY + _CLOCK_SKEW)
+    due = or_(instances.c.send_at <= now, instances.c.send_at > now + LATEST_RETRY + SKEW)
     unsent = select(instances).where(due).order_by(instances.c.id)
     with receiver.database.read() as connection:
         return list(connection.execute(unsent))

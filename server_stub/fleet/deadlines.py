@@ -6,7 +6,7 @@ from typing import Any
 from sqlalchemy import BigInteger, ColumnElement, Connection, and_, case, exists, func, type_coerce
 
 from server_stub.fleet.exceptions import accepted
-from server_stub.fleet.findings import OPEN
+from server_stub.fleet.findings import LISTED, OPEN
 from server_stub.store.columns import Time
 from server_stub.store.settings import load_settings
 from server_stub.store.tables import findings, fixes, machines
@@ -41,6 +41,7 @@ class Deadlines:
         self._shortest = min(settings.due_urgent, settings.due_security)
         usual, urgent = _plus(_SECURITY, settings.due_security), _plus(_URGENT, settings.due_urgent)
         self.due_at = earlier(usual, urgent)
+        self.shown = case((LISTED & ~findings.c.ignored, self.due_at))  # what a host ignores is never due
         self.since = case((urgent <= usual, _URGENT), else_=_SECURITY)
 
     def passed_by(self, time: datetime) -> ColumnElement[bool]:

@@ -9,9 +9,18 @@ from sqlalchemy import ColumnElement, Connection, exists, select
 
 from server_stub.ecosystems import ecosystem_of, version_key
 from server_stub.ecosystems.base import Distribution
-from server_stub.fleet.findings import IS_UPDATE, OPEN
+from server_stub.fleet.findings import EXPLOITED_FIXES, FIX_FLAWS, IS_UPDATE, OPEN
 from server_stub.store.columns import AnyRow, AnySelect
-from server_stub.store.tables import findings, fixes, inventory_packages, machines, packages, places
+from server_stub.store.tables import (
+    findings,
+    fix_parts,
+    fixes,
+    flaws,
+    inventory_packages,
+    machines,
+    packages,
+    places,
+)
 
 Kind = Literal["system", "container", "project", "process", "other"]
 Gap = Literal["named", "no inventory", "failed"]
@@ -129,3 +138,17 @@ def _restart_to(line: AnyRow, installed: Sequence[str]) -> str | None:
     if running is None or then == running:
         return None
     return newest if then > running or not line.is_kernel else None  # a package may have been downgraded
+
+
+def exploited_in_containers(connection: Connection, machine_id: int, most: int) -> list[AnyRow]:
+    """Pairs of a CVE and a container that has it. Having no newer image, that container has no finding."""
+    pending = select(findings.c.name).where(
+        findings.c.machine_id == machine_id, OPEN, findings.c.type == "image"
+    )
+    own = places.c.machine_id == machine_id, places.c.kind == "container", places.c.name.not_in(pending)
+    pairs = select(flaws.c.name, places.c.name.label("container")).select_from(INSTALLED)
+    pairs = pairs.join(FIX_FLAWS, fix_parts.c.fix_id == packages.c.fix_id).distinct()
+    found = pairs.where(
+        *own, (packages.c.fix_id + 0).in_(EXPLOITED_FIXES), flaws.c.exploited_since.is_not(None)
+    )
+    return list(connection.execute(found.order_by(*found.selected_columns).limit(most)))

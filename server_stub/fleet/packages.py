@@ -72,22 +72,20 @@ class Package:
         self.name, self.sources = next((pair for pair in spellings if pair[1]), (name, []))
         self.own = and_(OPEN, findings.c.package.in_(self.sources), on_machines(which), *chosen)
         self.is_accepted = accepted(connection, now)
-        self._due_at = case((LISTED, Deadlines(connection).due_at))
+        self._due_at = Deadlines(connection).shown
 
     def _needed(self, *columns: Any) -> AnySelect:
         return select(*columns).select_from(_WITH_FIX).where(self.own, _IS_NEEDED)
 
     def needing(self) -> list[AnyRow]:
         """A row for each machine that needs it: first the exploited, then the overdue, then by name."""
-        counts = ~findings.c.ignored & ~self.is_accepted
-        due_at = func.min(case((counts, self._due_at)))
         own = self._needed(
             findings.c.machine_id,
             any_row(fixes.c.exploited_since.is_not(None)).label("exploited"),
             any_row(IS_UPDATE & ~findings.c.ignored & (findings.c.checker != "restart")).label("pending"),
             any_row(LISTED & ~self.is_accepted).label("listed"),
             any_row(self.is_accepted).label("accepted"),
-            due_at.label("due_at"),
+            func.min(case((~self.is_accepted, self._due_at))).label("due_at"),
         )
         each = own.group_by(findings.c.machine_id).subquery()
         overdue = case((each.c.due_at <= self._now, True), else_=False).label("overdue")

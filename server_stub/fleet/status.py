@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from sqlalchemy import ColumnElement, Connection, case, false
 
+from server_stub.clock import SKEW
 from server_stub.fleet.findings import EXPLOITED
 from server_stub.fleet.machines import CLONED
 from server_stub.store.columns import AnyRow
@@ -14,14 +15,13 @@ from server_stub.store.tables import machines
 
 STATES = ("exploited", "security", "stale", "check_failed", "cloned", "updates", "ok")  # the worst first
 FLAGS = ("exploited", "check_failed", "cloned")  # what stands beside a status
-_CLOCK_SKEW = timedelta(minutes=1)  # between receivers
 
 
 def machine_status(connection: Connection, now: datetime) -> ColumnElement[str]:
     """Of a row of `machines`. A test holds it equal to `protocol.status_of`."""
     stale_after = load_settings(connection).stale_after
     # An arrival in the future was timed by a wrong clock, and has no known age.
-    earliest, latest = now - stale_after, now + max(stale_after, _CLOCK_SKEW)
+    earliest, latest = now - stale_after, now + max(stale_after, SKEW)
     return case(
         ((machines.c.last_report_at <= earliest) | (machines.c.last_report_at > latest), "stale"),
         (machines.c.has_security, "security"),

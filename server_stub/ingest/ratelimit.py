@@ -5,12 +5,12 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from datetime import datetime, timedelta
 
+from server_stub.clock import SKEW
 from server_stub.problems import Problem
 
 PER_MINUTE = 60
 BURST = 1000
 _MOST_SENDERS = 50_000
-_CLOCK_SKEW = timedelta(minutes=1)  # between receivers
 
 
 class TooOften(Problem):
@@ -28,7 +28,7 @@ def spend(refilled_at: datetime | None, now: datetime, per_minute: int) -> datet
     interval = timedelta(minutes=1) / per_minute
     refilled_at = max(refilled_at or now, now)
     wait = refilled_at - now - (BURST - 1) * interval
-    if wait > interval + _CLOCK_SKEW:  # the clock was set back, or the limit raised
+    if wait > interval + SKEW:  # the clock was set back, or the limit raised
         return now + interval
     if wait > timedelta(0):
         raise TooOften(wait, refilled_at)

@@ -1,6 +1,6 @@
 """What a list holds, and its filters. Free of the web stack, so that the commands can use it too."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, groupby
 from operator import itemgetter
@@ -11,7 +11,7 @@ from sqlalchemy import ColumnElement, Connection, and_, func, or_, true
 from server_stub.problems import Invalid
 from server_stub.store.columns import AnyRow, AnySelect
 
-_MOST_VALUES = 100
+MOST_VALUES = 100
 _BATCH = 1000
 _MOST_TEXT = 500_000  # characters; escaped and in memory, each can take 20 bytes
 
@@ -73,6 +73,11 @@ class Records:
     records: Sequence[Record]
     fields: Sequence[str]
     sortable: Mapping[str, Callable[[Record], Any]]
+
+    @staticmethod
+    def of(records: Sequence[Record], fields: Collection[str]) -> "Records":
+        """Sortable by each field."""
+        return Records(records, list(fields), {name: itemgetter(name) for name in fields})
 
     def count(self, _: Connection) -> int:
         return len(self.records)
@@ -170,6 +175,6 @@ def split_filter(name: str, values: Sequence[str], allowed: Sequence[str]) -> tu
 
 def _given(name: str, values: Sequence[str]) -> list[str]:
     """A form sends its empty fields too."""
-    if len(values) > _MOST_VALUES:
-        raise Invalid({name: [f"may be given at most {_MOST_VALUES} times"]})
+    if len(values) > MOST_VALUES:
+        raise Invalid({name: [f"may be given at most {MOST_VALUES} times"]})
     return [value for value in values if value]

@@ -30,8 +30,12 @@ def check_secret(receiver: Receiver, secret: str, scope: Scope) -> Token:
         return authorize(token_with(connection, hash_secret(secret)), scope, receiver.clock())
 
 
+def scope_for(request: Request, to_read: Scope, to_change: Scope = "admin") -> Scope:
+    return to_read if request.method in ("GET", "HEAD") else to_change
+
+
 def guarded_router(scope: Scope, *, tag: str, prefix: str = "/api/v1") -> APIRouter:
-    """A router whose every route needs a token with this scope, or an admin's."""
+    """A router whose routes need a token with this scope to read, and an admin's to change anything."""
 
     # Not a dependency: FastAPI reads and parses a declared body before it runs those.
     class GuardedRoute(APIRoute):
@@ -40,8 +44,8 @@ def guarded_router(scope: Scope, *, tag: str, prefix: str = "/api/v1") -> APIRou
 
             async def guard(request: Request) -> Response:
                 secret = bearer_secret(request)
-                receiver = request.app.state.receiver
-                request.state.token = await run_in_threadpool(check_secret, receiver, secret, scope)
+                receiver, needed = request.app.state.receiver, scope_for(request, scope)
+                request.state.token = await run_in_threadpool(check_secret, receiver, secret, needed)
                 return await handle(request)
 
             return guard

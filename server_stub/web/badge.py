@@ -1,14 +1,16 @@
-"""Counting machines and drawing the counts. Nothing that a host or a user wrote gets into the picture."""
+"""A badge's picture. Nothing that a host or a user wrote gets into the picture."""
 
 from collections.abc import Mapping
 from datetime import datetime
 
-from sqlalchemy import Connection, case, func, select
+from fastapi import APIRouter, Response
+from sqlalchemy import Connection, case, func, select, true
 
+from server_stub.fleet.badges import tag_of
 from server_stub.fleet.findings import EXPLOITED
 from server_stub.fleet.machines import ACTIVE, has_tag
 from server_stub.fleet.status import machine_counted_as
-from server_stub.store.tables import machines
+from server_stub.web.dependencies import ThisReceiver
 
 _COLOURS = {  # trouble first; each is dark enough for white text
     "exploited": "#7f1020",
@@ -22,15 +24,22 @@ _COLOURS = {  # trouble first; each is dark enough for white text
 _LETTER, _MARGIN = 6.4, 6  # pixels
 
 
+router = APIRouter(include_in_schema=False)
+
+
+@router.api_route("/badge/{secret}.svg", methods=["GET", "HEAD"])  # image proxies ask with HEAD
+def show_badge(receiver: ThisReceiver, secret: str) -> Response:
+    with receiver.database.read() as connection:
+        counts = count_machines(connection, tag_of(connection, secret), receiver.clock())
+    # A cached picture could stay green.
+    headers = {"Cache-Control": "no-cache, no-store", "X-Robots-Tag": "noindex"}
+    return Response(draw(counts), headers=headers, media_type="image/svg+xml")
+
+
 def count_machines(connection: Connection, tag: str | None, now: datetime) -> dict[str, int]:
     """A machine with a failed check, a clone or an exploited flaw is never counted as ok."""
     state = case((EXPLOITED, "exploited"), else_=machine_counted_as(connection, now))
-    states = (
-        select(state.label("state"))
-        .select_from(machines)
-        .where(ACTIVE, *([] if tag is None else [has_tag(tag)]))
-        .subquery()
-    )
+    states = select(state.label("state")).where(ACTIVE, true() if tag is None else has_tag(tag)).subquery()
     counted = connection.execute(select(states.c.state, func.count()).group_by(states.c.state))
     return {name.replace("_", " "): count for name, count in counted}
 

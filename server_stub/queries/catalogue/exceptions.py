@@ -1,7 +1,6 @@
 """What is set aside, by whom, and until when?"""
 
 from dataclasses import replace
-from operator import itemgetter
 from typing import get_args
 
 from sqlalchemy import select
@@ -41,7 +40,7 @@ def _rows(asked: Asked) -> Records:
     for one in _FILTERS:
         wanted, unwanted = split_filter(one.name, asked.values.get(one.name, ()), one.choices)
         records = [row for row in records if row[one.name] in set(wanted or one.choices) - set(unwanted)]
-    return Records(records, list(Shown.model_fields), {name: itemgetter(name) for name in Shown.model_fields})
+    return Records.of(records, Shown.model_fields)
 
 
 QUERY = Query(

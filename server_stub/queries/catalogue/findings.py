@@ -36,7 +36,7 @@ def _rows(asked: Asked) -> Rows:
         "new_version": func.max(findings.c.new_version),
         "exploited": any_row(fixes.c.exploited_since.is_not(None)),
         "first_seen_at": func.min(findings.c.first_seen_at),
-        "due_at": func.min(Deadlines(asked.connection).due_at),
+        "due_at": func.min(Deadlines(asked.connection).shown),
         "accepted": any_row(is_accepted),
         "out_of_reach": func.max(case(OBSTACLES, value=OBSTACLE)),
         "machine_id": machines.c.id,

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from datetime import datetime, timedelta
-from operator import itemgetter
 
 from server_stub.fleet.trend import Day, daily_counts
 from server_stub.problems import Invalid
@@ -28,8 +27,7 @@ def _rows(asked: Asked) -> Records:
         at_fault = "days" if "days" in asked.values else "start_date"
         raise Invalid({at_fault: [f"may cover at most {_MOST_DAYS} days"]})
     days = daily_counts(asked.connection, first, last, asked.now, asked.where(HOSTNAME, TAG))
-    sortable = {name: itemgetter(name) for name in Day._fields}
-    return Records([day._asdict() for day in days], Day._fields, sortable)
+    return Records.of([day._asdict() for day in days], Day._fields)
 
 
 def _beyond_history(asked: Asked) -> Iterator[str]:

@@ -1,7 +1,6 @@
 """What only an admin may do: managing tokens, and releasing and deleting machines."""
 
 from datetime import datetime
-from operator import itemgetter
 
 from fastapi import Response
 from pydantic import BaseModel, ConfigDict, Field
@@ -48,9 +47,7 @@ def list_tokens(receiver: ThisReceiver, listing: AskedListing) -> Response:
     """The tokens by name, without their secrets."""
     with receiver.database.read() as connection:
         listed = [_listed(token, receiver.clock()) for token in tokens.find_tokens(connection)]
-        return listing.respond(
-            connection, Records(listed, _FIELDS, {one: itemgetter(one) for one in _FIELDS})
-        )
+        return listing.respond(connection, Records.of(listed, _FIELDS))
 
 
 @router.post("/tokens", status_code=201, response_model=IssuedToken, responses=error_responses(400, 409, 413))

@@ -1,6 +1,6 @@
 """`/api/v1/exceptions`."""
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 from pydantic import Field
 
 from server_stub.fleet import exceptions
@@ -13,14 +13,14 @@ from server_stub.web.errors import error_responses
 from server_stub.web.listing import AskedListing, Envelope, Repeatable
 from server_stub.web.responses import json_response
 
-_reading, _managing = (guarded_router(scope, tag="exceptions") for scope in ("read", "admin"))
+router = guarded_router("read", tag="exceptions")
 
 
 class NewException(Shown):
     warnings: list[str] = Field(description="Why it may not do what was meant.")
 
 
-@_reading.get("/exceptions", response_model=Envelope[Shown])
+@router.get("/exceptions", response_model=Envelope[Shown])
 def list_exceptions(
     receiver: ThisReceiver, listing: AskedListing, kind: Repeatable, state: Repeatable
 ) -> Response:
@@ -30,14 +30,14 @@ def list_exceptions(
         return listing.respond(connection, query_named("exceptions").rows(asked))
 
 
-@_reading.get("/exceptions/{id}", response_model=Shown)
+@router.get("/exceptions/{id}", response_model=Shown)
 def get_exception(receiver: ThisReceiver, id: PathId) -> Response:
     """One exception."""
     with receiver.database.read() as connection:
         return json_response(exceptions.exception_with(connection, id, receiver.clock()))
 
 
-@_managing.post("/exceptions", status_code=201, response_model=NewException, responses=error_responses(400))
+@router.post("/exceptions", status_code=201, response_model=NewException, responses=error_responses(400))
 def create_exception(request: Request, receiver: ThisReceiver, wanted: Wanted) -> Response:
     """Accept a risk, or put machines into maintenance."""
     with receiver.database.write() as connection:
@@ -46,13 +46,8 @@ def create_exception(request: Request, receiver: ThisReceiver, wanted: Wanted) -
         return json_response({**made, "warnings": exceptions.doubts_about(connection, made, now)}, 201)
 
 
-@_managing.delete("/exceptions/{id}", status_code=204)
+@router.delete("/exceptions/{id}", status_code=204)
 def end_exception(request: Request, receiver: ThisReceiver, id: PathId) -> None:
     """End an exception now. It stays in the list, with the name of this token."""
     with receiver.database.write() as connection:
         exceptions.end_exception(connection, id, request.state.token.name, receiver.clock())
-
-
-router = APIRouter()
-router.include_router(_reading)
-router.include_router(_managing)

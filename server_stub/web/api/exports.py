@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Header, HTTPException, Path, Request, Response
+from fastapi import Header, HTTPException, Path, Request, Response
 from sqlalchemy import select
 
 from server_stub.exports import history, saved
@@ -19,8 +19,7 @@ from server_stub.web.responses import json_response, names_tag
 
 InstanceName = Annotated[str, Path(pattern="^(latest|[0-9]{1,18})$", description="An id, or `latest`.")]
 
-_reading = guarded_router("read", tag="exports")
-_changing = guarded_router("admin", tag="exports")
+router = guarded_router("read", tag="exports")
 
 
 def _etag(export: AnyRow) -> str:
@@ -31,7 +30,7 @@ def _answer(export: AnyRow, status: int = 200, **headers: str) -> Response:
     return json_response(saved.shown(export._asdict()), status, {"ETag": _etag(export), **headers})
 
 
-@_reading.get("/exports", response_model=Envelope[saved.Export])
+@router.get("/exports", response_model=Envelope[saved.Export])
 def list_exports(receiver: ThisReceiver, listing: AskedListing) -> Response:
     """The saved exports, by name."""
     sortable = {
@@ -42,7 +41,7 @@ def list_exports(receiver: ThisReceiver, listing: AskedListing) -> Response:
     return listing.answer(envelope | {"items": [*map(saved.shown, envelope["items"])]}, saved.FIELDS)
 
 
-@_changing.post("/exports", status_code=201, response_model=saved.Export, responses=error_responses(400, 409))
+@router.post("/exports", status_code=201, response_model=saved.Export, responses=error_responses(400, 409))
 def create_export(receiver: ThisReceiver, definition: saved.Definition) -> Response:
     """Save an export."""
     columns = saved.checked(receiver, definition)
@@ -51,14 +50,14 @@ def create_export(receiver: ThisReceiver, definition: saved.Definition) -> Respo
     return _answer(export, 201, Location=f"/api/v1/exports/{export.id}")
 
 
-@_reading.get("/exports/{id}", response_model=saved.Export)
+@router.get("/exports/{id}", response_model=saved.Export)
 def get_export(receiver: ThisReceiver, id: PathId) -> Response:
     """One export, with the `ETag` that replacing it needs."""
     with receiver.database.read() as connection:
         return _answer(saved.find_export(connection, id))
 
 
-@_changing.put("/exports/{id}", response_model=saved.Export, responses=error_responses(400, 409, 412, 428))
+@router.put("/exports/{id}", response_model=saved.Export, responses=error_responses(400, 409, 412, 428))
 def replace_export(
     request: Request,
     receiver: ThisReceiver,
@@ -82,14 +81,14 @@ def replace_export(
         return _answer(saved.replace_export(connection, locked, columns))
 
 
-@_changing.delete("/exports/{id}", status_code=204)
+@router.delete("/exports/{id}", status_code=204)
 def delete_export(receiver: ThisReceiver, id: PathId) -> None:
     """Delete an export with its history."""
     with receiver.database.write() as connection:
         saved.delete_export(connection, id)
 
 
-@_changing.post(
+@router.post(
     "/exports/{id}/generate", status_code=201, response_model=history.Instance, responses=error_responses(409)
 )
 async def generate_export(receiver: ThisReceiver, id: PathId, send: bool = False) -> Response:
@@ -97,7 +96,7 @@ async def generate_export(receiver: ThisReceiver, id: PathId, send: bool = False
     return json_response(await in_turn(lambda: history.generate(receiver, id, send=send)), 201)
 
 
-@_reading.get("/exports/{id}/history", response_model=Envelope[history.Instance])
+@router.get("/exports/{id}/history", response_model=Envelope[history.Instance])
 def list_instances(receiver: ThisReceiver, listing: AskedListing, id: PathId) -> Response:
     """An export's instances, the newest first."""
     with receiver.database.read() as connection:
@@ -105,7 +104,7 @@ def list_instances(receiver: ThisReceiver, listing: AskedListing, id: PathId) ->
         return listing.respond(connection, history.history_of(id))
 
 
-@_reading.get(
+@router.get(
     "/exports/{id}/history/{instance}/output", responses={200: {"content": {"text/csv": {}, "text/html": {}}}}
 )
 async def get_output(
@@ -118,8 +117,3 @@ async def get_output(
 def load_instance(receiver: Receiver, export_id: int, instance: str) -> Output:
     with receiver.database.read() as connection:
         return history.load_output(connection, export_id, "latest" if instance == "latest" else int(instance))
-
-
-router = APIRouter()
-router.include_router(_reading)
-router.include_router(_changing)

@@ -3,7 +3,7 @@
 from operator import itemgetter
 from typing import Any
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 from pydantic import BaseModel, Field
 from starlette.concurrency import run_in_threadpool
 
@@ -21,7 +21,7 @@ from server_stub.web.responses import json_response
 
 _OF_THE_ROUTE = ("format", "page", "size")
 
-_reading = guarded_router("read", tag="queries")
+router = guarded_router("read", tag="queries")
 
 
 class QueryParameter(BaseModel):
@@ -41,7 +41,7 @@ class QueryResult(Envelope[dict[str, Any]]):
     warnings: list[str] = Field(default_factory=list, description="Only where rows may be missing.")
 
 
-@_reading.get("/queries", response_model=Envelope[QueryDescription])
+@router.get("/queries", response_model=Envelope[QueryDescription])
 def list_queries(receiver: ThisReceiver, listing: AskedListing) -> Response:
     """The catalogue."""
     described = [query.describe() for query in catalogue().values()]
@@ -50,13 +50,13 @@ def list_queries(receiver: ThisReceiver, listing: AskedListing) -> Response:
         return listing.respond(connection, records)
 
 
-@_reading.get("/queries/{key}", response_model=QueryDescription)
+@router.get("/queries/{key}", response_model=QueryDescription)
 def get_query(key: str) -> Response:
     """One query with its parameters."""
     return json_response(query_named(key).describe())
 
 
-@_reading.get(
+@router.get(
     "/queries/{key}/run",
     response_model=QueryResult,
     responses={200: {"content": {"text/csv": {}, "text/html": {}}}},
@@ -83,7 +83,3 @@ async def run_query(
             )
 
     return await run_in_threadpool(one_page)
-
-
-router = APIRouter()
-router.include_router(_reading)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 from sqlalchemy import Connection
 
 from server_stub.fleet import exceptions
@@ -19,10 +19,10 @@ from server_stub.web.pages.rendering import PageNumber, go_to, page_of, render
 
 _SIZE = 50
 
-_reading, _managing = page_router("read"), page_router("admin")
+router = page_router("read")
 
 
-@_reading.get("/exceptions")
+@router.get("/exceptions")
 def exceptions_page(request: Request, receiver: ThisReceiver, page: PageNumber = 0) -> Response:
     """The query string fills in the form. The chosen tag does so unless it names a machine."""
     form = dict(request.query_params)
@@ -31,7 +31,7 @@ def exceptions_page(request: Request, receiver: ThisReceiver, page: PageNumber =
     return _page(request, receiver, page, form)
 
 
-@_managing.post("/exceptions")
+@router.post("/exceptions")
 def add(request: Request, receiver: ThisReceiver) -> Response:
     form = {name: str(value) for name, value in form_of(request).fields.items() if name != "csrf" and value}
 
@@ -47,7 +47,7 @@ def add(request: Request, receiver: ThisReceiver) -> Response:
         return _page(request, receiver, 0, form, refusal_for(invalid))
 
 
-@_managing.post("/exceptions/{id}/end")
+@router.post("/exceptions/{id}/end")
 def end(request: Request, receiver: ThisReceiver, id: PathId) -> Response:
     def save(connection: Connection) -> None:
         exceptions.end_exception(connection, id, request.state.visitor.token.name, receiver.clock())
@@ -71,8 +71,3 @@ def _page(
     part = page_of(len(listed), page, _SIZE)
     shown = {"listed": listed[part], "part": part, "total": len(listed), "made": made, "doubts": doubts}
     return render(request, "exceptions.html", 422 if refusal else 200, form=form, refusal=refusal, **shown)
-
-
-router = APIRouter()
-router.include_router(_reading)
-router.include_router(_managing)

@@ -1,6 +1,6 @@
 """The page of saved exports: their files for a reader, and making, sending and deleting for an admin."""
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 from sqlalchemy import select
 
 from server_stub import notify
@@ -16,11 +16,10 @@ from server_stub.web.pages.links import to
 from server_stub.web.pages.once import once
 from server_stub.web.pages.rendering import go_to, render
 
-_reading = page_router("read")
-_changing = page_router("admin")
+router = page_router("read")
 
 
-@_reading.get("/exports")
+@router.get("/exports")
 def exports_page(request: Request, receiver: ThisReceiver) -> Response:
     with receiver.database.read() as connection:
         listed = [row._asdict() for row in connection.execute(select(exports).order_by("name"))]
@@ -37,13 +36,13 @@ def exports_page(request: Request, receiver: ThisReceiver) -> Response:
     return render(request, "exports.html", exports=listed, queries=catalogue())
 
 
-@_reading.get("/exports/{id}/{instance}")
+@router.get("/exports/{id}/{instance}")
 async def get_file(request: Request, receiver: ThisReceiver, id: PathId, instance: InstanceName) -> Response:
     return download(request, await in_turn(lambda: standing_alone(load_instance(receiver, id, instance))))
 
 
-@_changing.post("/exports/{id}/generate")
-@_changing.post("/exports/{id}/send")
+@router.post("/exports/{id}/generate")
+@router.post("/exports/{id}/send")
 async def generate(request: Request, receiver: ThisReceiver, id: PathId) -> Response:
     send = request.scope["path"].endswith("/send")
 
@@ -55,7 +54,7 @@ async def generate(request: Request, receiver: ThisReceiver, id: PathId) -> Resp
     return to_export(request, id)
 
 
-@_changing.post("/exports/{id}/delete")
+@router.post("/exports/{id}/delete")
 def delete(request: Request, id: PathId) -> Response:
     once(request, lambda connection: saved.delete_export(connection, id))
     return go_to(to(request, "exports"))
@@ -63,8 +62,3 @@ def delete(request: Request, id: PathId) -> Response:
 
 def to_export(request: Request, id: int) -> Response:
     return go_to(f"{to(request, 'exports')}#export-{id}")
-
-
-router = APIRouter()
-router.include_router(_reading)
-router.include_router(_changing)

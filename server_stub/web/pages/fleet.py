@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from itertools import islice
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from fastapi import Query, Request, Response
+from fastapi import Request, Response
 from sqlalchemy import ColumnElement, Connection, exists, func, select, true
 
 from server_stub.feeds.entries import flaw_id
@@ -55,7 +55,6 @@ router = page_router("read")
 def fleet_page(
     request: Request,
     receiver: ThisReceiver,
-    _tags: Annotated[Sequence[str], Query(alias="tag", max_length=100)] = (),  # only to refuse more
     status: _State = "",
     q: str = "",
     sort: str = "",

@@ -15,7 +15,8 @@ from starlette.requests import ClientDisconnect
 from server_stub.fleet.sessions import session_token
 from server_stub.fleet.tokens import Scope, Token, authorize
 from server_stub.problems import Forbidden, Problem, Unauthenticated
-from server_stub.web.auth import Handler
+from server_stub.store.rows import split_filter
+from server_stub.web.auth import Handler, scope_for
 from server_stub.web.pages.once import read_form
 from server_stub.web.pages.rendering import error_page, redirect
 
@@ -32,8 +33,8 @@ class Visitor:
         return self.token.scope == "admin"
 
 
-def page_router(scope: Scope | None) -> APIRouter:
-    """A router whose errors are pages, and whose routes need a session with this scope, or an admin's.
+def page_router(scope: Scope | None, *, to_post: Scope = "admin") -> APIRouter:
+    """A router whose errors are pages, and whose routes need a session with these scopes, or an admin's.
 
     A form that posts to one must hold `{% include "csrf.html" %}`, and its route must write through `once`.
     Only signing in goes without a scope.
@@ -46,7 +47,8 @@ def page_router(scope: Scope | None) -> APIRouter:
             async def guard(request: Request) -> Response:
                 try:
                     if scope:
-                        await _check(request, scope)
+                        await _check(request, scope_for(request, scope, to_post))
+                    split_filter("tag", request.query_params.getlist("tag"), ())  # refuses too many
                     return await handle(request)
                 except ClientDisconnect:
                     return Response(status_code=400)

@@ -5,7 +5,7 @@ from urllib.parse import quote, urlencode
 
 from fastapi import Request
 
-from server_stub.store.rows import split_filter
+from server_stub.store.rows import MOST_VALUES, split_filter
 
 _Value = str | int | list[str] | None
 
@@ -17,7 +17,7 @@ def root_of(request: Request) -> str:
 
 
 def chosen_tags(request: Request) -> list[str]:
-    tags = request.query_params.getlist("tag")[:100]
+    tags = request.query_params.getlist("tag")[:MOST_VALUES]  # more reach only the page of their error
     if _is_query(request.scope["path"][1:]):
         tags, _ = split_filter("tag", tags, ())
     return list(dict.fromkeys(filter(None, tags)))

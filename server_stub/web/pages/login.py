@@ -19,7 +19,7 @@ _FORM_COOKIE = "update_receiver_form"
 _OWN_PLACE = re.compile(r"([\w-]+(/(?!\.|%2[eE])[\w.%~-]+)*)?(\?[!-~]*)?", re.ASCII)
 
 open_router = page_router(None)
-router = page_router("read")
+router = page_router("read", to_post="read")
 
 
 @open_router.get("/login")

@@ -8,6 +8,7 @@ from sqlalchemy import exists, true
 from server_stub.findings.needs import feed_notes
 from server_stub.fleet.exceptions import active, applies, made_by_admins
 from server_stub.fleet.findings import exploited_flaws
+from server_stub.fleet.installed import exploited_in_containers
 from server_stub.fleet.machines import CLONE_REMEDY, machine_named, machine_rows, no_such_machine
 from server_stub.fleet.overview import beside_status
 from server_stub.fleet.report_diff import changes, count_changes
@@ -53,6 +54,7 @@ def machine_page(
             raise no_such_machine(id)
         findings = findings_of(connection, machine, now, _AT_MOST if everything else _AT_FIRST)
         exploited = exploited_flaws(connection, id, _AT_FIRST) if machine.exploited else []
+        in_containers = exploited_in_containers(connection, id, _AT_FIRST)
         feeds = feed_notes(connection, now)
         set_aside = list(
             made_by_admins(connection, now, active(now), exists().where(machines.c.id == id, applies()))
@@ -66,6 +68,7 @@ def machine_page(
         machine=machine,
         findings=findings,
         exploited=exploited,
+        in_containers=in_containers,
         feeds=feeds,
         set_aside=set_aside,
         everything=everything,

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from sqlalchemy import BigInteger, Connection, bindparam, case, func, select
+from sqlalchemy import BigInteger, Connection, bindparam, func, select
 
 from protocol.text import shorten
 from server_stub.fleet.deadlines import Deadlines
 from server_stub.fleet.exceptions import accepted
-from server_stub.fleet.findings import IS_UPDATE, LISTED, OPEN, flaws_of
+from server_stub.fleet.findings import IS_UPDATE, OPEN, flaws_of
 from server_stub.fleet.patch_first import MOST_URGENT_FIRST, RATING
 from server_stub.fleet.reports import opened_report
 from server_stub.store.columns import AnyRow, storable
@@ -108,7 +108,7 @@ def _open_rows(connection: Connection, machine_id: int, now: datetime, most: int
     ranked = select(
         findings,
         *RATING,
-        case((LISTED, Deadlines(connection).due_at)).label("due_at"),
+        Deadlines(connection).shown.label("due_at"),
         accepted(connection, now).label("accepted"),
         func.row_number().over(partition_by=lists, order_by=MOST_URGENT_FIRST).label("number"),
         func.count().over(partition_by=lists).label("in_all"),

@@ -6,6 +6,7 @@ from fastapi import Request, Response
 from sqlalchemy import select
 
 from protocol import UpdateType
+from protocol.report import MAX_INTEGER
 from server_stub.findings.needs import feed_notes
 from server_stub.fleet.findings import OPEN, on_machines
 from server_stub.fleet.machines import with_any_tag
@@ -46,7 +47,7 @@ def updates_page(
         )
     with receiver.database.read() as connection:
         rows = ranked_packages(*chosen)
-        listed, total = rows.page(connection, (), part := slice(page * _SIZE, (page + 1) * _SIZE))
+        listed, total = rows.page(connection, (), part := page_of(MAX_INTEGER, page, _SIZE))
         if not listed:
             listed, total = rows.page(connection, (), part := page_of(total, page, _SIZE))
         add_details(connection, listed, *tagged)

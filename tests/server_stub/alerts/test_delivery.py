@@ -6,8 +6,8 @@ import logging
 import pytest
 import requests
 
-from server_stub.alerts import tables
 from server_stub.alerts.digest import Digest
+from server_stub.store import tables
 from tests.lab.alerts import Alerts, hook_url, messages
 from tests.lab.fleet import bearer, checker, report, update
 from tests.lab.mail import MailServer

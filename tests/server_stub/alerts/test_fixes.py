@@ -6,8 +6,9 @@ from threading import get_ident
 import pytest
 from sqlalchemy import event
 
-from server_stub.alerts import tables, watch
+from server_stub.alerts import watch
 from server_stub.fleet.machines import delete_machine
+from server_stub.store import tables
 from server_stub.store.tables import events
 from tests.lab.fleet import checker, update
 
@@ -163,6 +164,13 @@ def test_a_hint_is_given_whole_or_not_at_all(fleet, inbox, hint, shown):
     [alert] = inbox.read()
     given = f"To update web-01:\n```\n{hint}\n```" if shown else "To update, see its page."
     assert f"openssl 1.1\n{given}\nhttps://" in alert
+
+
+def test_a_check_that_fails_before_the_alert_leaves_its_command_in_it(fleet, inbox):
+    fleet.send(checker(OPENSSL, update_hint="sudo apt upgrade"))
+    fleet.send(checker(error="No mirror."))
+    [alert] = inbox.read()
+    assert "To update web-01:\n```\nsudo apt upgrade\n```" in alert
 
 
 def add_fixes(fleet, count, name, version):

@@ -6,8 +6,8 @@ from contextlib import closing
 
 import pytest
 
-from server_stub.exports import tables
 from server_stub.exports.history import KEPT
+from server_stub.store import tables
 from server_stub.store.schema import open_database
 from server_stub.upkeep.backup import back_up
 from server_stub.upkeep.copy import copy_database

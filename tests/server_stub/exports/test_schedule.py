@@ -12,10 +12,11 @@ import pytest
 import requests
 
 from server_stub.clock import system_clock
-from server_stub.exports import delivery, schedule, tables
+from server_stub.exports import delivery, schedule
 from server_stub.exports.cron import next_due
 from server_stub.exports.schedule import run_due
 from server_stub.notify import child
+from server_stub.store import tables
 from tests.lab.exports import EXPORTS, Exports, definition
 from tests.lab.fleet import Fleet, bearer, checker, report, update
 from tests.lab.mail import MailServer

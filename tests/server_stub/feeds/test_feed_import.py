@@ -12,9 +12,10 @@ import pytest
 from sqlalchemy import func, select
 
 from server_stub.ecosystems.base import MB
-from server_stub.feeds import importing, lookup, sources, state, tables
+from server_stub.feeds import importing, lookup, sources, state
 from server_stub.feeds.importing import FeedRefused, import_feed
 from server_stub.problems import Problem
+from server_stub.store import tables
 from server_stub.store.schema import open_database
 from server_stub.store.tables import feed_blocks
 from server_stub.upkeep.backup import back_up

@@ -8,7 +8,7 @@ from datetime import timedelta
 
 import pytest
 
-from server_stub.feeds import tables
+from server_stub.store import tables
 from tests.lab import feeds
 from tests.lab.flaws import ALPINE, DEBIAN, JAMMY, ROCKY, apt, inventory, rows
 from tests.lab.fleet import START, checker

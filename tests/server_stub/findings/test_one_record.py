@@ -183,3 +183,34 @@ def test_a_process_that_outlives_a_downgrade_still_has_the_newer_versions_flaw(f
     fleet.send(installed, checker(name="restart", inventory=[running]), system=DEBIAN)
     assert rows(fleet, "vulnerability", "state", id=CVE) == ["needs_restart"]
     assert exploited(fleet) == ["web-01"]
+
+
+def test_of_very_many_advisories_the_most_dangerous_are_rated_and_all_are_found(fleet):
+    ids = [f"CVE-2026-{10_000 + number}" for number in range(10_003)]
+    load(fleet, kev=kev(ids[0]), epss=epss({ids[1]: 0.5}))
+    fleet.send(checker(update(advisories=ids)))
+    [(cves, is_exploited)] = rows(fleet, "patch_first", "cves exploited")
+    assert (len(cves), cves[:2], is_exploited) == (10_000, ids[:2], True)
+    assert ids[2] not in cves and rows(fleet, "vulnerability", "state", id=ids[2]) == ["update_pending"]
+
+
+def test_a_container_without_a_newer_image_is_named_on_its_machines_page(fleet):
+    load(fleet, alpine=[feeds.alpine(CVE, "openssl", "3.5.1-r0"), feeds.alpine(LATER, "openssl", "3.5.2-r0")])
+    fleet.send({**containers(0), "updates": []}, hostname="unchanged")
+    fleet.send(containers(0), hostname="outdated")
+    reader = Visitor(fleet, fleet.reader)
+    assert "no newer image" not in reader.text("/machines/1")
+    load(fleet, kev=kev(CVE))
+    unchanged, outdated = (reader.text(f"/machines/{id}") for id in (1, 2))
+    assert f"no newer image is on offer: {CVE} in app." in unchanged and "no newer image" not in outdated
+    assert dict(rows(fleet, "vulnerability", "hostname state", id=CVE))["unchanged"] == "fix_not_offered"
+
+
+def test_what_a_host_ignores_is_due_nowhere(fleet, reader):
+    fleet.send(having(OLD, ignored=[waiting()]), hostname="rule", system=DEBIAN)
+    fleet.send(apt(waiting()), hostname="waits", system=DEBIAN)
+    fleet.wait(days=40)
+    due = [name for name, due_at in rows(fleet, "findings", "hostname due_at") if due_at]
+    assert due == rows(fleet, "overdue", "hostname") == ["waits"]
+    reader = Visitor(fleet, fleet.reader)
+    assert ["Overdue since" in reader.text(f"/machines/{id}") for id in (1, 2)] == [False, True]

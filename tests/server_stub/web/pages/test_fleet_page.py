@@ -105,3 +105,13 @@ def test_too_many_tags_are_refused_and_not_cut(mixed, reader):
 
 def test_a_search_that_finds_nothing_does_not_read_as_clean(mixed, reader):
     assert "no whole inventory may have it all the same" in reader.text("/?q=log4j")
+
+
+@pytest.mark.parametrize(
+    "path", ["/", "/updates", "/packages/curl", "/flaws/CVE-2026-1000", "/exceptions", "/reports/overdue"]
+)
+def test_no_page_drops_a_tag_or_fails_on_its_number(mixed, reader, path):
+    tags = "&".join(f"tag=t{number}" for number in range(100))
+    assert reader.client.get(f"{path}?{tags}&page={10**30}").status_code == 200
+    refused = reader.client.get(f"{path}?{tags}&tag=prod")
+    assert refused.status_code == 422 and "at most 100" in refused.text

@@ -1,7 +1,8 @@
 """One check: read the projects, ask their repositories about them, and list what was found."""
 
 from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,13 +54,11 @@ def check(settings: ComposerSettings, context: Context, found: list[Path]) -> Ch
     newest_first = sorted((package for _, package in asked), key=lambda each: each.version, reverse=True)
     http = Http(deadline.part(0.85), parallel=_PARALLEL)
     repositories = Repositories(http, {package.name: package.version for package in newest_first})
-    with ThreadPoolExecutor(1) as meanwhile:
-        host = meanwhile.submit(php.host_platform, deadline.part(0.1))
-        answers = [
-            a for each in http.map(lambda pair: _ask(repositories, *pair, failures), asked) for a in each
-        ]
+    answers = [a for each in http.map(lambda pair: _ask(repositories, *pair, failures), asked) for a in each]
+    # PHP takes more memory than the check itself, and is needed only to judge a newer release.
+    host = cache(lambda: php.host_platform(deadline.part(0.3)))
     for answer in answers:
-        _take_releases(answer, host.result())
+        _take_releases(answer, host)
     if settings.advisories:
         _ask_advisories(repositories, answers, result, failures)
     result.errors += failures.errors()
@@ -98,11 +97,11 @@ def _ask(repositories: Repositories, setup: _Setup, package: Package, failures: 
     return answers
 
 
-def _take_releases(answer: _Answer, host: php.Platform) -> None:
+def _take_releases(answer: _Answer, host: Callable[[], php.Platform]) -> None:
     package, setup = answer.package, answer.setup
-    platform, least = php.project_platform(host, setup.layers), setup.project.least_stability(package)
+    least = setup.project.least_stability(package)
     newer = [
-        release._replace(needs=php.unmet(platform, package, release))
+        release._replace(needs=php.unmet(php.project_platform(host(), setup.layers), package, release))
         for release in answer.listing.releases
         if release.version > package.version and release.version.stage >= least
     ]

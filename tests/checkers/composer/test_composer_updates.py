@@ -30,6 +30,17 @@ def test_releases_within_and_beyond_the_constraints(packagist, app, check):
     assert {(update.source, update.ecosystem) for update in result.updates} == {(str(app), "composer")}
 
 
+def test_php_is_asked_only_about_newer_releases_and_only_once(packagist, app, check, monkeypatch):
+    asked = []
+    monkeypatch.setattr("checkers.composer.php.host_platform", lambda _: asked.append(1) or {"php": "8.0.0"})
+    packagist.publish("lab/a", "1.0.0")
+    write_project(app, {"lab/a": "1.0.0"}, require={"lab/a": "^1"})
+    assert (check().new, asked) == ({}, [])
+    packagist.publish("lab/a", "1.1.0", require={"php": ">=8.0"})
+    packagist.publish("lab/a", "1.2.0", require={"php": ">=8.1"})
+    assert (check().new, asked) == ({"lab/a": "1.1.0"}, [1])
+
+
 def test_a_release_that_requires_what_the_project_forbids_is_not_within_range(packagist, app, check):
     packagist.publish("lab/a", "1.1.0")
     packagist.publish("lab/a", "1.2.0", require={"lab/b": "^2"})

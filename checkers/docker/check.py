@@ -2,17 +2,17 @@
 
 import os
 from collections import defaultdict
+from collections.abc import Sequence
 from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING
 
 from checkers import CheckError, Context, Result
 from checkers.docker import DockerSettings, NewerTagsSetting, labels
 from checkers.docker.exposure import add_exposure
 from checkers.docker.findings import Finding, TagCheck, without_registry
-from checkers.docker.hint import hint
 from checkers.docker.inventory import sockets
 from checkers.docker.inventory.api import Inventory
 from checkers.docker.inventory.engine import Container, Engine
-from checkers.docker.inventory.packages.reader import PackageReader
 from checkers.docker.reference import Reference
 from checkers.docker.registry.client import Registry
 from checkers.docker.registry.manifests import ManifestCache
@@ -23,15 +23,21 @@ from checkers.toolkit.http import Http
 from protocol.report import Update
 from protocol.text import plural, some_of
 
+if TYPE_CHECKING:
+    from checkers.docker.inventory.packages.reader import PackageReader
+
 _Tagged = dict[Reference, list[Container]]
 
 
 def check(settings: DockerSettings, context: Context) -> Checked:
     one = _Check(context, settings.exclude, settings.newer_tags)
-    one.run(PackageReader(context) if settings.packages and context.inventory else None)
-    return one.result, lambda updates: hint(
-        [finding for update, finding in one.listed if update in updates], context.deadline
-    )
+    if settings.packages and context.inventory:
+        from checkers.docker.inventory.packages.reader import PackageReader
+
+        one.run(PackageReader(context))
+    else:
+        one.run(None)
+    return one.result, one.hint
 
 
 class _Check:
@@ -45,7 +51,7 @@ class _Check:
         self.result = Result()
         self.listed: list[tuple[Update, Finding]] = []
 
-    def run(self, packages: PackageReader | None) -> None:
+    def run(self, packages: "PackageReader | None") -> None:
         findings: list[Finding] = []
         registries: list[tuple[Engine, _Tagged]] = []
         inventories = self._inventories()
@@ -74,6 +80,11 @@ class _Check:
             self.result.notes.append(plural(len(findings), "container"))
         if self._excluded:
             self.result.notes.append(f"{self._excluded} excluded")
+
+    def hint(self, updates: Sequence[Update]) -> str | None:
+        from checkers.docker.hint import hint  # most runs find nothing
+
+        return hint([finding for update, finding in self.listed if update in updates], self._context.deadline)
 
     def _inventories(self) -> list[Inventory]:
         found, socketless = sockets.find(), sockets.podman_without_socket()

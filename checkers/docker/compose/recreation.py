@@ -8,9 +8,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ruamel.yaml import YAML
-from ruamel.yaml.error import YAMLError
-
 from checkers import CheckError, Deadline
 from checkers.docker.compose.comparison import Comparison
 from checkers.docker.compose.project import NAME, Project, Service, service_of
@@ -190,6 +187,9 @@ class Compose:
 
 
 def _from_yaml(text: str) -> Any:
+    from ruamel.yaml import YAML  # slow, and only Compose 1 needs it
+    from ruamel.yaml.error import YAMLError
+
     try:
         return YAML(typ="safe", pure=True).load(f"%YAML 1.1\n---\n{text}")
     except YAMLError as error:

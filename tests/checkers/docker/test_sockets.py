@@ -49,6 +49,13 @@ def test_asking_whether_it_applies_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
+def test_what_only_a_hint_or_the_packages_need_is_not_loaded_with_the_check():
+    code = "import sys, checkers.docker.check; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    later = {"ruamel.yaml", "checkers.docker.hint", "checkers.docker.inventory.packages"}
+    assert "docker" in loaded and later.isdisjoint(loaded)
+
+
 def test_an_engine_with_two_sockets_is_read_once(engine, run, check, tmp_path):
     for name in ("docker.sock", "podman/podman.sock", "user/0/docker.sock"):
         link(run / name, engine.socket)

@@ -1,6 +1,5 @@
 """The packages behind replaced files, with their changelogs."""
 
-import contextlib
 import gzip
 import os
 import re
@@ -12,6 +11,7 @@ from typing import NamedTuple
 
 from checkers import Deadline, run
 from checkers.restart.changelog import RPM_FORMAT, Entry, debian_entries, rpm_entries
+from checkers.toolkit.dpkg_lists import dpkg_owners
 from checkers.toolkit.procfs import spellings
 from checkers.toolkit.rpm.inventory import QUERY_FORMAT, read_builds
 from checkers.toolkit.sysroot import family, read_os_release
@@ -47,7 +47,8 @@ def owners(paths: Collection[str], root: Path, deadline: Deadline) -> dict[str, 
         return {}
     ids = family(read_os_release(root))
     if ids & {"debian", "ubuntu"}:
-        names = _dpkg_owners(paths, root)
+        # Most replaced files are libraries.
+        names = dpkg_owners({path: spellings(path) for path in paths}, root, likely="^lib")
         packages = debian_packages(set(names.values()), root, deadline)
         return {path: packages[name] for path, name in names.items() if name in packages}
     if "arch" not in ids and shutil.which("rpm"):
@@ -71,21 +72,6 @@ def debian_packages(names: Collection[str], root: Path, deadline: Deadline) -> d
         name: Package(name, version, _debian_changelogs(name, root), "deb", source, source_version)
         for name, version, source, source_version in rows
     }
-
-
-def _dpkg_owners(paths: Collection[str], root: Path) -> dict[str, str]:
-    """From dpkg's file lists. `dpkg-query --search` takes several times as long."""
-    wanted = {os.fsencode(spelling): path for path in paths for spelling in spellings(path)}
-    names: dict[str, str] = {}
-    listings = (root / "var/lib/dpkg/info").glob("*.list")
-    # Most replaced files are libraries, so the search usually ends among the first, short lists.
-    for listing in sorted(listings, key=lambda listing: (not listing.name.startswith("lib"), listing.name)):
-        if len(names) == len(paths):
-            break
-        with contextlib.suppress(OSError):  # dpkg may be replacing it
-            for file in wanted.keys() & listing.read_bytes().split(b"\n"):
-                names[wanted[file]] = listing.stem.partition(":")[0]
-    return names
 
 
 def _debian_changelogs(package: str, root: Path) -> list[list[Entry]]:

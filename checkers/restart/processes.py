@@ -89,7 +89,7 @@ def may_trace() -> bool:
 
 def _replaced(folder: Path) -> dict[str, str]:
     """Each path, with the name of its link in map_files."""
-    maps = (folder / "maps").read_bytes()
+    maps = procfs.read(folder, "maps")
     if b" (deleted)" not in maps:
         return {}
     links = {

@@ -173,18 +173,14 @@ def _step(folder: Path, part: str, errors: list[str]) -> Iterator[Path]:
         ahead = [folder]
         while ahead:
             yield (here := ahead.pop())
-            ahead += [child for child in _children(here, errors) if not os.path.islink(child)]
+            ahead += [child for child in _children(here, "*", errors) if not os.path.islink(child)]
     elif _WILDCARD.search(part):
-        yield from (
-            child
-            for child in _children(folder, errors)
-            if fnmatchcase(child.name, part) or child.name == part
-        )
-    elif exists(folder / part, errors):
-        yield folder / part
+        yield from _children(folder, part, errors)
+    elif exists(child := folder / part, errors):
+        yield child
 
 
-def _children(folder: Path, errors: list[str]) -> list[Path]:
+def _children(folder: Path, pattern: str, errors: list[str]) -> list[Path]:
     try:
         names = os.listdir(folder)
     except ABSENT:
@@ -192,5 +188,6 @@ def _children(folder: Path, errors: list[str]) -> list[Path]:
     except OSError as error:
         errors.append(str(unreadable(folder, error)))
         return []
-    visible = (folder / name for name in names if not name.startswith(".") and name != "node_modules")
-    return [child for child in visible if os.path.isdir(child)]
+    visible = (name for name in names if not name.startswith(".") and name != "node_modules")
+    matching = (folder / name for name in visible if fnmatchcase(name, pattern) or name == pattern)
+    return [child for child in matching if os.path.isdir(child)]

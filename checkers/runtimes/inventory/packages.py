@@ -1,18 +1,17 @@
 """Which package a program belongs to, and whether the distribution built it."""
 
-import os
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from checkers import CheckError, Deadline, run
+from checkers.toolkit.dpkg_lists import dpkg_owners
 from checkers.toolkit.sysroot import family, read_os_release
 
 # The words in the revisions of Debian and Ubuntu. A vendor that keeps the maintainer adds one: pgdg, sury.
 _OWN_WORDS = {"b", "bpo", "build", "deb", "esm", "exp", "fips", "nmu", "rpi", "rpt", "u", "ubuntu"}
-_LIKELY = re.compile(r"node|php|python[\d.]*-minimal|postgres|mysql|mariadb")
+_LIKELY = r"node|php|python[\d.]*-minimal|postgres|mysql|mariadb"
 _RPM_FAMILIES = {"fedora", "rhel", "centos", "suse", "opensuse", "amzn"}
 
 
@@ -39,19 +38,8 @@ def owners(programs: Sequence[Path], root: Path, deadline: Deadline) -> dict[Pat
 
 
 def _of_dpkg(paths: dict[Path, str], root: Path, ids: set[str], deadline: Deadline) -> dict[Path, Package]:
-    """From dpkg's file lists, the likely ones first. `dpkg-query --search` takes several times as long."""
-    wanted = {
-        os.fsencode(path): program for program, path in paths.items() if path.startswith(("/usr/", "/opt/"))
-    }
-    names: dict[Path, str] = {}
-    for listing in sorted(
-        root.glob("var/lib/dpkg/info/*.list"), key=lambda file: not _LIKELY.search(file.name)
-    ):
-        if len(names) == len(wanted):
-            break
-        with suppress(OSError):  # dpkg may be replacing it
-            for path in wanted.keys() & listing.read_bytes().split(b"\n"):
-                names[wanted[path]] = listing.stem.partition(":")[0]
+    wanted = {program: [path] for program, path in paths.items() if path.startswith(("/usr/", "/opt/"))}
+    names = dpkg_owners(wanted, root, _LIKELY)
     if not names:
         return {}
     query = "--show", "--showformat=${Package} ${Version} ${source:Package} ${Maintainer}\\n"

@@ -9,6 +9,7 @@ from collections.abc import Set
 
 _PR_SET_PDEATHSIG = 1
 _PR_SET_CHILD_SUBREAPER = 36
+_USUAL_SECONDS = 0.05  # for a killed process to be gone
 _PATIENCE_SECONDS = 2  # a process that waits on a dead network mount outlives SIGKILL
 
 
@@ -35,17 +36,23 @@ def end_children(known: Set[int] = frozenset(), spare: Set[int] = frozenset()) -
 
     The `known` ones go first. Where they leave none, the host's processes need not be searched.
     """
-    give_up = time.monotonic() + _PATIENCE_SECONDS
+    start = time.monotonic()
     left = known or children() - spare
-    while left and time.monotonic() < give_up:
+    while left and time.monotonic() < start + _PATIENCE_SECONDS:
         for pid in left:
             with contextlib.suppress(OSError):
                 os.kill(pid, signal.SIGKILL)
         time.sleep(0.002)
-        for pid in left:
-            with contextlib.suppress(OSError):
-                os.waitpid(pid, os.WNOHANG)
-        left = children() - spare
+        left = {pid for pid in left if not _reaped(pid)}
+        if not left or time.monotonic() > start + _USUAL_SECONDS:
+            left = children() - spare
+
+
+def _reaped(pid: int) -> bool:
+    try:
+        return os.waitpid(pid, os.WNOHANG)[0] == pid
+    except ChildProcessError:
+        return True
 
 
 def _parent_of(pid: str) -> int | None:

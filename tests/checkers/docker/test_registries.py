@@ -158,7 +158,7 @@ def test_certificates_come_from_certs_d(engine, registry, site, internet, repo, 
     authority = trustme.CA()
     tls = internet.tls("corp.test", authority=authority)
     authority.configure_trust(tls)
-    tls.verify_mode = tls.verify_mode.CERT_REQUIRED
+    tls.verify_mode = ssl.CERT_REQUIRED
     folder = tmp_path / "etc/docker/certs.d/corp.test"
     folder.mkdir(parents=True)
     with Front(registry, tls=tls) as front:

@@ -6,6 +6,9 @@ import sys
 import pytest
 from hypothesis import settings
 
+from tests.lab.debian_root import made_once
+from tests.lab.systemd_software import build_packages
+
 LONGEST = ("test_debian13", "systemd/test_guide", "packaging/test_container", "systemd/", "packaging/")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -27,6 +30,20 @@ def system_test():
     """A fixture that takes this one gives the mark `system` to every test that uses it."""
 
 
+@pytest.fixture(scope="session")
+def packages(system_test, tmp_path_factory, worker_id):
+    """The agent's package for each architecture, alone in its folder. One worker builds them for all."""
+    architectures = "amd64", "arm64", "armhf", "x86_64"
+
+    def build(draft):
+        for architecture, file in zip(architectures, build_packages(draft, *architectures), strict=True):
+            os.renames(file, draft / architecture / file.name)
+
+    own = tmp_path_factory.getbasetemp()
+    built = made_once((own if worker_id == "master" else own.parent) / "packages", build)
+    return {architecture: next((built / architecture).iterdir()) for architecture in architectures}
+
+
 def pytest_itemcollected(item):
     parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
     on_postgresql = any(isinstance(value, str) and value == "postgresql" for value in parameters)
@@ -43,6 +60,7 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection of garbage would go through all tests and libraries again
+    gc.set_threshold(10_000)
 
 
 @pytest.hookimpl(tryfirst=True)

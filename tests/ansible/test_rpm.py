@@ -12,7 +12,7 @@ from tests.lab.ansible_fleet import pypi_ansible
 from tests.lab.checking import agent_env
 from tests.lab.debian_root import debian_packages, debian_root
 from tests.lab.systemd_server import Server
-from tests.lab.systemd_software import PROJECT, build_packages
+from tests.lab.systemd_software import PROJECT
 from tests.lab.systems import sh
 from tests.lab.tools import free_port, need
 
@@ -75,8 +75,8 @@ def test_named_packages_remove_nothing_and_a_dead_repository_fails_the_host(patc
     assert "Left out successor: would REMOVE retired" in said and "fixes may be missing" in said
 
 
-def test_the_rpm_is_installed_once_where_the_system_calls_itself_rhel_or_suse(system_test, tmp_path):
-    [rpm] = build_packages(tmp_path, "x86_64")
+def test_the_rpm_is_installed_once_where_the_system_calls_itself_rhel_or_suse(packages):
+    rpm = packages["x86_64"]
     binds = {"/mnt/ansible": pypi_ansible(), "/mnt/c/ansible_collections/update_agent/fleet": COLLECTION}
     offer = {"packages": {"rpm x86_64": {"path": f"/mnt/dist/{rpm.name}", "version": __version__}}}
     script = "PYTHONPATH=/mnt/ansible ANSIBLE_COLLECTIONS_PATH=/mnt/c /mnt/ansible/bin/ansible localhost "

@@ -11,16 +11,15 @@ from tests.lab.apt import SECURITY, AptRoot, package
 from tests.lab.checking import agent_env
 from tests.lab.debian_root import debian_packages
 from tests.lab.receiver import ReceiverProcess
-from tests.lab.systemd_software import PROJECT, build_packages
+from tests.lab.systemd_software import PROJECT
 from tests.lab.systems import sh, write
 from tests.lab.tools import need
 
 
 @pytest.mark.system
 @pytest.mark.parametrize(("architecture", "emulator"), [("arm64", "qemu-aarch64"), ("armhf", "qemu-arm")])
-def test_a_package_for_arm_reports_under_qemu(architecture, emulator, tmp_path):
-    qemu, root = need(emulator), tmp_path / "arm"
-    [agent] = build_packages(tmp_path / "dist", architecture)
+def test_a_package_for_arm_reports_under_qemu(architecture, emulator, packages, tmp_path):
+    qemu, root, agent = need(emulator), tmp_path / "arm", packages[architecture]
     for deb in (*debian_packages("python3", architecture).glob("*.deb"), agent):
         sh("dpkg-deb", "--extract", deb, root)
     assert sh("dpkg-deb", "--field", agent, "Architecture") == f"{architecture}\n"

@@ -2,10 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.lab.debian_root import made_once
 from tests.lab.systemd_server import DEB
-from tests.lab.systemd_software import build_packages
-from tests.lab.tools import need_root
 
 
 def pytest_collection_modifyitems(items):
@@ -16,20 +13,16 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session")
-def deb(system_test, tmp_path_factory, worker_id):
-    """Built once for all workers, whose temporary folders lie side by side."""
-    need_root()
-    own = tmp_path_factory.getbasetemp()
-    shared = own if worker_id == "master" else own.parent
-    return next(made_once(shared / "deb", lambda draft: build_packages(draft, "amd64")).glob("*.deb"))
+def deb(packages):
+    return packages["amd64"]
 
 
 @pytest.fixture
 def server(machine):
     """The module's `machine` with the agent's package, which is not yet set up."""
-    machine.sh(f"hostname web-01; apt-get install -y {DEB}")
+    machine.sh(f"hostname web-01; test -e /usr/bin/update-agent || apt-get install -y {DEB}")
     yield machine
     machine.sh(
-        "update-agent setup --remove || true; dpkg --purge update-agent; "
-        "rm -rf /etc/update-agent /etc/credstore /etc/systemd/system/update-agent*; systemctl daemon-reload"
+        "update-agent setup --remove || true; rm -rf /{etc,var/lib,var/cache}/update-agent "
+        "/etc/credstore /etc/systemd/system/update-agent*; systemctl daemon-reload"
     )

@@ -14,7 +14,7 @@ from tests.lab.docker_images import layer_of
 from tests.lab.pypi import Index, write_venv
 from tests.lab.snapd import Store, point_snapd_at, stage_snaps
 from tests.lab.systemd_server import DEB, updates_of
-from tests.lab.systemd_software import build_packages, build_wheel, commit_project, receiver_wheels
+from tests.lab.systemd_software import build_wheel, commit_project, receiver_wheels
 from tests.lab.systems import serving
 from tests.lab.tools import need
 from tests.systemd.test_sandbox import server, service_report  # noqa: F401
@@ -108,14 +108,13 @@ def test_nothing_changes_in_the_service_or_in_a_shell(server, applications, engi
 
 
 @contextlib.contextmanager
-def from_the_deb(system, folder):
+def from_the_deb(system, folder, packages):
     yield "update-agent"
 
 
 @contextlib.contextmanager
-def from_the_rpm(system, folder):
-    [rpm] = build_packages(folder, "x86_64")
-    system.copy(rpm, "/root/agent.rpm")
+def from_the_rpm(system, folder, packages):
+    system.copy(packages["x86_64"], "/root/agent.rpm")
     system.sh("dpkg --remove update-agent; rpm -i --nodeps /root/agent.rpm")  # rpm knows no package of dpkg's
     try:
         yield "update-agent"
@@ -123,13 +122,13 @@ def from_the_rpm(system, folder):
         system.sh(f"rpm -e update-agent; dpkg -i {DEB}")
 
 
-def from_the_wheel(system, folder):
+def from_the_wheel(system, folder, packages):
     wheel = build_wheel(commit_project(folder / "clone"), folder)
     system.copy(wheel, f"/mnt/{wheel.name}")
     return with_pip(system, f"/mnt/{wheel.name}")
 
 
-def from_git(system, folder):
+def from_git(system, folder, packages):
     system.copy(debian_packages("git", root=debian_root()), "/root/tools")
     system.sh("apt-get install -y /root/tools/*.deb; rm -r /root/tools")
     system.copy(commit_project(folder), "/mnt/clone")
@@ -155,8 +154,8 @@ def with_pip(system, source):
 
 
 @pytest.mark.parametrize("installed", [from_the_deb, from_the_rpm, from_the_wheel, from_git])
-def test_each_installation_runs_every_checker(server, applications, engine, installed, tmp_path):  # noqa: F811
-    with installed(server, tmp_path) as agent:
+def test_each_installation_runs_every_checker(server, applications, engine, installed, packages, tmp_path):  # noqa: F811
+    with installed(server, tmp_path, packages) as agent:
         server.sh("rm -rf /var/cache/update-agent")
         report = json.loads(server.sh(f"{agent} run --format json"))
         table = server.sh(f"{agent} run --no-send --all")

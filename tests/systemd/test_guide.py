@@ -71,7 +71,7 @@ def machine(deb, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def prepared(machine):
+def published(machine):
     """After steps 2 and 3, with Caddy's own CA for a public one, and dist/ as the last release left it."""
     follow(machine, "install -y caddy")
     machine.write("/etc/caddy/Caddyfile", "{\nlocal_certs\n}\n" + snippet(GUIDE, "reverse_proxy"))
@@ -82,6 +82,13 @@ def prepared(machine):
     machine.write("/root/clone/dist/update-agent_0.1.0+py3.11_amd64.deb", "")
     machine.built = follow(machine, "make packages", ("make", "XZ_LEVEL=0 make"))
     return machine
+
+
+@pytest.fixture
+def prepared(published):
+    """Without the package, which `server` leaves installed."""
+    published.sh("dpkg --purge update-agent")
+    return published
 
 
 def wait_until_serving(server):

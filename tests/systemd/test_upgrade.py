@@ -14,7 +14,6 @@ from tests.lab.systemd_server import DEB, PATH, SERVICE, TIMER, Server, Server13
 from tests.lab.systemd_software import (
     LAST_RELEASE,
     PROJECT,
-    build_packages,
     command,
     commands,
     copy_project,
@@ -23,7 +22,6 @@ from tests.lab.systemd_software import (
     released_deb,
     released_source,
 )
-from tests.lab.tools import need_root
 from tests.systemd.test_guide import SETUP, report_count, wait_until_serving
 from tests.systemd.test_package import assert_compiled
 
@@ -117,9 +115,8 @@ def assert_nothing_left_of_the_last(server):
     assert server.sh("ls -d /usr/lib/update-agent/update_agent-* | wc -l") == "1\n"
 
 
-def test_the_rpm_installs_upgrades_and_is_removed(receiver, tmp_path):
-    need_root()
-    [new] = build_packages(tmp_path / "new", "x86_64")
+def test_the_rpm_installs_upgrades_and_is_removed(receiver, packages):
+    new = packages["x86_64"]
     rpm = f"/mnt/dist/{new.name}"
     with Server(new) as server:
         server.resemble_rhel()

@@ -14,7 +14,8 @@ from tests.lab.showcase import showcase  # noqa: E402
 
 
 def main() -> None:
-    chromium = shutil.which("chromium") or sys.exit("Install Chromium first: apt install chromium")
+    program = "chromium-headless-shell"
+    chromium = shutil.which(program) or sys.exit(f"Install Chromium first: apt install {program}")
     with tempfile.TemporaryDirectory() as folder, showcase(folder) as site, sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=chromium).new_page(
             viewport={"width": 1180, "height": 900}, device_scale_factor=1.5

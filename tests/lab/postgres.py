@@ -55,16 +55,20 @@ class Postgres:
     def stop(self, mode="fast"):
         self._run("pg_ctl", "stop", "--wait", "--mode", mode)
 
-    def new_database(self, folder=None, template=None):
-        """The URL of an empty database, or of a copy of the one at `template`, which nobody may have open.
-        Its files may be in a `folder` of their own."""
+    def new_database(self, folder=None):
+        """The URL of an empty database. Its files may be in a `folder` of their own."""
         name = f"fleet_{next(self._numbers)}"
         if folder:
             if self._user:
                 shutil.chown(folder, self._user)
             self._execute(f"CREATE TABLESPACE {name} LOCATION '{folder}'")
-        source = _name(template) if template else "DEFAULT"
-        self._execute(f"CREATE DATABASE {name} TEMPLATE {source} TABLESPACE {name if folder else 'DEFAULT'}")
+        self._execute(f"CREATE DATABASE {name} TABLESPACE {name if folder else 'DEFAULT'}")
+        return self._url(name)
+
+    def copy_database(self, url):
+        """The URL of a copy, which is the same each time. Nobody may have the original open."""
+        name = f"{_name(url)}_copy"
+        self._execute(f"CREATE DATABASE {name} TEMPLATE {_name(url)} STRATEGY FILE_COPY")
         return self._url(name)
 
     def drop_database(self, url):

@@ -1,16 +1,20 @@
 """Every test that takes `db`, `database` or `fleet` runs on SQLite and on a real PostgreSQL."""
 
+import copy
+import functools
 import shlex
 import shutil
 import sys
 from contextlib import closing
 
 import pytest
+from playwright.sync_api import sync_playwright
 
 from server_stub.__main__ import main
 from server_stub.store.schema import open_database
 from tests.lab.fleet import Fleet
 from tests.lab.postgres import Postgres
+from tests.lab.tools import need_daemon
 
 
 @pytest.fixture(scope="session")
@@ -33,24 +37,52 @@ def migrated_postgresql(postgres):
     return url
 
 
+@pytest.fixture
+def sqlite_copy(migrated):
+    folder = migrated.with_name("copy")
+    folder.mkdir()
+    yield str(shutil.copy(migrated, folder))
+    shutil.rmtree(folder)
+
+
 @pytest.fixture(params=["sqlite", "postgresql"])
 def db(request, tmp_path):
-    """The `--db` of an empty database. With `database` it has its tables: a copy spares the migrations."""
+    """The `--db` of an empty database. With `database` it is a new copy of one that has its tables."""
     with_tables = "database" in request.fixturenames
     if request.param == "sqlite":
-        if with_tables:
-            shutil.copy(request.getfixturevalue("migrated"), tmp_path / "receiver.db")
-        yield str(tmp_path / "receiver.db")
+        yield request.getfixturevalue("sqlite_copy") if with_tables else str(tmp_path / "receiver.db")
     else:
         server = request.getfixturevalue("postgres")
-        url = server.new_database(template=with_tables and request.getfixturevalue("migrated_postgresql"))
+        template = with_tables and request.getfixturevalue("migrated_postgresql")
+        url = server.copy_database(template) if template else server.new_database()
         yield url
         server.drop_database(url)
 
 
+@pytest.fixture(scope="session")
+def open_copy():
+    """The copies follow each other under one name, and share an engine so that it compiles each statement
+    once. Each test has its own connections, and its own listeners."""
+    first = functools.cache(open_database)
+
+    def reopen(db):
+        database = copy.copy(first(db))
+        database.engine = database.engine.execution_options()
+        return closing(database)
+
+    return reopen
+
+
 @pytest.fixture
-def database(db):
-    with closing(open_database(db, create=True)) as opened:
+def database(db, open_copy):
+    with open_copy(db) as opened:
+        yield opened
+
+
+@pytest.fixture
+def sqlite(sqlite_copy, open_copy):
+    """As `database`, for what does not depend on the kind."""
+    with open_copy(sqlite_copy) as opened:
         yield opened
 
 
@@ -58,6 +90,14 @@ def database(db):
 def fleet(database):
     with Fleet(database) as running:
         yield running
+
+
+# Not for the session: while Playwright runs, no other test could start an event loop.
+@pytest.fixture(scope="module")
+def chromium(system_test):
+    program = need_daemon("chromium-headless-shell")  # first: the driver may lack its libraries too
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=["--no-proxy-server"])
 
 
 @pytest.fixture

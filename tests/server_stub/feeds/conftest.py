@@ -1,17 +1,8 @@
 import os
-from contextlib import closing
 
 import pytest
 
-from server_stub.store.schema import open_database
 from tests.lab.feeds import Mirror
-
-
-@pytest.fixture
-def sqlite(tmp_path):
-    """For what does not depend on the kind of database."""
-    with closing(open_database(str(tmp_path / "feeds.db"), create=True)) as opened:
-        yield opened
 
 
 @pytest.fixture

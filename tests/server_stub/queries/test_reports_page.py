@@ -5,13 +5,12 @@ from pathlib import Path
 
 import pytest
 from axe_playwright_python.sync_playwright import Axe
-from playwright.sync_api import sync_playwright
 
 from server_stub.clock import system_clock
 from server_stub.fleet.sessions import sign_in_link
 from server_stub.queries.catalogue import catalogue
 from tests.lab.showcase import showcase
-from tests.lab.tools import free_port, need_daemon
+from tests.lab.tools import free_port
 
 
 @pytest.fixture(scope="module")
@@ -20,16 +19,9 @@ def site(tmp_path_factory):
         yield running
 
 
-@pytest.fixture(scope="module")
-def browser(system_test):
-    program = need_daemon("chromium")  # first: without it, the driver may lack its libraries too
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
-
-
 @pytest.fixture
-def page(browser, site):
-    with browser.new_context(base_url=site.url) as context:
+def page(chromium, site):
+    with chromium.new_context(base_url=site.url) as context:
         page = context.new_page()
         page.set_default_timeout(90_000)
         page.goto(site.sign_in_link())

@@ -1,8 +1,6 @@
 import pytest
-from playwright.sync_api import sync_playwright
 
 from tests.lab.pages import Visitor
-from tests.lab.tools import need_daemon
 
 
 @pytest.fixture
@@ -13,14 +11,6 @@ def reader(fleet):
 @pytest.fixture
 def admin(fleet):
     return Visitor(fleet, fleet.token("ops", "admin"))
-
-
-# Not for the session: while Playwright runs, no other test could start an event loop.
-@pytest.fixture(scope="module")
-def chromium(system_test):
-    program = need_daemon("chromium")  # first: without it, the driver may lack its libraries too
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--no-proxy-server"])
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 from tests.lab import composer, feeds, npm, pypi
 from tests.lab.apt import DEBIAN, DEBIAN_12, SECURITY, AptRoot, package
 from tests.lab.checking import run_agent
-from tests.lab.receiver import ReceiverProcess, run_receiver
+from tests.lab.receiver import OtherReceiver, ReceiverProcess, run_receiver
 from tests.lab.systemd_software import LAST_RELEASE, RELEASE, released_install
 
 pytestmark = pytest.mark.system
@@ -92,7 +92,7 @@ def test_the_flaws_of_found_projects_reach_patch_first(tmp_path, monkeypatch):
 @pytest.mark.parametrize("commit", [RELEASE, LAST_RELEASE])
 def test_a_released_receiver_takes_such_a_report(tmp_path, monkeypatch, commit):
     monkeypatch.setenv("PYTHONPATH", str(released_install(commit)))
-    with ReceiverProcess(tmp_path) as receiver:
+    with OtherReceiver(tmp_path) as receiver:
         refusal = run_receiver(receiver.db, "feeds", "import", "none", __file__).stderr
         assert refusal and "packagist" not in refusal  # so it is not today's receiver
         sent = report(tmp_path, receiver, "old", "2.5.1", "3.2", "4.17.4")

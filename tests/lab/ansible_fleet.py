@@ -31,6 +31,7 @@ _RELEASES = {RECEIVER: "bookworm", "web-01": "bookworm", "web-02": "trixie", "db
 _ADDRESSES = {name: f"192.0.2.{number}" for number, name in enumerate(_RELEASES, 1)}
 _LIBRARY = "/usr/lib/liblab-nghttp2.so"
 _PRELOAD = f"[Service]\nEnvironment=LD_PRELOAD={_LIBRARY}\n"
+_PYPIS = "export PYTHONPATH=/mnt/ansible PATH=/mnt/ansible/bin:$PATH ANSIBLE_PIPELINING=1\n"
 _ENTRY = (
     "nghttp2 ({}) {}; urgency=high\n\n  * {}\n\n -- Lab <lab@example.com>  {} Oct 2023 10:00:00 +0000\n\n"
 )
@@ -189,8 +190,8 @@ class Fleet:
         control.sh("cp -r /mnt/clone /root/")
 
     def run(self, script, *, pypi=False):
-        """In the clone, with stderr in stdout. `pypi` takes PyPI's Ansible in place of Debian's."""
-        other = "export PYTHONPATH=/mnt/ansible PATH=/mnt/ansible/bin:$PATH\n" if pypi else ""
+        """In the clone, with stderr in stdout. `pypi` takes PyPI's Ansible, with pipelining, for Debian's."""
+        other = _PYPIS if pypi else ""
         return self.control.run(f"exec 2>&1; cd /root/clone; export XZ_LEVEL=0\n{other}{script}")
 
     def sh(self, script, **options):

@@ -1,6 +1,7 @@
 """Small Debian roots with systemd, each built once and kept in the user's cache folder."""
 
 import fcntl
+import functools
 import hashlib
 import os
 import shutil
@@ -79,6 +80,7 @@ def made_once(folder, build):
     return folder
 
 
+@functools.cache
 def _mirror():
     with open("/etc/os-release") as file:
         release = dict(line.strip().partition("=")[::2] for line in file)["VERSION_CODENAME"]

@@ -27,6 +27,7 @@ class Project:
     def __init__(self, folder, manager, registry, monkeypatch):
         self.folder, self.manager = folder, manager
         folder.mkdir()
+        monkeypatch.delenv("NODE_EXTRA_CA_CERTS", raising=False)  # which slows each start of Node.js
         if manager != "npm":
             monkeypatch.setenv("PATH", f"{manager_folder(manager)}:{os.environ['PATH']}")
             monkeypatch.delenv("CI", raising=False)  # with which they refuse to write a lockfile

@@ -5,11 +5,15 @@ import re
 import signal
 import subprocess
 import sys
+from contextlib import closing
 from functools import cached_property
 from pathlib import Path
 
 import requests
 
+from server_stub.clock import system_clock
+from server_stub.fleet.tokens import create_token
+from server_stub.store.schema import open_database
 from tests.lab.tools import system_only, wait_for
 
 RECEIVER = Path(sys.executable).with_name("update-receiver")
@@ -80,7 +84,8 @@ class ReceiverProcess:
 
     def token(self, name="agent", scope="report"):
         """The secret of a new token."""
-        return self.run("token", "create", name, "--scope", scope).strip()
+        with closing(open_database(self.db, create=True)) as database, database.write() as connection:
+            return create_token(connection, name, scope, system_clock())
 
     @cached_property
     def read_token(self):
@@ -99,3 +104,10 @@ class ReceiverProcess:
             answer = session.get(self.url + path, headers=headers, timeout=60)
         assert answer.status_code == 200, answer.text
         return answer
+
+
+class OtherReceiver(ReceiverProcess):
+    """Of another release or installation. Only its own command opens its database."""
+
+    def token(self, name="agent", scope="report"):
+        return self.run("token", "create", name, "--scope", scope).strip()

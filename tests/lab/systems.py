@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import re
+import shlex
 import shutil
 import subprocess
 import tempfile
@@ -97,10 +98,8 @@ def remedy(error):
 
 def stand_in(monkeypatch, folder, name, *, code=0, stdout="", stderr=""):
     """A program on the PATH that always gives the same answer."""
-    answer = write(folder, f"bin/{name}.json", json.dumps([stdout, stderr]))
-    script = f"import json, sys\nout, err = json.load(open({str(answer)!r}))\n"
-    script += f"sys.stdout.write(out); sys.stderr.write(err); sys.exit({code})\n"
-    write(folder, f"bin/{name}", f"#!/usr/bin/env python3\n{script}").chmod(0o755)
+    script = f"printf %s {shlex.quote(stdout)}; printf %s {shlex.quote(stderr)} >&2; exit {code}"
+    write(folder, f"bin/{name}", f"#!/bin/sh\n{script}\n").chmod(0o755)
     monkeypatch.setenv("PATH", f"{folder / 'bin'}:{os.environ['PATH']}")
 
 

@@ -20,7 +20,7 @@ from tests.lab.apt import SECURITY, AptRoot, package
 from tests.lab.checking import agent_env
 from tests.lab.fleet import checker, report, update
 from tests.lab.pages import csrf_in
-from tests.lab.receiver import ReceiverProcess
+from tests.lab.receiver import OtherReceiver, ReceiverProcess
 from tests.lab.systemd_software import CONSTRAINTS, PROJECT, build_wheel, commit_project
 from tests.lab.systems import sh
 
@@ -124,7 +124,7 @@ def test_the_receiver_from_the_wheel_serves_its_pages_with_their_styles(sources,
     with_uv(f"{sources['wheel']}[receiver]", tmp_path)
     monkeypatch.setattr("tests.lab.receiver.RECEIVER", tmp_path / "bin/update-receiver")
     monkeypatch.chdir("/")
-    with ReceiverProcess(tmp_path) as receiver, requests.Session() as browser:
+    with OtherReceiver(tmp_path) as receiver, requests.Session() as browser:
         browser.trust_env = False
         admin = receiver.token("admin", "admin")
         sent = report(checker(update("libssl3", type="security")))

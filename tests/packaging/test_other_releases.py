@@ -7,7 +7,7 @@ import pytest
 from protocol.version import __version__
 from tests.lab.apt import DEBIAN, DEBIAN_12, SECURITY, AptRoot, package
 from tests.lab.checking import run_agent
-from tests.lab.receiver import ReceiverProcess
+from tests.lab.receiver import OtherReceiver
 from tests.lab.systemd_software import released_install
 
 
@@ -24,7 +24,7 @@ def test_a_report_arrives_whole(older, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", paths["receiver"])
     if older == "agent":
         monkeypatch.setattr("tests.lab.checking.AGENT", released_install() / "bin/agent")
-    with ReceiverProcess(tmp_path) as receiver:
+    with OtherReceiver(tmp_path) as receiver:
         assert receiver.run("--version").split()[-1] == ("0.1.0" if older == "receiver" else __version__)
         config = f'checkers = ["apt"]\n[server]\nurl = "{receiver.url}"'
         env = {"APT_CONFIG": apt.config, "UPDATE_AGENT_TOKEN": receiver.token(), "PYTHONPATH": paths["agent"]}

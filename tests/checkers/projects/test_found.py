@@ -9,7 +9,7 @@ from tests.lab.checking import run_agent
 from tests.lab.composer import write_project
 from tests.lab.npm import Registry, put, write_package
 from tests.lab.pypi import write_venv
-from tests.lab.receiver import ReceiverProcess
+from tests.lab.receiver import OtherReceiver
 from tests.lab.systemd_software import released_install
 from tests.lab.wordpress import add_plugin, make_core, write
 
@@ -94,7 +94,7 @@ def test_the_first_releases_receiver_takes_found_projects_of_every_kind(tmp_path
     write_venv(shop / ".venv", {"Django": "3.2"})
     config = f'search = ["{shop}"]\ncheckers = ["npm", "composer", "python"]\n[npm]\nglobal = false\n'
     monkeypatch.setenv("PYTHONPATH", str(released_install()))
-    with ReceiverProcess(tmp_path) as receiver:
+    with OtherReceiver(tmp_path) as receiver:
         assert receiver.run("--version").split()[-1] == "0.1.0"
         config += f'[server]\nurl = "{receiver.url}"'
         run_agent(tmp_path, "run", config=config, UPDATE_AGENT_TOKEN=receiver.token(), PYTHONPATH="")

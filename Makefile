@@ -5,6 +5,8 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+# One more than the cores, as some tests wait.
+TEST_WORKERS ?= $$(($$(nproc) + 1))
 
 .PHONY: run test test-quick test-system test-deps lint bench packages deb wheel docs constraints
 
@@ -14,7 +16,7 @@ run: .venv/receiver.installed
 
 # For any user, in about two minutes.
 test: .venv/dev.installed
-	$(BIN)/pytest --quiet -m 'not system' --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest --quiet -m 'not system' --numprocesses $(TEST_WORKERS) --maxprocesses 4 --dist worksteal
 
 test-quick: test
 

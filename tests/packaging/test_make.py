@@ -7,7 +7,7 @@ from tests.lab.systemd_server import WithUpdates
 from tests.lab.systemd_software import command, copy_project, development_wheels
 
 # pytest still loads every test file. All of them would take as long as `make test` does outside.
-SOME_TESTS = "-k 'test_project.py or test_released_database.py' --maxprocesses 1"
+SOME_TESTS = "-k 'test_project.py or test_released_database.py'"
 
 
 class Minimal(WithUpdates):
@@ -34,4 +34,5 @@ def test_make_run_and_make_test_pass(tmp_path):
         shown = host.as_user("make run </dev/null")
         assert "lab-fix" in shown and "Status: security" in shown
         assert "check failed" not in shown
-        assert " passed" in host.as_user(f'PYTEST_ADDOPTS="{SOME_TESTS}" make test').splitlines()[-1]
+        shown = host.as_user(f'TEST_WORKERS=1 PYTEST_ADDOPTS="{SOME_TESTS}" make test')
+        assert " passed" in shown.splitlines()[-1]

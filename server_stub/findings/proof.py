@@ -1,7 +1,7 @@
 """Starting a machine's deadlines, and writing the proof of its patches. Matching must be up to date."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -43,6 +43,7 @@ _RUNNING = _THEIRS.with_only_columns(places.c.name, *packages.c["source_package"
     packages.c.is_running
 )
 
+_Where = tuple[str, str, str]
 _Flaws = dict[str, bool]  # whether each is exploited
 
 
@@ -72,8 +73,16 @@ class Proof:
         still_open = self._connection.execute(
             self._open, {**own, "packages": [row.package for row in ended]}
         ).all()
+        left = defaultdict(list)
+        for row in still_open:
+            left[_where(row)].append(row)
+        idle = {
+            row.id for row in ended if row.kind == "part" and not self._removed_any(row, left[_where(row)])
+        }
         changes, waiting = [], set()
-        for row, before in self._successors(machine, ended, still_open):
+        for row, before in self._successors(
+            machine, [row for row in ended if row.id not in idle], still_open
+        ):
             clocks = {name: _first(getattr(one, name) for one in (row, *before)) for name in CLOCKS}
             changes.append({"finding": row.id, "offered_since": None, **clocks})
             waiting |= {one.id for one in before if one.patched}
@@ -84,7 +93,10 @@ class Proof:
             waiting |= {
                 row.id for row in ended if row.due_at and (row.awaits_restart or row.resolved_at > lately)
             }
-        self._close(machine, done := [row for row in ended if row.id not in waiting], still_open)
+        done = [row for row in ended if row.id in idle or row.id not in waiting]
+        self._close(machine, [row for row in done if row.id not in idle], left)
+        if spent := [row.id for row in done if row.ending == "replaced" or row.kind == "part"]:
+            self._connection.execute(findings.delete().where(findings.c.id.in_(spent)))
         return len(ended) < _ROWS_AT_ONCE or not done
 
     def _successors(
@@ -113,14 +125,12 @@ class Proof:
             if before:
                 yield row, before
 
-    def _close(self, machine: AnyRow, done: Sequence[AnyRow], still_open: Sequence[AnyRow]) -> None:
-        groups, left, on_time = defaultdict(list), defaultdict(list), {}
+    def _close(self, machine: AnyRow, done: Sequence[AnyRow], left: Mapping[_Where, list[AnyRow]]) -> None:
+        groups, on_time = defaultdict(list), {}
         for row in (row for row in done if row.patched):
             fixed_at = machine.dated_at if row.awaits_restart else row.resolved_at
             groups[_where(row), fixed_at].append(row)
             on_time[row.id] = row.due_at and fixed_at <= row.due_at
-        for row in still_open:
-            left[_where(row)].append(row)
         if made := [self._patch(machine, rows, time, left[where]) for (where, time), rows in groups.items()]:
             lists = {patch["flaw_list_id"]: names for patch, names in made}
             add_missing(self._connection, flaw_lists, ({"id": id, "names": lists[id]} for id in lists))
@@ -130,8 +140,6 @@ class Proof:
             _CHANGE,
             [{"finding": row.id, "closed": True, "on_time": on_time.get(row.id)} for row in done],
         )
-        if replaced := [row.id for row in done if row.ending == "replaced"]:
-            self._connection.execute(findings.delete().where(findings.c.id.in_(replaced)))
 
     def _patch(
         self, machine: AnyRow, rows: Sequence[AnyRow], fixed_at: object, left: Sequence[AnyRow]
@@ -156,6 +164,10 @@ class Proof:
             "fixed_at": fixed_at,
         }, names
 
+    def _removed_any(self, part: AnyRow, left: Sequence[AnyRow]) -> bool:
+        """From the installed version, whatever still runs."""
+        return bool(self._flaws([part]).keys() - self._flaws([one for one in left if one.kind != "restart"]))
+
     def _flaws(self, rows: Sequence[AnyRow]) -> _Flaws:
         found: _Flaws = {}
         for id in dict.fromkeys(row.fix_id for row in rows if row.fix_id and row.security_since):
@@ -173,7 +185,7 @@ def _is_restart(row: AnyRow) -> bool:
     return "restart" in (row.kind, row.checker)
 
 
-def _where(row: AnyRow) -> tuple[str, str, str]:
+def _where(row: AnyRow) -> _Where:
     """A restart's own place is the service, but the package is the system's."""
     return row.checker, "" if row.kind == "restart" else row.place, row.package
 

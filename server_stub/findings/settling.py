@@ -9,6 +9,7 @@ from sqlalchemy import Connection, bindparam, select
 from server_stub.findings.fixes import Fix, add_fixes
 from server_stub.findings.needs import UNSETTLED
 from server_stub.findings.proof import Proof
+from server_stub.findings.steps import note_steps
 from server_stub.fleet.findings import OPEN, Ending
 from server_stub.fleet.installed import LINES, UPDATES, Way, ways
 from server_stub.fleet.patch_first import RANK
@@ -51,6 +52,7 @@ class _Changes(NamedTuple):
     machine: AnyRow
     added: list[_Finding]
     changed: list[dict[str, Any]]
+    moved: dict[int, str]
     ended: list[dict[str, Any]]
 
 
@@ -130,19 +132,25 @@ def _compare(connection: Connection, machine: AnyRow, wanted: set[_Finding]) -> 
     new = defaultdict(list)
     for one in sorted(wanted - set(known.values())):
         new[one[:4]].append(one)
-    changed, gone = [], {}
+    changed, moved, gone = [], {}, {}
     for id, was in known.items():
         if was in wanted:
             continue
         if new[was[:4]]:
-            changed.append({"finding": id, **new[was[:4]].pop()._asdict()})
+            changed.append({"finding": id, **(now := new[was[:4]].pop())._asdict()})
+            if (
+                now.current_version != was.current_version
+                and was.kind != "restart"
+                and not machine.suspected_since
+            ):
+                moved[id] = now.current_version
         else:
             gone[id] = was
     ended = [
         {"finding": id, "ending": ending, "to_version": version}
         for id, ending, version in _endings(connection, machine.id, gone)
     ]
-    return _Changes(machine, [one for some in new.values() for one in some], changed, ended)
+    return _Changes(machine, [one for some in new.values() for one in some], changed, moved, ended)
 
 
 def _endings(
@@ -184,6 +192,7 @@ def _apply(connection: Connection, changes: _Changes) -> bool:
         "priority": "normal",
         "first_seen_at": machine.dated_at,
     }
+    note_steps(connection, "part", changes.moved, machine.dated_at)
     execute_each(connection, _CHANGE, changes.changed)
     execute_each(connection, _CHANGE, (row | end for row in changes.ended))
     execute_each(connection, findings.insert(), (own | one._asdict() for one in changes.added))

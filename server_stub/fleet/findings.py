@@ -7,6 +7,7 @@ A finding is one thing that needs attention in one place of a machine. It has on
 - `restart`: the fix is installed, and the old version still runs.
 - `unlisted`: the report says `has_security`, and lists no such update.
 - `step`: ended from the start. The version on offer was installed, and the `update` goes on to a newer one.
+- `part`: likewise, but for another version. It is deleted once the flaws that this removed have their proof.
 """
 
 from typing import Literal

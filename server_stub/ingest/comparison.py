@@ -8,6 +8,7 @@ from sqlalchemy import Connection, bindparam, case, func, literal, or_, select
 
 from protocol.inventory import Package
 from server_stub.findings.fixes import Fix, add_fixes
+from server_stub.findings.steps import note_steps
 from server_stub.fleet.deadlines import CLOCKS
 from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN
 from server_stub.ingest.endings import End, Endings
@@ -40,21 +41,6 @@ _ADD_EVENTS = events.insert().from_select(
     ).where(_THESE),
 )
 _NOT_ENDED = {**dict.fromkeys(("resolved_at", "ending", "to_version", "ended_by")), "closed": False}
-_OF_A_STEP = findings.c[
-    (
-        *(name for name in Listed._fields if name != "kind"),
-        "machine_id",
-        "first_seen_at",
-        "offered_since",
-        *CLOCKS,
-    )
-]
-_ADD_STEPS = findings.insert().from_select(
-    [*_OF_A_STEP.keys(), "to_version", "kind", "ending", "resolved_at"],
-    select(
-        *_OF_A_STEP, findings.c.new_version.label("reached"), literal("step"), literal("updated"), _NOW
-    ).where(_THESE),
-)
 _STOP_CLOCKS = findings.update().where(_THESE).values({**dict.fromkeys(CLOCKS), "first_seen_at": _NOW})
 _NOTE_OFFER = findings.update().values(offered_since=_NOW)
 _NOTE_OFFER = _NOTE_OFFER.where(
@@ -101,7 +87,6 @@ class Comparison:
         continued, self._added = _pair(known, listed)
         self._changed = {id: now for id, now in continued.items() if now != known[id] or id in ended}
         self._news = [id for id, now in continued.items() if now.security and _is_news(known[id], now)]
-        self._steps = [id for id, now in continued.items() if not cloned and _has_stepped(known[id], now)]
         self._newer = [id for id, now in continued.items() if now.new_version != known[id].new_version]
         self._ended: dict[int, tuple[str, str | None]] = {}
         unlisted = {id: was for id, was in known.items() if id not in continued}
@@ -113,7 +98,17 @@ class Comparison:
                 forgets = was_cloned and not new.checks.missed(was.checker)
                 self._end(id, was, End("not_watched") if forgets else endings.of(was))
         self._installed_by, self._suspected_since = new.installed_by, suspected_since
-        self._unproven = {known[id].package for id in ended if id in self._changed}
+        changed = self._changed.items()
+        moved = {
+            id: now.current_version for id, now in changed if now.current_version != known[id].current_version
+        }
+        self._unproven = {
+            known[id].package for id, _ in changed if id in ended or (suspected_since and id in moved)
+        }
+        moved = {} if cloned or suspected_since else moved
+        # Once what was on offer is installed, the next update has a deadline of its own.
+        self._steps = {id: to for id, to in moved.items() if to == known[id].new_version}
+        self._parts = {id: to for id, to in moved.items() if id not in self._steps and known[id].fix_id}
         left = sorted(known.keys() - self._ended.keys())
         self._dropped += left[: max(len(left) + len(self._added) - MOST_OPEN, 0)]
 
@@ -125,7 +120,7 @@ class Comparison:
     def unsettles(self) -> bool:
         """Whether there is a deadline to start or a proof to write. See `findings.proof`."""
         changed = (*self._added, *self._changed.values())
-        return bool(self._ended or self._steps or any(one.fix_id for one in changed))
+        return bool(self._ended or self._steps or self._parts or any(one.fix_id for one in changed))
 
     def _read(self, suspected_since: datetime | None) -> tuple[dict[int, Listed], set[int]]:
         rows = (
@@ -166,8 +161,9 @@ class Comparison:
         ids = {one.fix_id for one in (*self._added, *self._changed.values())}
         add_fixes(self._connection, (fix for id, fix in self._fixes.items() if id in ids))
         end = {"resolved_at": dated_at, "ended_by": report_id}
+        note_steps(self._connection, "step", self._steps, dated_at)
+        note_steps(self._connection, "part", self._parts, dated_at)
         for some_ids in portions(self._steps, 1000):
-            self._connection.execute(_ADD_STEPS, {"ids": some_ids, "now": dated_at})
             self._connection.execute(_STOP_CLOCKS, {"ids": some_ids, "now": dated_at})
         for some_ids in portions(self._newer, 1000):
             self._connection.execute(_NOTE_OFFER, {"ids": some_ids, "now": dated_at})
@@ -197,11 +193,6 @@ class Comparison:
         if any(one.security for one in (*self._added, *self._changed.values())):
             self._connection.execute(_START_CLOCKS, {"machine": self._machine_id, "now": dated_at})
         execute_each(self._connection, _DROP, ({"finding": id} for id in self._dropped))
-
-
-def _has_stepped(was: Listed, now: Listed) -> bool:
-    """What was on offer is installed, so the next update has a deadline of its own."""
-    return was.current_version != was.new_version == now.current_version
 
 
 def _is_news(was: Listed, now: Listed) -> bool:

@@ -33,11 +33,9 @@ class Checks:
 
     def __init__(self, report: Report) -> None:
         self.present = {storable(result.name) for result in report.checkers}
-        self.saw_all = {
-            storable(one.name)
-            for one in report.checkers
-            if one.inventory is not None and not one.not_inventoried
-        }
+        looked = [one for one in report.checkers if one.inventory is not None]
+        self.looked = {storable(one.name) for one in looked}
+        self.saw_all = {storable(one.name) for one in looked if not one.not_inventoried}
         self._failed = {storable(result.name) for result in report.checkers if result.error}
         self._blind = all(result.error for result in report.checkers)
 
@@ -53,6 +51,7 @@ class Endings:
         self, connection: Connection, machine_id: int, checks: Checks, new: Places, unlisted: Sequence[Listed]
     ) -> None:
         self._checks = checks
+        self._there = {(one.checker, one.name.partition(" (")[0]) for one in (*new.seen, *new.gaps)}
         wanted = {(one.checker, one.place) for one in unlisted}
         names = {name for one in unlisted for name in (one.name, one.package)}
         self._places = {}
@@ -84,6 +83,8 @@ class Endings:
         missed = self._checks.missed(was.checker)
         if not missed and was.kind == "update" and was.checker not in self._checks.present:
             return End("not_watched")
+        if not missed and was.type == "image" and was.checker in self._checks.looked:
+            return End("updated" if (was.checker, was.name) in self._there else "not_watched")
         keys = [(was.checker, was.place, name) for name in (was.name, was.package)]
         key = next((key for key in keys if key in self._before or key in self._now), None)
         if key and key[:2] in self._places:

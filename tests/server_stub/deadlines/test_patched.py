@@ -2,13 +2,15 @@
 
 from datetime import timedelta
 
+import pytest
+
 from server_stub.store.settings import Settings, save_settings
 from server_stub.store.tables import flaw_lists
 from server_stub.upkeep.job import Upkeep
 from server_stub.upkeep.prune import prune
 from tests.lab import feeds
 from tests.lab.alerts import Inbox
-from tests.lab.deadlines import EXPLOITED, LESSER, SSL, day, fix, send
+from tests.lab.deadlines import EXPLOITED, LESSER, SSL, day, deadlines, fix, restart, send
 from tests.lab.flaws import ALPINE, DEBIAN, apt, deb, inventory, load, rows, run
 from tests.lab.fleet import checker, update
 from tests.lab.pages import Visitor
@@ -66,6 +68,34 @@ def test_a_removal_is_a_patch_and_a_fix_without_an_update_too(fleet):
     assert found == [("nghttp2", "2-1", [EXPLOITED, LESSER]), ("openssl", None, [SSL])]
 
 
+@pytest.mark.parametrize("way", ["offered", "out of reach", "failed check"])
+def test_a_version_on_the_way_proves_the_flaws_that_it_removes_and_moves_no_deadline(fleet, way):
+    def have(version, **fields):
+        offered = [fix("curl", version, "9-1")] * (way != "out of reach" and not fields)
+        send(fleet, *offered, installed=[("libcurl", version, "curl")], **fields)
+
+    load(fleet, debian=[feeds.debian(f"CVE-2026-200{n}", "curl", f"{n}-1") for n in (3, 9)])
+    have("1-1")
+    for version in "2-1", "3-1":
+        fleet.wait(days=2)
+        have(version, **({"error": "A source is dead."} if way == "failed check" else {}))
+    proof = rows(fleet, "patched", "from_version to_version cves days on_time")
+    assert proof == [("2-1", "3-1", ["CVE-2026-2003"], 4, True)]
+    assert list(map(day, rows(fleet, "vulnerability", "fixed_at", id="CVE-2026-2003"))) == [4]
+    assert deadlines(fleet) == {"curl": (0, 30)} and not any(rows(fleet, "time_to_patch", "count"))
+
+
+def test_a_restart_after_a_version_on_the_way_has_the_updates_deadline(fleet):
+    send(fleet, fix("openssl", "1-1", "3-1"))
+    fleet.wait(days=5)
+    send(fleet, fix("openssl", "2-1", "3-1"), also=[restart(known=True)])
+    assert deadlines(fleet) == {"openssl": (0, 30), "nginx.service": (0, 30)}
+    assert rows(fleet, "patched", "cves") == []
+    fleet.wait(days=1)
+    send(fleet, fix("openssl", "2-1", "3-1"))
+    assert rows(fleet, "patched", "cves days", package="openssl") == [([SSL], 6)]
+
+
 def test_a_new_image_is_credited_only_with_the_flaws_that_it_lacks(fleet):
     def container(version, *updates):
         inside = inventory("apk", ("openssl", version), system=ALPINE, sources=["app"])
@@ -76,6 +106,22 @@ def test_a_new_image_is_credited_only_with_the_flaws_that_it_lacks(fleet):
     fleet.wait(days=1)
     fleet.send(container("2-r0"))
     assert rows(fleet, "patched", "package cves") == [("app", [SSL])]
+
+
+@pytest.mark.parametrize(
+    ("then", "proven"),
+    [
+        ({"inventory": []}, []),
+        ({"inventory": [], "not_inventoried": ["other (no package database)"]}, []),
+        ({"inventory": [], "not_inventoried": ["app (no package database)"]}, ["app"]),
+        ({}, ["app"]),  # without an inventory, a clean check is believed
+    ],
+)
+def test_a_container_that_is_gone_got_no_new_image(fleet, then, proven):
+    fleet.send(checker(update("app", "sha256:1", "sha256:2", type="image"), name="docker"))
+    fleet.wait(days=1)
+    fleet.send(checker(name="docker", **then))
+    assert rows(fleet, "patched", "package") == proven and rows(fleet, "pending_updates", "name") == []
 
 
 def test_what_only_a_clone_lacked_was_not_patched(fleet):

@@ -1,146 +1,130 @@
 """Random weeks of reports, failures, clones and feed changes. After each step, all answers must agree."""
 
-import copy
-import random
+import os
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.lab.alerts import Inbox
-from tests.lab.feeds import debian, kev
-from tests.lab.flaws import DEBIAN, apt, deb, load, rows
-from tests.lab.fleet import report
+from tests.lab.flaws import rows
 from tests.lab.pages import Visitor
+from tests.lab.random_weeks import DUE, World
 
-PACKAGES = ("curl", "openssl")
-NEWEST = 4
 FIXABLE = ("update_pending", "fix_not_offered", "needs_restart")
 
 
-@dataclass
-class Machine:
-    name: str
-    installed: dict = field(default_factory=lambda: dict.fromkeys(PACKAGES, 1))
-    mirror: int = 2
-    ignored: frozenset = frozenset()
-    failing: bool = False
-    run: str | None = None
+class Judge:
+    """Compares the receiver's answers with each other, and with the truth where no two share a name."""
 
-    def report(self, now, run):
-        def updates(ignored):
-            return [
-                deb(f"lib{name}", f"{version}-1", f"{self.mirror}-1", name, type="security")
-                for name, version in self.installed.items()
-                if version < self.mirror and (name in self.ignored) == ignored and not self.failing
-            ]
-
-        installed = [(f"lib{name}", f"{version}-1", name) for name, version in self.installed.items()]
-        error = {"error": "A source is dead."} if self.failing else {}
-        found = apt(*updates(False), ignored=updates(True), installed=installed, **error)
-        ids, self.run = {"run_id": run, "previous_run_id": self.run}, run
-        return report(found, hostname=self.name, timestamp=now, system=DEBIAN, **ids)
-
-
-class World:
-    def __init__(self, fleet, inbox, seed):
-        self.fleet, self.inbox, self.pick = fleet, inbox, random.Random(seed)
-        self.reader = Visitor(fleet, fleet.reader)
-        self.machines = [Machine(f"web-{number}") for number in range(3)]
-        self.flaws, self.kev = {"CVE-2026-1000": ("curl", 2)}, {"CVE-2020-1000"}
-        self.told, self.runs, self.shared = Counter(), 0, set()
-        self.publish()
-
-    def publish(self):
-        records = [debian(cve, name, f"{fixed}-1") for cve, (name, fixed) in self.flaws.items()]
-        load(self.fleet, debian=records, kev=kev(*self.kev))
-
-    def step(self):
-        pick = self.pick
-        machine, name = pick.choice(self.machines), pick.choice(PACKAGES)
-        match pick.choice(["patch", "patch", "mirror", "ignore", "fail", "remove", "flaw", "kev", "clone"]):
-            case "patch":
-                machine.installed[name] = pick.randint(machine.installed.get(name, 1), NEWEST)
-            case "mirror":
-                machine.mirror = pick.randint(1, NEWEST)
-            case "ignore":
-                machine.ignored ^= {name}
-            case "fail":
-                machine.failing ^= True
-            case "remove":
-                machine.installed.pop(name, None)
-            case "flaw" if len(self.flaws) < 3:
-                self.flaws[f"CVE-2026-{1000 + len(self.flaws)}"] = name, pick.randint(2, NEWEST)
-            case "kev":
-                self.kev.add(pick.choice(list(self.flaws)))
-            case "clone" if len(self.machines) > 3:
-                self.machines.pop()
-            case "clone" if machine.run:
-                self.machines.append(copy.deepcopy(machine))
-                self.shared.add(machine.name)
-        self.inbox.tick(hours=8)
-        self.publish()
-        for one in self.machines:
-            self.runs += 1
-            assert self.fleet.post(one.report(self.fleet.wait(minutes=5), f"run-{self.runs}")).is_success
-
-    def really_have(self, cve):
-        name, fixed = self.flaws[cve]
-        return {one.name for one in self.machines if one.installed.get(name, NEWEST) < fixed}
+    def __init__(self, world):
+        self.world, self.fleet, self.reader = world, world.fleet, Visitor(world.fleet, world.fleet.reader)
+        self.told, self.since, self.proven = Counter(), {}, Counter()
 
     def check(self):
-        fleet, have = self.fleet, {}
-        for cve in self.flaws:
-            states = rows(fleet, "vulnerability", "hostname state", id=cve)
-            have[cve] = {name for name, state in states if state in FIXABLE}
-            assert have[cve] == set(rows(fleet, "findings", "hostname", cve=cve))
-            assert have[cve] - self.shared == self.really_have(cve) - self.shared
-        exploited = set().union(*(have[cve] for cve in self.kev & have.keys()))
-        self.check_flags(exploited)
-        self.check_patch_first(have)
-        self.check_alerts(have)
+        have = {cve: self.check_flaw(cve) for cve in self.world.flaws}
+        exploited = set().union(*(have[cve] for cve in self.world.kev & have.keys()))
+        listed = {
+            cve: set(rows(self.fleet, "findings", "hostname", cve=cve, accepted="false")) for cve in have
+        }
+        self.check_flag("exploited", exploited)
+        assert {one["hostname"] for one in self.fleet.machines() if one["exploited"]} == exploited
+        assert {
+            name for name, flag in rows(self.fleet, "machine_status", "hostname exploited") if flag
+        } == exploited
+        self.check_patch_first(listed)
+        self.check_alerts(listed)
+        self.check_proof(have)
+        self.check_overdue(listed)
 
-    def check_flags(self, exploited):
-        listed = self.fleet.machines()
+    def check_flaw(self, cve):
+        """Gives the machines with a finding for it. A container has one only beside a newer image."""
+        world, states = self.world, rows(self.fleet, "vulnerability", "hostname state", id=cve)
+        counting = ["update_pending"] if world.flaws[cve][0] == "musl" else FIXABLE
+        have, found = ({name for name, state in states if state in some} for some in (FIXABLE, counting))
+        assert have - world.shared == world.having(cve) - world.shared
+        listed = set(rows(self.fleet, "findings", "hostname", cve=cve))
+        # Of two containers with one name on machines with one name, the finding has the last one's image.
+        assert listed ^ found <= (world.shared if world.flaws[cve][0] == "musl" else set())
+        return listed
+
+    def check_flag(self, flag, expected):
         families = text_string_to_metric_families(self.fleet.ask("/metrics").text)
-        [gauge] = (one for one in families if one.name == "update_receiver_machine_exploited")
-        page = self.reader.html("/?status=exploited")
-        for answer in (
-            {one["hostname"] for one in listed if one["exploited"]},
-            {name for name, flag in rows(self.fleet, "machine_status", "hostname exploited") if flag},
-            {sample.labels["hostname"] for sample in gauge.samples if sample.value},
-            set(re.findall(r'machines/\d+">(web-\d)<', page)),
-        ):
-            assert answer == exploited
-        one = self.pick.choice(listed)
-        assert ("are being exploited" in self.reader.html(f"/machines/{one['id']}")) == one["exploited"]
+        [gauge] = (one for one in families if one.name == f"update_receiver_machine_{flag}")
+        assert {sample.labels["hostname"] for sample in gauge.samples if sample.value} == expected
+        assert set(re.findall(r'machines/\d+">(web-\d)<', self.reader.html(f"/?status={flag}"))) == expected
+        one = self.world.pick.choice(self.fleet.machines())
+        words = {"exploited": "It has flaws that are being exploited", "overdue": "Overdue since"}[flag]
+        assert (words in self.reader.html(f"/machines/{one['id']}")) == (one["hostname"] in expected)
 
-    def check_patch_first(self, have):
-        first = rows(self.fleet, "patch_first", "package machines exploited reason")
-        card = re.findall(r">(\d+) machines?<span class=\"unseen\"> waiting for (\w+)", self.reader.html("/"))
-        assert [(name, int(count)) for count, name in card] == [row[:2] for row in first]
-        assert {self.flaws[cve][0] for cve in have if have[cve]} <= {row[0] for row in first}
-        for name, count, exploited, reason in first:
-            own = [cve for cve in have if have[cve] and self.flaws[cve][0] == name]
-            assert exploited == bool(self.kev.intersection(own))
-            if own:
-                assert count == len(have[re.search(r"CVE-\d+-\d+", reason)[0]])
+    def check_patch_first(self, listed):
+        first = rows(self.fleet, "patch_first", "package machines exploited reason cves checker")
+        card = re.findall(
+            r">(\d+) machines?<span class=\"unseen\"> waiting for ([\w.]+)", self.reader.html("/")
+        )
+        assert [(name, int(count)) for count, name in card] == [row[:2] for row in first[:5]]
+        assert {cve for cve in listed if listed[cve]} == {cve for row in first for cve in row[4]}
+        for name, count, exploited, reason, cves, checker in first:
+            assert exploited == bool(self.world.kev.intersection(cves))
+            if cves:
+                theirs = {
+                    "cve": re.search(r"CVE-\d+-\d+", reason)[0],
+                    "package": name,
+                    "checker": checker,
+                    "accepted": "false",
+                }
+                assert count == len(set(rows(self.fleet, "findings", "hostname", **theirs)))
 
-    def check_alerts(self, have):
-        for message in self.inbox.read():
-            for cve, names in re.findall(r"(CVE\S+) in \w+ is being exploited.*? Update (.*) first", message):
+    def check_alerts(self, listed):
+        for message in self.world.inbox.read():
+            for cve, names in re.findall(r"(CVE\S+) in \S+ is being exploited.*? Update (.*) first", message):
                 self.told[cve] += 1
-                assert set(names.split(", ")) == have[cve]
-        assert {cve for cve in have if have[cve] and cve in self.kev} <= self.told.keys() <= self.kev
+                assert set(names.split(", ")) == listed[cve]
+        assert {cve for cve in listed if listed[cve]} & self.world.kev <= self.told.keys() <= self.world.kev
         assert set(self.told.values()) <= {1}
 
+    def check_proof(self, have):
+        """A flaw is proven fixed once it is gone from a machine, and not before."""
+        world = self.world
+        proven = Counter(
+            (name, cve) for name, cves in rows(self.fleet, "patched", "hostname cves") for cve in cves
+        )
+        new, self.proven = {one for one in proven - self.proven if one[0] not in world.shared}, proven
+        assert [(name, cve) for name, cve in new if name in world.having(cve)] == []
+        stopped = {one.name for one in world.machines if "musl" not in one.installed}
+        gone = {(name, cve) for name, cve in self.since if name not in world.having(cve) | world.shared}
+        gone -= {(name, cve) for name, cve in gone if name in stopped and world.flaws[cve][0] == "musl"}
+        assert gone <= new
+        now = {(name, cve) for cve in have for name in have[cve]}
+        self.since = {one: self.since.get(one, self.fleet.now) for one in now}
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.system)])
+    def check_overdue(self, listed):
+        now, overdue = self.fleet.now, rows(self.fleet, "overdue", "hostname package cves")
+        due = rows(self.fleet, "findings", "hostname package due_at", accepted="false")
+        passed = {
+            row[:2] for row in due if row[2] and datetime.fromisoformat(row[2].replace("Z", "+00:00")) <= now
+        }
+        assert {row[:2] for row in overdue} == passed
+        self.check_flag("overdue", {name for name, _ in passed})
+        late = {(name, self.world.flaws[cve][0]) for name, _, cves in overdue for cve in cves}
+        for one in self.world.machines:
+            for cve, (package, _) in self.world.flaws.items():
+                old = now - self.since.get((one.name, cve), now) >= DUE + timedelta(hours=1)
+                is_ignored = package in one.ignored or one.failing  # a failed check keeps an old rule
+                if old and one.name in listed[cve] - self.world.shared and not is_ignored:
+                    assert (one.name, package) in late
+
+
+SEEDS = range(*map(int, os.environ["SEEDS"].split())) if "SEEDS" in os.environ else [0]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_pages_queries_metrics_and_alerts_agree(fleet, monkeypatch, seed):
-    world = World(fleet, Inbox(fleet, monkeypatch), seed)
-    for _ in range(21):
+    judge = Judge(world := World(fleet, Inbox(fleet, monkeypatch), seed))
+    judge.check()
+    for _ in range(30):
         world.step()
-        world.check()
-    assert world.told
+        print(world.log[-1], world.flaws, *world.machines, sep="\n  ")
+        judge.check()

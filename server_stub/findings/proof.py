@@ -76,16 +76,12 @@ class Proof:
         left = defaultdict(list)
         for row in still_open:
             left[_where(row)].append(row)
-        idle = {
-            row.id for row in ended if row.kind == "part" and not self._removed_any(row, left[_where(row)])
-        }
+        idle = {row.id for row in ended if self._is_idle(row, left[_where(row)])}
         changes, waiting = [], set()
-        for row, before in self._successors(
-            machine, [row for row in ended if row.id not in idle], still_open
-        ):
+        for row, before in self._successors(machine, ended, still_open, idle):
             clocks = {name: _first(getattr(one, name) for one in (row, *before)) for name in CLOCKS}
             changes.append({"finding": row.id, "offered_since": None, **clocks})
-            waiting |= {one.id for one in before if one.patched}
+            waiting |= {one.id for one in before if one.patched and _is_restart(row)}
         execute_each(self._connection, _CHANGE, changes)
         execute_each(self._connection, _CHANGE, [{"finding": id, "awaits_restart": True} for id in waiting])
         if self._connection.scalar(_RESTARTS_UNSEEN, own):
@@ -93,17 +89,17 @@ class Proof:
             waiting |= {
                 row.id for row in ended if row.due_at and (row.awaits_restart or row.resolved_at > lately)
             }
-        done = [row for row in ended if row.id in idle or row.id not in waiting]
+        done = [row for row in ended if row.id not in waiting]
         self._close(machine, [row for row in done if row.id not in idle], left)
-        if spent := [row.id for row in done if row.ending == "replaced" or row.kind == "part"]:
+        if spent := [row.id for row in done if row.id in idle or row.kind == "part"]:
             self._connection.execute(findings.delete().where(findings.c.id.in_(spent)))
         return len(ended) < _ROWS_AT_ONCE or not done
 
     def _successors(
-        self, machine: AnyRow, ended: Sequence[AnyRow], still_open: Sequence[AnyRow]
+        self, machine: AnyRow, ended: Sequence[AnyRow], still_open: Sequence[AnyRow], idle: set[int]
     ) -> Iterator[tuple[AnyRow, list[AnyRow]]]:
         """Each open finding with the ended ones whose deadline it takes over: a restart with the updates that
-        made it due, and an update or a fix out of reach with the other of the two."""
+        made it due, and any other with those whose flaws it carries on."""
         by_name = defaultdict(list)
         last = {row.package: row.resolved_at for row in sorted(ended, key=lambda row: row.resolved_at)}
         lately = (row for row in ended if row.awaits_restart or row.resolved_at == last[row.package])
@@ -117,13 +113,28 @@ class Proof:
         for row in still_open:
             if _is_restart(row):
                 names = {row.package, row.source, *row.new_version.split(), *running[row.name]}
+                of_system = (one for name in names for one in by_name[name] if not one.place)
                 before = [
-                    one for name in names for one in by_name[name] if not (one.place or _is_restart(one))
+                    one for one in of_system if not (_is_restart(one) or (one.patched and one.id in idle))
                 ]
             else:
-                before = [one for one in by_name[row.package] if one.place == row.place and not one.patched]
+                before = [one for one in by_name[row.package] if self._carries_on(row, one)]
             if before:
                 yield row, before
+
+    def _carries_on(self, row: AnyRow, ended: AnyRow) -> bool:
+        """After a step, nothing was left of what had been on offer."""
+        if ended.place != row.place or not ended.patched:
+            return bool(ended.place == row.place)
+        is_older = ended.kind != "step" and ended.security_since < row.security_since
+        return is_older and not self._flaws([ended]).keys().isdisjoint(self._flaws([row]))
+
+    def _is_idle(self, ended: AnyRow, left: Sequence[AnyRow]) -> bool:
+        """Whether it proves nothing: it was replaced, or all of its flaws are still installed."""
+        if not ended.patched or ended.kind not in ("part", "out_of_reach"):
+            return bool(ended.ending == "replaced")
+        installed = self._flaws([one for one in left if one.kind != "restart"])
+        return self._flaws([ended]).keys() <= installed.keys()
 
     def _close(self, machine: AnyRow, done: Sequence[AnyRow], left: Mapping[_Where, list[AnyRow]]) -> None:
         groups, on_time = defaultdict(list), {}
@@ -163,10 +174,6 @@ class Proof:
             "due_at": _first(row.due_at for row in rows),
             "fixed_at": fixed_at,
         }, names
-
-    def _removed_any(self, part: AnyRow, left: Sequence[AnyRow]) -> bool:
-        """From the installed version, whatever still runs."""
-        return bool(self._flaws([part]).keys() - self._flaws([one for one in left if one.kind != "restart"]))
 
     def _flaws(self, rows: Sequence[AnyRow]) -> _Flaws:
         found: _Flaws = {}

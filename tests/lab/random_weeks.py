@@ -86,7 +86,7 @@ class World:
         self.fleet, self.inbox, self.pick = fleet, inbox, random.Random(seed)
         self.machines = [Machine(f"web-{number}") for number in range(3)]
         self.flaws = {f"CVE-2026-100{n}": (name, 2) for n, name in enumerate(PACKAGES)}
-        self.kev, self.shared, self.runs, self.log = {"CVE-2020-1000"}, set(), 0, []
+        self.kev, self.shared, self.runs = {"CVE-2020-1000"}, set(), 0
         fleet.change(save_settings, Settings(due_urgent=DUE / 2, due_security=DUE))
         self._publish("debian", "npm", "alpine", "kev")
         self._report()
@@ -101,7 +101,6 @@ class World:
 
     def _happen(self, event, machine, name):
         pick = self.pick
-        self.log.append((event, machine.name, name))
         match event:
             case "patch" | "remove" if name in machine.installed:
                 old = machine.installed.pop(name)

@@ -85,6 +85,18 @@ def test_a_version_on_the_way_proves_the_flaws_that_it_removes_and_moves_no_dead
     assert deadlines(fleet) == {"curl": (0, 30)} and not any(rows(fleet, "time_to_patch", "count"))
 
 
+@pytest.mark.parametrize("offered", [[], ["2-1"]])
+@pytest.mark.parametrize("then", [[], ["9-1"]])
+def test_a_flaw_that_outlasts_an_install_keeps_its_deadline_and_gets_no_proof(fleet, offered, then):
+    load(fleet, debian=[feeds.debian(f"CVE-2026-200{n}", "curl", "9-1") for n in range(2)])
+    for version, newer in ("1-1", offered), ("2-1", then):
+        updates = (fix("curl", version, new, type="regular") for new in newer)
+        send(fleet, *updates, installed=[("libcurl", version, "curl")])
+        fleet.wait(days=10)
+    assert deadlines(fleet) == {"curl": (0, 30)}
+    assert rows(fleet, "patched", "cves", security="true") == []
+
+
 def test_a_restart_after_a_version_on_the_way_has_the_updates_deadline(fleet):
     send(fleet, fix("openssl", "1-1", "3-1"))
     fleet.wait(days=5)

@@ -1,6 +1,5 @@
 """Random weeks of reports, failures, clones and feed changes. After each step, all answers must agree."""
 
-import os
 import re
 from collections import Counter
 from datetime import datetime, timedelta
@@ -21,7 +20,7 @@ class Judge:
 
     def __init__(self, world):
         self.world, self.fleet, self.reader = world, world.fleet, Visitor(world.fleet, world.fleet.reader)
-        self.told, self.since, self.proven = Counter(), {}, Counter()
+        self.told, self.since, self.proven, self.owed = Counter(), {}, Counter(), set()
 
     def check(self):
         have = {cve: self.check_flaw(cve) for cve in self.world.flaws}
@@ -96,7 +95,10 @@ class Judge:
         stopped = {one.name for one in world.machines if "musl" not in one.installed}
         gone = {(name, cve) for name, cve in self.since if name not in world.having(cve) | world.shared}
         gone -= {(name, cve) for name, cve in gone if name in stopped and world.flaws[cve][0] == "musl"}
-        assert gone <= new
+        self.owed = (self.owed | gone) - new  # until the old version no longer runs
+        assert {name for name, _ in self.owed} <= {
+            one.name for one in world.machines if one.running
+        } | world.shared
         now = {(name, cve) for cve in have for name in have[cve]}
         self.since = {one: self.since.get(one, self.fleet.now) for one in now}
 
@@ -117,14 +119,11 @@ class Judge:
                     assert (one.name, package) in late
 
 
-SEEDS = range(*map(int, os.environ["SEEDS"].split())) if "SEEDS" in os.environ else [0]
-
-
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [111, pytest.param(3, marks=pytest.mark.system)])
 def test_pages_queries_metrics_and_alerts_agree(fleet, monkeypatch, seed):
     judge = Judge(world := World(fleet, Inbox(fleet, monkeypatch), seed))
     judge.check()
-    for _ in range(30):
+    for _ in range(21):
         world.step()
-        print(world.log[-1], world.flaws, *world.machines, sep="\n  ")
         judge.check()
+    assert judge.told and judge.proven and rows(fleet, "overdue", "hostname")

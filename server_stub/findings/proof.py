@@ -1,8 +1,8 @@
 """Starting a machine's deadlines, and writing the proof of its patches. Matching must be up to date."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from datetime import timedelta
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import datetime, timedelta
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, or_, select
@@ -44,6 +44,7 @@ _RUNNING = _THEIRS.with_only_columns(places.c.name, *packages.c["source_package"
 )
 
 _Where = tuple[str, str, str]
+_Left = Callable[[_Where, datetime], list[AnyRow]]
 _Flaws = dict[str, bool]  # whether each is exploited
 
 
@@ -73,10 +74,8 @@ class Proof:
         still_open = self._connection.execute(
             self._open, {**own, "packages": [row.package for row in ended]}
         ).all()
-        left = defaultdict(list)
-        for row in still_open:
-            left[_where(row)].append(row)
-        idle = {row.id for row in ended if self._is_idle(row, left[_where(row)])}
+        left = _left_after([*still_open, *ended])
+        idle = {row.id for row in ended if self._is_idle(row, left)}
         changes, waiting = [], set()
         for row, before in self._successors(machine, ended, still_open, idle):
             clocks = {name: _first(getattr(one, name) for one in (row, *before)) for name in CLOCKS}
@@ -89,7 +88,7 @@ class Proof:
             waiting |= {
                 row.id for row in ended if row.due_at and (row.awaits_restart or row.resolved_at > lately)
             }
-        done = [row for row in ended if row.id not in waiting]
+        done = [row for row in ended if row.id in idle or row.id not in waiting]
         self._close(machine, [row for row in done if row.id not in idle], left)
         if spent := [row.id for row in done if row.id in idle or row.kind == "part"]:
             self._connection.execute(findings.delete().where(findings.c.id.in_(spent)))
@@ -129,20 +128,24 @@ class Proof:
         is_older = ended.kind != "step" and ended.security_since < row.security_since
         return is_older and not self._flaws([ended]).keys().isdisjoint(self._flaws([row]))
 
-    def _is_idle(self, ended: AnyRow, left: Sequence[AnyRow]) -> bool:
+    def _is_idle(self, ended: AnyRow, left: _Left) -> bool:
         """Whether it proves nothing: it was replaced, or all of its flaws are still installed."""
         if not ended.patched or ended.kind not in ("part", "out_of_reach"):
             return bool(ended.ending == "replaced")
-        installed = self._flaws([one for one in left if one.kind != "restart"])
+        installed = self._flaws(
+            [one for one in left(_where(ended), ended.resolved_at) if one.kind != "restart"]
+        )
         return self._flaws([ended]).keys() <= installed.keys()
 
-    def _close(self, machine: AnyRow, done: Sequence[AnyRow], left: Mapping[_Where, list[AnyRow]]) -> None:
+    def _close(self, machine: AnyRow, done: Sequence[AnyRow], left: _Left) -> None:
         groups, on_time = defaultdict(list), {}
         for row in (row for row in done if row.patched):
             fixed_at = machine.dated_at if row.awaits_restart else row.resolved_at
             groups[_where(row), fixed_at].append(row)
             on_time[row.id] = row.due_at and fixed_at <= row.due_at
-        if made := [self._patch(machine, rows, time, left[where]) for (where, time), rows in groups.items()]:
+        if made := [
+            self._patch(machine, rows, time, left(where, time)) for (where, time), rows in groups.items()
+        ]:
             lists = {patch["flaw_list_id"]: names for patch, names in made}
             add_missing(self._connection, flaw_lists, ({"id": id, "names": lists[id]} for id in lists))
             self._connection.execute(patches.insert(), [patch for patch, _ in made])
@@ -186,6 +189,16 @@ class Proof:
     def _read(self, fix_ids: AnySelect) -> _Flaws:
         named = flaws_of(fix_ids).with_only_columns(flaws.c.name, flaws.c.exploited_since.is_not(None))
         return dict(self._connection.execute(named).all())
+
+
+def _left_after(rows: Iterable[AnyRow]) -> _Left:
+    """What was still open in a place after a time. Several reports may have come since the last proof."""
+    by_place = defaultdict(list)
+    for row in rows:
+        by_place[_where(row)].append(row)
+    return lambda where, time: [
+        one for one in by_place[where] if not one.resolved_at or one.resolved_at > time
+    ]
 
 
 def _is_restart(row: AnyRow) -> bool:

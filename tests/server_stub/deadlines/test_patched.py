@@ -4,6 +4,7 @@ from datetime import timedelta
 
 import pytest
 
+from server_stub.store.locks import in_turn
 from server_stub.store.settings import Settings, save_settings
 from server_stub.store.tables import flaw_lists
 from server_stub.upkeep.job import Upkeep
@@ -95,6 +96,17 @@ def test_a_flaw_that_outlasts_an_install_keeps_its_deadline_and_gets_no_proof(fl
         fleet.wait(days=10)
     assert deadlines(fleet) == {"curl": (0, 30)}
     assert rows(fleet, "patched", "cves", security="true") == []
+
+
+def test_a_backlog_that_is_matched_at_once_dates_each_flaws_proof_by_its_own_report(fleet):
+    load(fleet, debian=[feeds.debian(f"CVE-2026-200{n}", "curl", f"{n}-1") for n in (3, 9)])
+    with in_turn(fleet.database, "matching"):
+        for version in "1-1", "2-1", "3-1", "9-1":
+            updates = [fix("curl", version, "9-1")] * (version != "9-1")
+            send(fleet, *updates, installed=[("libcurl", version, "curl")])
+            fleet.wait(days=1)
+    load(fleet)
+    assert rows(fleet, "patched", "cves days") == [(["CVE-2026-2009"], 3), (["CVE-2026-2003"], 2)]
 
 
 def test_a_restart_after_a_version_on_the_way_has_the_updates_deadline(fleet):

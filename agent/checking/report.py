@@ -6,8 +6,8 @@ from datetime import datetime, timezone
 
 from agent.checking.entry import Entry, failed_entry
 from agent.checking.isolation import OnlyFound
+from agent.checking.restarts import relate_running_to_installed
 from agent.checking.runner import Progress, run_checkers
-from agent.checking.running import relate_running_to_installed
 from agent.checking.size import is_the_systems, within_limits
 from agent.checking.vanished import vanished_entries
 from agent.config.loading import Config, Configured

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, select
 
+from server_stub.findings.closing import Closing
 from server_stub.findings.fixes import Fix, add_fixes
 from server_stub.findings.needs import UNSETTLED
-from server_stub.findings.proof import Proof
 from server_stub.findings.steps import note_steps
 from server_stub.fleet.findings import OPEN, Ending
 from server_stub.fleet.installed import LINES, UPDATES, Way, ways
@@ -82,9 +82,9 @@ def settle(database: Database) -> bool:
     if due:
         with database.write_in_passing() as connection:
             add_fixes(connection, missing)
-            proof = Proof(connection)
+            closing = Closing(connection)
             for changes in done:
-                if proof.room > 0 and _apply(connection, changes) and proof.conclude(changes.machine):
+                if closing.room > 0 and _apply(connection, changes) and closing.conclude(changes.machine):
                     this = machines.update().where(machines.c.id == changes.machine.id)
                     connection.execute(this.values(unsettled_since=None))
     return bool(due)

@@ -118,7 +118,7 @@ class Comparison:
 
     @property
     def unsettles(self) -> bool:
-        """Whether there is a deadline to start or a proof to write. See `findings.proof`."""
+        """Whether there is a deadline to start or a proof to write. See `findings.closing`."""
         changed = (*self._added, *self._changed.values())
         return bool(self._ended or self._steps or self._parts or any(one.fix_id for one in changed))
 

@@ -109,6 +109,18 @@ def test_a_backlog_that_is_matched_at_once_dates_each_flaws_proof_by_its_own_rep
     assert rows(fleet, "patched", "cves days") == [(["CVE-2026-2009"], 3), (["CVE-2026-2003"], 2)]
 
 
+@pytest.mark.parametrize("offered", [True, False])
+@pytest.mark.parametrize(
+    ("mark", "release", "cves"), [("", "12", [SSL]), ("foreign", "12", []), ("", "13", [])]
+)
+def test_a_build_that_the_feed_does_not_describe_proves_no_flaw_gone(fleet, offered, mark, release, cves):
+    fleet.send(apt(*[fix("openssl")] * offered, installed=[("libopenssl", "1-1", "openssl")]), system=DEBIAN)
+    fleet.wait(days=1)
+    then = apt(installed=[("libopenssl", "5-1", "openssl", "", mark)])
+    fleet.send(then, system={**DEBIAN, "version_id": release})
+    assert rows(fleet, "patched", "to_version cves") == [("5-1", cves)]
+
+
 def test_a_restart_after_a_version_on_the_way_has_the_updates_deadline(fleet):
     send(fleet, fix("openssl", "1-1", "3-1"))
     fleet.wait(days=5)

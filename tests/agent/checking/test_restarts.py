@@ -1,6 +1,6 @@
 """What the restart checker's findings take from the package checker's inventory."""
 
-from agent.checking.running import relate_running_to_installed
+from agent.checking.restarts import relate_running_to_installed
 from protocol import CheckerResult
 from tests.lab.flaws import apt, inventory
 from tests.lab.fleet import checker, update

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, bindparam, or_, select
 from server_stub.findings.proof import Flaws, Proof, earliest, is_restart
 from server_stub.fleet.deadlines import CLOCKS, Deadlines, earlier, later
 from server_stub.fleet.findings import OPEN, PATCHED
-from server_stub.fleet.installed import INSTALLED
+from server_stub.fleet.installed import INSTALLED, folder_of
 from server_stub.store.columns import AnyRow, Id, Time
 from server_stub.store.database import execute_each
 from server_stub.store.tables import events, findings, fixes, packages, places
@@ -44,6 +44,7 @@ _RUNNING = (
     .select_from(INSTALLED)
     .where(places.c.machine_id == _MACHINE, packages.c.is_running)
 )
+_SOURCES = select(packages.c.source_package).where(packages.c.name.in_(bindparam("names", expanding=True)))
 
 
 class Closing:
@@ -115,13 +116,18 @@ class Closing:
         for row in still_open:
             if is_restart(row):
                 names = {row.package, row.source, *row.new_version.split(), *running[row.name]}
+                names.update(self._connection.scalars(_SOURCES, {"names": row.new_version.split()}))
                 own = (one for name in names for one in by_name[name] if not (one.place or is_restart(one)))
                 before = [one for one in own if not (one.patched and proof.is_idle(one))]
             else:
-                own = (one for one in by_name[row.package] if one.place == row.place)
+                own = (one for one in by_name[row.package] if _in_one_place(one, row))
                 before = [one for one in own if not one.patched or _outlasted(proof, one, row)]
             if before:
                 yield row, before
+
+
+def _in_one_place(one: AnyRow, other: AnyRow) -> bool:
+    return not is_restart(one) and folder_of(one.place) == folder_of(other.place)
 
 
 def _outlasted(proof: Proof, patched: AnyRow, successor: AnyRow) -> bool:

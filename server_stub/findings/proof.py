@@ -8,7 +8,7 @@ from typing import Any
 from sqlalchemy import Connection, exists, select
 
 from server_stub.fleet.findings import flaws_of
-from server_stub.fleet.installed import INSTALLED
+from server_stub.fleet.installed import LINES, folder_of
 from server_stub.store.columns import AnyRow, AnySelect, id_of
 from server_stub.store.database import add_missing
 from server_stub.store.tables import fixes, flaw_lists, flaws, packages, patches, places
@@ -57,7 +57,7 @@ class Proof:
         return on_time
 
     def _patch(self, rows: Sequence[AnyRow], fixed_at: datetime) -> tuple[dict[str, Any], list[str]]:
-        first, had = next((row for row in rows if not is_restart(row)), rows[0]), self.flaws(*rows)
+        first, had = min(rows, key=lambda row: (is_restart(row), not row.to_version)), self.flaws(*rows)
         has = self._remaining(first, had, fixed_at) if had else {}
         names = [name for name in had if name not in has]
         seen = (time for row in rows for time in (row.first_seen_at, row.security_since))
@@ -76,22 +76,19 @@ class Proof:
 
     def _remaining(self, ended: AnyRow, had: Flaws, time: datetime) -> Flaws:
         """The flaws that are still there, or may be."""
-        theirs = (
-            select(packages.c.fix_id).select_from(INSTALLED).where(places.c.machine_id == self._machine.id)
-        )
+        theirs = LINES.where(places.c.machine_id == self._machine.id, places.c.checker == ended.checker)
+        left = self.flaws(*self._left(ended, time))
         if ended.type == "image" and ended.ending == "updated":
-            inside = theirs.where(places.c.name == ended.name)
-            return self._read(inside) if self._connection.scalar(select(exists(inside))) else had
-        if ended.release and ended.to_version not in (None, ended.new_version):
-            other_build = theirs.where(
-                places.c.name == ended.place if ended.place else places.c.kind == "system",
-                (packages.c.name == ended.name) | (packages.c.source_package == ended.package),
-                ~packages.c.is_running & ~packages.c.is_kernel,
-                packages.c.is_foreign | packages.c.release.is_distinct_from(ended.release),
-            )
-            if self._connection.scalar(select(exists(other_build))):
-                return had
-        return self.flaws(*self._left(ended, time))
+            inside = theirs.with_only_columns(packages.c.fix_id).where(places.c.name == ended.name)
+            return left | self._read(inside) if self._connection.scalar(select(exists(inside))) else had
+        if ended.release and ended.to_version != ended.new_version:
+            named = (packages.c.name == ended.name) | (packages.c.source_package == ended.package)
+            undescribed = packages.c.is_foreign | packages.c.release.is_distinct_from(ended.release)
+            for line in self._connection.execute(theirs.where(named, undescribed)).all():
+                is_new = ended.to_version in (None, line.version, line.feed_version)
+                if is_new and folder_of(line.place) == folder_of(ended.place):
+                    return had
+        return left
 
     def _left(self, ended: AnyRow, time: datetime) -> list[AnyRow]:
         """What was open in its place after that time. Several reports may have come since the last proof."""
@@ -112,4 +109,4 @@ def earliest(times: Iterable[datetime | None]) -> datetime | None:
 
 def _where(row: AnyRow) -> tuple[str, str, str]:
     """A restart's own place is the service, but the package is the system's."""
-    return row.checker, "" if row.kind == "restart" else row.place, row.package
+    return row.checker, "" if row.kind == "restart" else folder_of(row.place), row.package

@@ -105,10 +105,13 @@ class Comparison:
         self._unproven = {
             known[id].package for id, _ in changed if id in ended or (suspected_since and id in moved)
         }
-        moved = {} if cloned or suspected_since else moved
+        moved = {} if cloned else moved
         # Once what was on offer is installed, the next update has a deadline of its own.
         self._steps = {id: to for id, to in moved.items() if to == known[id].new_version}
-        self._parts = {id: to for id, to in moved.items() if id not in self._steps and known[id].fix_id}
+        # Only an inventory tells which flaws another version has left.
+        seen = new.checks.looked - {"restart"}
+        others = ((id, to) for id, to in moved.items() if id not in self._steps)
+        self._parts = {id: to for id, to in others if known[id].fix_id and known[id].checker in seen}
         left = sorted(known.keys() - self._ended.keys())
         self._dropped += left[: max(len(left) + len(self._added) - MOST_OPEN, 0)]
 

@@ -36,6 +36,11 @@ class Checks:
         looked = [one for one in report.checkers if one.inventory is not None]
         self.looked = {storable(one.name) for one in looked}
         self.saw_all = {storable(one.name) for one in looked if not one.not_inventoried}
+        self.unread = {
+            (storable(one.name), storable(place).partition(" (")[0])
+            for one in looked
+            for place in one.not_inventoried or ()
+        }
         self._failed = {storable(result.name) for result in report.checkers if result.error}
         self._blind = all(result.error for result in report.checkers)
 
@@ -51,7 +56,7 @@ class Endings:
         self, connection: Connection, machine_id: int, checks: Checks, new: Places, unlisted: Sequence[Listed]
     ) -> None:
         self._checks = checks
-        self._there = {(one.checker, one.name.partition(" (")[0]) for one in (*new.seen, *new.gaps)}
+        self._there = checks.unread | {place[:2] for place in new.seen}
         wanted = {(one.checker, one.place) for one in unlisted}
         names = {name for one in unlisted for name in (one.name, one.package)}
         self._places = {}

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from sqlalchemy import Column, Connection, MetaData, String, Table, exc, inspect
+from sqlalchemy.schema import CreateTable
 from tenacity import Retrying, retry_if_exception, stop_after_delay, wait_random
 
 from protocol.version import __version__
@@ -42,14 +43,21 @@ def _migrate(database: Database) -> None:
             if _revision_of(database, connection):
                 _run_scripts(connection)
             else:
-                metadata.create_all(connection, checkfirst=False)
-                _REVISION.create(connection)
-                connection.execute(_REVISION.insert().values(version_num=_revisions()[1]))
+                _create(connection)
     except exc.ProgrammingError as error:
         raise Problem(
             f"cannot set up the tables in {database.name}: {str(error.orig).splitlines()[0]}; "
             "give the receiver a database of its own, owned by its user"
         ) from None
+
+
+def _create(connection: Connection) -> None:
+    """Of two indexes that seem equal, SQLite takes the later, and `create_all` has them in random order."""
+    for table in *metadata.sorted_tables, _REVISION:
+        connection.execute(CreateTable(table))
+        for index in sorted(table.indexes, key=lambda index: str(index.name)):
+            index.create(connection)
+    connection.execute(_REVISION.insert().values(version_num=_revisions()[1]))
 
 
 def _run_scripts(connection: Connection) -> None:

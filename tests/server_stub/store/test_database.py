@@ -22,6 +22,13 @@ from tests.lab.fleet import Fleet, report
 from tests.lab.tools import need_root
 
 
+def test_every_new_file_has_its_indexes_in_one_order_so_that_queries_take_one_plan(sqlite):
+    listed = "SELECT name FROM sqlite_master WHERE type = 'index' AND tbl_name = 'findings' ORDER BY rowid"
+    with sqlite.read() as connection:
+        names = connection.scalars(text(listed)).all()
+    assert len(names) > 3 and names == sorted(names)
+
+
 def test_a_current_database_opens_without_alembic(db, database, monkeypatch):
     monkeypatch.setitem(sys.modules, "alembic", None)
     with closing(open_database(db)) as again:

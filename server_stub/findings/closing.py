@@ -6,10 +6,11 @@ from datetime import timedelta
 
 from sqlalchemy import Connection, bindparam, or_, select
 
-from server_stub.findings.proof import Flaws, Proof, earliest, is_restart
+from server_stub.findings.proof import Flaws, Proof, earliest, is_restart, where
 from server_stub.fleet.deadlines import CLOCKS, Deadlines, earlier, later
 from server_stub.fleet.findings import OPEN, PATCHED
-from server_stub.fleet.installed import INSTALLED, folder_of
+from server_stub.fleet.installed import INSTALLED
+from server_stub.portions import portions
 from server_stub.store.columns import AnyRow, Id, Time
 from server_stub.store.database import execute_each
 from server_stub.store.tables import events, findings, fixes, packages, places
@@ -44,7 +45,8 @@ _RUNNING = (
     .select_from(INSTALLED)
     .where(places.c.machine_id == _MACHINE, packages.c.is_running)
 )
-_SOURCES = select(packages.c.source_package).where(packages.c.name.in_(bindparam("names", expanding=True)))
+_SOURCES = select(*packages.c["name", "source_package"]).distinct()
+_SOURCES = _SOURCES.where(packages.c.name.in_(bindparam("names", expanding=True)))
 
 
 class Closing:
@@ -68,6 +70,8 @@ class Closing:
         if not (ended := connection.execute(self._ended, own).all()):
             return True
         self.room -= len(ended)
+        if is_cut := len(ended) == _ROWS_AT_ONCE:  # the rows of a package make one proof
+            ended = [row for row in ended if row.package != ended[-1].package] or ended
         still_open = connection.execute(_OPEN, {**own, "packages": [row.package for row in ended]}).all()
         proof = Proof(connection, machine, [*still_open, *ended], self._known)
         waiting = self._hand_on(machine, proof, ended, still_open)
@@ -83,7 +87,7 @@ class Closing:
         execute_each(connection, _CHANGE, closed)
         if gone := [*spent, *(row.id for row in done if row.kind == "part")]:
             connection.execute(findings.delete().where(findings.c.id.in_(gone)))
-        return len(ended) < _ROWS_AT_ONCE or not (done or spent)
+        return not (is_cut and (done or spent))
 
     def _hand_on(
         self, machine: AnyRow, proof: Proof, ended: Sequence[AnyRow], still_open: Sequence[AnyRow]
@@ -113,21 +117,24 @@ class Closing:
         if any(row.checker == "restart" for row in still_open):
             for place, package, is_kernel in self._connection.execute(_RUNNING, {"machine": machine.id}):
                 running["kernel" if is_kernel else place].add(package)
+        sources = defaultdict(set)
+        words = {word for row in still_open if is_restart(row) for word in row.new_version.split()}
+        for some in portions(words, 1000):
+            for name, package in self._connection.execute(_SOURCES, {"names": some}):
+                sources[name].add(package)
         for row in still_open:
             if is_restart(row):
-                names = {row.package, row.source, *row.new_version.split(), *running[row.name]}
-                names.update(self._connection.scalars(_SOURCES, {"names": row.new_version.split()}))
+                names = {row.package, row.source, *running[row.name]}
+                names.update(name for word in row.new_version.split() for name in (word, *sources[word]))
                 own = (one for name in names for one in by_name[name] if not (one.place or is_restart(one)))
                 before = [one for one in own if not (one.patched and proof.is_idle(one))]
             else:
-                own = (one for one in by_name[row.package] if _in_one_place(one, row))
+                own = (
+                    one for one in by_name[row.package] if not is_restart(one) and where(one) == where(row)
+                )
                 before = [one for one in own if not one.patched or _outlasted(proof, one, row)]
             if before:
                 yield row, before
-
-
-def _in_one_place(one: AnyRow, other: AnyRow) -> bool:
-    return not is_restart(one) and folder_of(one.place) == folder_of(other.place)
 
 
 def _outlasted(proof: Proof, patched: AnyRow, successor: AnyRow) -> bool:

@@ -5,10 +5,11 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, exists, select
+from sqlalchemy import Connection, exists, select, tuple_
 
 from server_stub.fleet.findings import flaws_of
 from server_stub.fleet.installed import LINES, folder_of
+from server_stub.portions import portions
 from server_stub.store.columns import AnyRow, AnySelect, id_of
 from server_stub.store.database import add_missing
 from server_stub.store.tables import fixes, flaw_lists, flaws, packages, patches, places
@@ -26,7 +27,7 @@ class Proof:
         self._connection, self._machine, self._known = connection, machine, known
         self._by_place = defaultdict(list)
         for row in rows:
-            self._by_place[_where(row)].append(row)
+            self._by_place[where(row)].append(row)
 
     def flaws(self, *rows: AnyRow) -> Flaws:
         found: Flaws = {}
@@ -48,7 +49,7 @@ class Proof:
         groups, on_time = defaultdict(list), {}
         for row in patched:
             fixed_at = self._machine.dated_at if row.awaits_restart else row.resolved_at
-            groups[_where(row), fixed_at].append(row)
+            groups[where(row), fixed_at].append(row)
             on_time[row.id] = row.due_at and fixed_at <= row.due_at
         if made := [self._patch(rows, time) for (_, time), rows in groups.items()]:
             lists = {patch["flaw_list_id"]: names for patch, names in made}
@@ -62,7 +63,7 @@ class Proof:
         names = [name for name in had if name not in has]
         seen = (time for row in rows for time in (row.first_seen_at, row.security_since))
         return {
-            **dict(zip(("checker", "place", "package"), _where(first), strict=True)),
+            **dict(zip(("checker", "place", "package"), where(first), strict=True)),
             **{name: getattr(self._machine, name) for name in ("hostname", "hostname_key", "tags")},
             "machine_id": self._machine.id,
             "from_version": first.current_version,
@@ -92,11 +93,20 @@ class Proof:
 
     def _left(self, ended: AnyRow, time: datetime) -> list[AnyRow]:
         """What was open in its place after that time. Several reports may have come since the last proof."""
-        return [one for one in self._by_place[_where(ended)] if not one.resolved_at or one.resolved_at > time]
+        return [one for one in self._by_place[where(ended)] if not one.resolved_at or one.resolved_at > time]
 
     def _read(self, fix_ids: AnySelect) -> Flaws:
         named = flaws_of(fix_ids).with_only_columns(flaws.c.name, flaws.c.exploited_since.is_not(None))
         return dict(self._connection.execute(named).all())
+
+
+def withdraw_proof(connection: Connection, machine: AnyRow, installed: Iterable[Any]) -> None:
+    """These findings' versions are there now. If a patch has left one since a clone is suspected, that
+    patch may have been the other machine's."""
+    columns = patches.c["checker", "place", "package", "from_version"]
+    since = patches.c.machine_id == machine.id, patches.c.fixed_at >= machine.suspected_since
+    for some in portions(((*where(one), one.current_version) for one in installed), 200):
+        connection.execute(patches.delete().where(*since, tuple_(*columns).in_(some)))
 
 
 def is_restart(row: AnyRow) -> bool:
@@ -107,6 +117,6 @@ def earliest(times: Iterable[datetime | None]) -> datetime | None:
     return min(filter(None, times), default=None)
 
 
-def _where(row: AnyRow) -> tuple[str, str, str]:
+def where(row: Any) -> tuple[str, str, str]:
     """A restart's own place is the service, but the package is the system's."""
     return row.checker, "" if row.kind == "restart" else folder_of(row.place), row.package

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, select
@@ -9,12 +10,13 @@ from sqlalchemy import Connection, bindparam, select
 from server_stub.findings.closing import Closing
 from server_stub.findings.fixes import Fix, add_fixes
 from server_stub.findings.needs import UNSETTLED
-from server_stub.findings.steps import note_steps
+from server_stub.findings.proof import withdraw_proof
+from server_stub.findings.steps import NOT_ENDED, note_steps
 from server_stub.fleet.findings import OPEN, Ending
 from server_stub.fleet.installed import LINES, UPDATES, Way, ways
 from server_stub.fleet.patch_first import RANK
 from server_stub.portions import portions
-from server_stub.store.columns import AnyRow, Id, name_key
+from server_stub.store.columns import AnyRow, AnySelect, Id, name_key
 from server_stub.store.database import Database, execute_each
 from server_stub.store.tables import findings, fixes, inventory_packages, machines, matches, packages, places
 
@@ -27,9 +29,11 @@ _OWN = LINES.where(places.c.machine_id == _MACHINE, places.c.kind != "container"
 _FLAWED = _OWN.join(fixes, fixes.c.id == packages.c.fix_id).where(fixes.c.flaw_count > 0).order_by(*RANK)
 _NAMED = _OWN.where(inventory_packages.c.name_key.in_(bindparam("keys", expanding=True)))
 _UPDATES = UPDATES.where(findings.c.machine_id == _MACHINE)
-_OPEN = select(findings).where(
-    findings.c.machine_id == _MACHINE, OPEN, findings.c.kind.in_(["out_of_reach", "restart"])
+_FOUND = select(findings).where(
+    findings.c.machine_id == _MACHINE, findings.c.kind.in_(["out_of_reach", "restart"])
 )
+_OPEN = _FOUND.where(OPEN)
+_ENDED = _FOUND.where(findings.c.resolved_at >= bindparam("since")).order_by(findings.c.id.desc())
 _RATED = select(*fixes.c["id", "flaw_count"], *matches.c["fixed_version", "needs_pro"]).outerjoin(
     matches, (matches.c.fix_id == fixes.c.id) & (matches.c.flaw_id == fixes.c.worst_id)
 )
@@ -51,7 +55,7 @@ class _Finding(NamedTuple):
 class _Changes(NamedTuple):
     machine: AnyRow
     added: list[_Finding]
-    changed: list[dict[str, Any]]
+    changed: dict[int, _Finding]
     moved: dict[int, str]
     ended: list[dict[str, Any]]
 
@@ -126,31 +130,39 @@ def _finding(kind: str, way: Way, fix: Fix, rated: AnyRow) -> _Finding:
 
 
 def _compare(connection: Connection, machine: AnyRow, wanted: set[_Finding]) -> _Changes:
-    """A finding goes on, with its clock, while its package has any version with such a flaw."""
-    rows = connection.execute(_OPEN, {"machine": machine.id})
-    known = {row.id: _Finding(*(getattr(row, name) for name in _Finding._fields)) for row in rows}
-    new = defaultdict(list)
+    """A finding goes on, with its clock, while its package has any version with such a flaw.
+    So does one that ended while a clone is suspected, if its version is back."""
+    known = _read(connection, _OPEN, machine)
+    ended = _read(connection, _ENDED, machine) if machine.suspected_since else {}
+    oldest = {was[:5]: id for id, was in ended.items()}
+    new, changed, moved, gone = defaultdict(list), {}, {}, {}
     for one in sorted(wanted - set(known.values())):
         new[one[:4]].append(one)
-    changed, moved, gone = [], {}, {}
     for id, was in known.items():
         if was in wanted:
             continue
-        if new[was[:4]]:
-            changed.append({"finding": id, **(now := new[was[:4]].pop())._asdict()})
-            if (
-                now.current_version != was.current_version
-                and was.kind != "restart"
-                and not machine.suspected_since
-            ):
-                moved[id] = now.current_version
-        else:
+        if not new[was[:4]]:
             gone[id] = was
-    ended = [
+            continue
+        now = changed[id] = new[was[:4]].pop()
+        if now.current_version != was.current_version and was.kind != "restart" and not machine.cloned_at:
+            moved[id] = now.current_version
+    added = []
+    for one in chain.from_iterable(new.values()):
+        if back := oldest.pop(one[:5], None):
+            changed[back] = one
+        else:
+            added.append(one)
+    endings = [
         {"finding": id, "ending": ending, "to_version": version}
         for id, ending, version in _endings(connection, machine.id, gone)
     ]
-    return _Changes(machine, [one for some in new.values() for one in some], changed, moved, ended)
+    return _Changes(machine, added, changed, moved, endings)
+
+
+def _read(connection: Connection, statement: AnySelect, machine: AnyRow) -> dict[int, _Finding]:
+    rows = connection.execute(statement, {"machine": machine.id, "since": machine.suspected_since})
+    return {row.id: _Finding(*(getattr(row, name) for name in _Finding._fields)) for row in rows}
 
 
 def _endings(
@@ -193,7 +205,10 @@ def _apply(connection: Connection, changes: _Changes) -> bool:
         "first_seen_at": machine.dated_at,
     }
     note_steps(connection, "part", changes.moved, machine.dated_at)
-    execute_each(connection, _CHANGE, changes.changed)
+    if machine.suspected_since:
+        withdraw_proof(connection, machine, [*changes.added, *changes.changed.values()])
+    changed = ({"finding": id, **NOT_ENDED, **now._asdict()} for id, now in changes.changed.items())
+    execute_each(connection, _CHANGE, changed)
     execute_each(connection, _CHANGE, (row | end for row in changes.ended))
     execute_each(connection, findings.insert(), (own | one._asdict() for one in changes.added))
     return True

@@ -10,6 +10,11 @@ from server_stub.store.columns import AnyText, Time
 from server_stub.store.database import execute_each
 from server_stub.store.tables import findings
 
+NOT_ENDED = {
+    **dict.fromkeys(("resolved_at", "ending", "to_version", "ended_by")),
+    **dict.fromkeys(("awaits_restart", "closed"), False),
+}
+
 _ENDED: dict[str, ColumnElement[Any]] = {
     "kind": bindparam("as_kind", type_=AnyText),
     "to_version": bindparam("reached", type_=AnyText),

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, bindparam, case, func, literal, or_, select
 
 from protocol.inventory import Package
 from server_stub.findings.fixes import Fix, add_fixes
-from server_stub.findings.steps import note_steps
+from server_stub.findings.steps import NOT_ENDED, note_steps
 from server_stub.fleet.deadlines import CLOCKS
 from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN
 from server_stub.ingest.endings import End, Endings
@@ -40,7 +40,6 @@ _ADD_EVENTS = events.insert().from_select(
         bindparam("due", type_=Time),
     ).where(_THESE),
 )
-_NOT_ENDED = {**dict.fromkeys(("resolved_at", "ending", "to_version", "ended_by")), "closed": False}
 _STOP_CLOCKS = findings.update().where(_THESE).values({**dict.fromkeys(CLOCKS), "first_seen_at": _NOW})
 _NOTE_OFFER = findings.update().values(offered_since=_NOW)
 _NOTE_OFFER = _NOTE_OFFER.where(
@@ -176,7 +175,7 @@ class Comparison:
         execute_each(
             self._connection,
             _CHANGE,
-            ({"finding": id, **_NOT_ENDED, **now._asdict()} for id, now in self._changed.items()),
+            ({"finding": id, **NOT_ENDED, **now._asdict()} for id, now in self._changed.items()),
         )
         execute_each(
             self._connection,

@@ -1,6 +1,7 @@
 """Opening a database: bringing its schema up to date, or refusing one that is not ours to change."""
 
 import re
+from functools import cache
 from pathlib import Path
 
 from sqlalchemy import Column, Connection, MetaData, String, Table, exc, inspect
@@ -69,6 +70,7 @@ def _run_scripts(connection: Connection) -> None:
     command.upgrade(config, "head")
 
 
+@cache
 def _revisions() -> tuple[set[str], str]:
     """All, and the one that no other follows."""
     scripts = "".join(script.read_text("utf-8") for script in _SCRIPTS.glob("versions/*.py"))

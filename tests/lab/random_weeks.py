@@ -87,6 +87,7 @@ class World:
         self.machines = [Machine(f"web-{number}") for number in range(3)]
         self.flaws = {f"CVE-2026-100{n}": (name, 2) for n, name in enumerate(PACKAGES)}
         self.kev, self.shared, self.runs = {"CVE-2020-1000"}, set(), 0
+        self.cloned_at = None  # of the clone that there is now
         fleet.change(save_settings, Settings(due_urgent=DUE / 2, due_security=DUE))
         self._publish("debian", "npm", "alpine", "kev")
         self._report()
@@ -130,6 +131,7 @@ class World:
             case "clone":
                 self.machines.append(copy.deepcopy(machine))
                 self.shared.add(machine.name)
+                self.cloned_at = self.fleet.now
 
     def having(self, cve):
         return {one.name for one in self.machines if one.has(*self.flaws[cve])}

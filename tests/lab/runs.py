@@ -13,6 +13,7 @@ class Host:
     def __init__(self, fleet, *updates, hostname="web-01", clock_error=timedelta(0)):
         self.fleet, self.updates, self.hostname, self.clock_error = fleet, updates, hostname, clock_error
         self.last_run = None
+        self.checkers = None  # in place of the one that lists `updates`
 
     def copy(self, *updates):
         """A clone or a snapshot: another host with this one's state."""
@@ -25,7 +26,8 @@ class Host:
         made = self.fleet.wait(hours=after_hours) + self.clock_error
         previous, self.last_run = self.last_run, f"run-{next(_RUNS)}"
         ids = {"run_id": self.last_run, "previous_run_id": previous}
-        return report(checker(*self.updates), hostname=self.hostname, timestamp=made, **ids)
+        found = self.checkers or [checker(*self.updates)]
+        return report(*found, hostname=self.hostname, timestamp=made, **ids)
 
     def send(self, *reports):
         for one in reports:

@@ -97,3 +97,49 @@ def test_an_install_counts_in_the_report_that_first_raises_the_suspicion_of_a_cl
     one.updates = (update("x", "2", "3", type="security"),)
     one.run()
     assert rows(fleet, "patched", "package to_version") == [("x", "2")]
+
+
+def with_curl(host, version, *, running=None):
+    """No update is on offer, as behind a stale mirror."""
+    restarts = checker(name="restart", inventory=[])
+    if running:
+        old = inventory("deb", ("libcurl", running, "curl", "", "running"), sources=["nginx.service"])
+        due = update("nginx.service", "old libcurl.so", f"libcurl {version}", type="security")
+        restarts = checker(due, name="restart", inventory=[old], system=DEBIAN)
+    host.checkers = apt(installed=[("libcurl", version, "curl")], system=DEBIAN), restarts
+    return host
+
+
+@pytest.mark.parametrize(
+    ("own", "others"),
+    [({"version": "1-1"}, "3-1"), ({"version": "1-1"}, "9-1"), ({"version": "9-1", "running": "1-1"}, "9-1")],
+    ids=["a part", "all", "a restart"],
+)
+def test_what_only_a_clone_has_installed_is_no_proof_and_moves_no_deadline(fleet, own, others):
+    one = with_curl(Host(fleet), **own)
+    one.run()
+    other, before = with_curl(one.copy(), others), deadlines(fleet)
+    one.run()
+    other.run()
+    assert any(EARLY in cves for cves in rows(fleet, "patched", "cves"))
+    for host in (one, other) * 2:
+        host.run()
+        assert rows(fleet, "patched", "cves") == [] and deadlines(fleet) == before
+
+
+def test_a_fix_out_of_reach_gets_its_proof_while_a_clone_is_only_suspected(fleet):
+    one = with_curl(Host(fleet), "1-1")
+    one.run()
+    other = one.copy()
+    for host in one, other, one:
+        host.run()
+    for version in "3-1", "9-1":
+        with_curl(one, version).run()
+    assert rows(fleet, "patched", "cves", sort="fixed_at") == [[EARLY], [LATE]]
+
+
+def test_a_package_has_one_proof_however_many_others_are_patched_with_it(fleet):
+    others = (deb(f"a{number}", "1-1", "2-1") for number in range(999))
+    play(fleet, checker(*others, *(deb(name, "1-1", "9-1", "curl") for name in ("curl", "libcurl"))))
+    fleet.send(checker(), system=DEBIAN)
+    assert rows(fleet, "patched", "cves", package="curl") == [[EARLY, LATE]]

@@ -15,6 +15,10 @@ from tests.lab.random_weeks import DUE, World
 FIXABLE = ("update_pending", "fix_not_offered", "needs_restart")
 
 
+def time_of(text):
+    return datetime.fromisoformat(text.replace("Z", "+00:00"))
+
+
 class Judge:
     """Compares the receiver's answers with each other, and with the truth where no two share a name."""
 
@@ -36,6 +40,7 @@ class Judge:
         self.check_patch_first(listed)
         self.check_alerts(listed)
         self.check_proof(have)
+        self.check_clone()
         self.check_overdue(listed)
 
     def check_flaw(self, cve):
@@ -102,12 +107,19 @@ class Judge:
         now = {(name, cve) for cve in have for name in have[cve]}
         self.since = {one: self.since.get(one, self.fleet.now) for one in now}
 
+    def check_clone(self):
+        """Once both have reported twice, no flaw that either has is proven fixed since they parted."""
+        world, hour = self.world, timedelta(hours=1)
+        if len(world.machines) > 3 and self.fleet.now > world.cloned_at + hour:
+            name = world.machines[-1].name
+            for cves, fixed_at in rows(self.fleet, "patched", "cves fixed_at", hostname=name):
+                if time_of(fixed_at) > world.cloned_at + hour:
+                    assert [cve for cve in cves if name in world.having(cve)] == []
+
     def check_overdue(self, listed):
         now, overdue = self.fleet.now, rows(self.fleet, "overdue", "hostname package cves")
         due = rows(self.fleet, "findings", "hostname package due_at", accepted="false")
-        passed = {
-            row[:2] for row in due if row[2] and datetime.fromisoformat(row[2].replace("Z", "+00:00")) <= now
-        }
+        passed = {row[:2] for row in due if row[2] and time_of(row[2]) <= now}
         assert {row[:2] for row in overdue} == passed
         self.check_flag("overdue", {name for name, _ in passed})
         late = {(name, self.world.flaws[cve][0]) for name, _, cves in overdue for cve in cves}

@@ -67,6 +67,8 @@ class Closing:
         """False if there is more than this transaction has `room` for."""
         connection, own = self._connection, {"machine": machine.id}
         connection.execute(_START, {**own, "since": machine.unsettled_since})
+        if machine.suspected_since:
+            Proof(connection, machine, (), self._known).withdraw()
         if not (ended := connection.execute(self._ended, own).all()):
             return True
         self.room -= len(ended)

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, exists, select, tuple_
+from sqlalchemy import Connection, exists, select
 
-from server_stub.fleet.findings import flaws_of
+from server_stub.fleet.findings import OPEN, flaws_of
 from server_stub.fleet.installed import LINES, folder_of
 from server_stub.portions import portions
 from server_stub.store.columns import AnyRow, AnySelect, id_of
 from server_stub.store.database import add_missing
-from server_stub.store.tables import fixes, flaw_lists, flaws, packages, patches, places
+from server_stub.store.tables import findings, fixes, flaw_lists, flaws, packages, patches, places
 
 Flaws = dict[str, bool]  # whether each is exploited
 
@@ -57,6 +57,24 @@ class Proof:
             self._connection.execute(patches.insert(), [patch for patch, _ in made])
         return on_time
 
+    def withdraw(self) -> None:
+        """While a clone is suspected, a patch whose flaws are back may have been the other machine's."""
+        since = patches.c.machine_id == self._machine.id, patches.c.fixed_at >= self._machine.suspected_since
+        still_open = select(findings).where(findings.c.machine_id == self._machine.id, OPEN)
+        there: dict[tuple[str, str], Flaws] = defaultdict(dict)
+        patched = findings.c.package.in_(select(patches.c.package).where(*since))
+        for row in self._connection.execute(still_open.where(patched)).all():
+            there[where(row)[1:]] |= self.flaws(row)
+        made = select(*patches.c["id", "place", "package"], flaw_lists.c.names)
+        made = made.where(*since, flaw_lists.c.id == patches.c.flaw_list_id)
+        false = [
+            one.id
+            for one in self._connection.execute(made)
+            if there[one.place, one.package].keys() & one.names
+        ]
+        for some in portions(false, 1000):
+            self._connection.execute(patches.delete().where(patches.c.id.in_(some)))
+
     def _patch(self, rows: Sequence[AnyRow], fixed_at: datetime) -> tuple[dict[str, Any], list[str]]:
         first, had = min(rows, key=lambda row: (is_restart(row), not row.to_version)), self.flaws(*rows)
         has = self._remaining(first, had, fixed_at) if had else {}
@@ -100,15 +118,6 @@ class Proof:
         return dict(self._connection.execute(named).all())
 
 
-def withdraw_proof(connection: Connection, machine: AnyRow, installed: Iterable[Any]) -> None:
-    """These findings' versions are there now. If a patch has left one since a clone is suspected, that
-    patch may have been the other machine's."""
-    columns = patches.c["checker", "place", "package", "from_version"]
-    since = patches.c.machine_id == machine.id, patches.c.fixed_at >= machine.suspected_since
-    for some in portions(((*where(one), one.current_version) for one in installed), 200):
-        connection.execute(patches.delete().where(*since, tuple_(*columns).in_(some)))
-
-
 def is_restart(row: AnyRow) -> bool:
     return "restart" in (row.kind, row.checker)
 
@@ -117,6 +126,6 @@ def earliest(times: Iterable[datetime | None]) -> datetime | None:
     return min(filter(None, times), default=None)
 
 
-def where(row: Any) -> tuple[str, str, str]:
+def where(row: AnyRow) -> tuple[str, str, str]:
     """A restart's own place is the service, but the package is the system's."""
     return row.checker, "" if row.kind == "restart" else folder_of(row.place), row.package

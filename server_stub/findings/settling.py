@@ -10,7 +10,6 @@ from sqlalchemy import Connection, bindparam, select
 from server_stub.findings.closing import Closing
 from server_stub.findings.fixes import Fix, add_fixes
 from server_stub.findings.needs import UNSETTLED
-from server_stub.findings.proof import withdraw_proof
 from server_stub.findings.steps import NOT_ENDED, note_steps
 from server_stub.fleet.findings import OPEN, Ending
 from server_stub.fleet.installed import LINES, UPDATES, Way, ways
@@ -205,8 +204,6 @@ def _apply(connection: Connection, changes: _Changes) -> bool:
         "first_seen_at": machine.dated_at,
     }
     note_steps(connection, "part", changes.moved, machine.dated_at)
-    if machine.suspected_since:
-        withdraw_proof(connection, machine, [*changes.added, *changes.changed.values()])
     changed = ({"finding": id, **NOT_ENDED, **now._asdict()} for id, now in changes.changed.items())
     execute_each(connection, _CHANGE, changed)
     execute_each(connection, _CHANGE, (row | end for row in changes.ended))

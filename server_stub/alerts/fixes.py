@@ -11,7 +11,7 @@ from protocol.text import plural, printable, redact
 from server_stub.alerts.audience import Audience
 from server_stub.alerts.message import GOOD, PRESSING, ROUTINE, Machines, News, one_line
 from server_stub.alerts.uptime import WEEK, Moment
-from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN, PATCHED, any_row
+from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN, PATCHED, PATCHES, any_row
 from server_stub.notify.markup import FENCE
 from server_stub.store.columns import AnyRow, AnySelect, Time
 from server_stub.store.tables import events, findings, hints, machines, told
@@ -33,17 +33,17 @@ NEEDS_A_PERSON = ~and_(
 )
 """Of a finding and its event. Not if the host will install it by itself, and that can wait."""
 _TOLD_WAITING = told.c.state == "holds"
-_others = findings.alias()
-# An update that is no longer offered has left its flaws, if the feeds know of any.
+_later = findings.alias()
+_CAUGHT_UP = exists().where(
+    _later.c.machine_id == findings.c.machine_id,
+    _later.c.resolved_at > findings.c.resolved_at,
+    _later.c.package == findings.c.package,
+    _later.c.ending.in_(PATCHES),
+)
 _LACKS = (
     OPEN
     | (findings.c.awaits_restart & ~findings.c.closed)
-    | (findings.c.ending == "not_offered")
-    & exists().where(
-        _others.c.machine_id == findings.c.machine_id,
-        _others.c.resolved_at.is_(None),
-        _others.c.package == findings.c.package,
-    )
+    | (findings.c.ending == "not_offered") & ~_CAUGHT_UP
 )
 
 

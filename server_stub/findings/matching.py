@@ -14,11 +14,13 @@ from server_stub.ecosystems import feed_of
 from server_stub.feeds import lookup
 from server_stub.feeds.entries import BACKPORT, GHSA, SEVERITIES, UNIMPORTANT, Range
 from server_stub.feeds.lookup import Affected, Flaw
+from server_stub.fleet.findings import IS_UPDATE, open_with
 from server_stub.fleet.installed import NO_NEW_VERSION
 from server_stub.portions import portions
 from server_stub.store.columns import AnyRow, id_of
 from server_stub.store.database import Database, add_missing
 from server_stub.store.tables import (
+    findings,
     fix_advisories,
     fix_parts,
     fixes,
@@ -39,6 +41,11 @@ _DUE = select(fixes).where(~fixes.c.rated, ~fixes.c.matched).order_by(*fixes.c["
 _ADVISORY_COUNT = select(func.count()).where(fix_advisories.c.fix_id == fixes.c.id).scalar_subquery()
 _DUE_PACKAGES = _DUE.where(fixes.c.inventory_id.is_(None))
 _SAVE = fixes.update().where(fixes.c.id == bindparam("fix"))
+# Where only a feed made it a security fix, and has taken that back.
+_STOP_CLOCKS = findings.update().values(security_since=None)
+_STOP_CLOCKS = _STOP_CLOCKS.where(
+    open_with(bindparam("ids", expanding=True)), IS_UPDATE, ~findings.c.security
+)
 
 
 class _Match(NamedTuple):
@@ -198,6 +205,8 @@ def _save(database: Database, done: list[_Matched], kev: dict[str, datetime], un
                 (dict(zip(columns, (id, *row), strict=True)) for id in changed for row in changed[id]),
             )
             add_missing(connection, fix_parts, ({"fix_id": id, "part_id": id} for id in changed))
+        if withdrawn := [id for id, rows in changed.items() if not rows]:
+            connection.execute(_STOP_CLOCKS, {"ids": withdrawn})
         connection.execute(_SAVE, saved)
 
 

@@ -44,11 +44,16 @@ class Proof:
         installed = (one for one in self._left(ended, ended.resolved_at) if one.kind != "restart")
         return self.flaws(ended).keys() <= self.flaws(*installed).keys()
 
-    def write(self, patched: Iterable[AnyRow]) -> dict[int, bool | None]:
-        """Gives whether each was on time."""
+    def same_version_left(self, ended: AnyRow) -> list[AnyRow]:
+        """The findings of its package's other binaries, or of other services, that had its version longer."""
+        kinds = ["restart"] if ended.kind == "restart" else ["update", "step"]
+        left = (one for one in self._left(ended, ended.resolved_at) if one.first_seen_at <= ended.resolved_at)
+        return [one for one in left if one.kind in kinds and one.current_version == ended.current_version]
+
+    def write(self, patched: Iterable[tuple[AnyRow, datetime]]) -> dict[int, bool | None]:
+        """Each comes with the time of its fix. Gives whether each was on time."""
         groups, on_time = defaultdict(list), {}
-        for row in patched:
-            fixed_at = self._machine.dated_at if row.awaits_restart else row.resolved_at
+        for row, fixed_at in patched:
             groups[where(row), fixed_at].append(row)
             on_time[row.id] = row.due_at and fixed_at <= row.due_at
         if made := [self._patch(rows, time) for (_, time), rows in groups.items()]:

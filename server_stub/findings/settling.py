@@ -11,7 +11,7 @@ from server_stub.findings.closing import Closing
 from server_stub.findings.fixes import Fix, add_fixes
 from server_stub.findings.needs import UNSETTLED
 from server_stub.findings.steps import NOT_ENDED, note_steps
-from server_stub.fleet.findings import OPEN, Ending
+from server_stub.fleet.findings import CHANGE, IS_FOUND, OPEN, Ending
 from server_stub.fleet.installed import LINES, UPDATES, Way, ways
 from server_stub.fleet.patch_first import RANK
 from server_stub.portions import portions
@@ -28,15 +28,12 @@ _OWN = LINES.where(places.c.machine_id == _MACHINE, places.c.kind != "container"
 _FLAWED = _OWN.join(fixes, fixes.c.id == packages.c.fix_id).where(fixes.c.flaw_count > 0).order_by(*RANK)
 _NAMED = _OWN.where(inventory_packages.c.name_key.in_(bindparam("keys", expanding=True)))
 _UPDATES = UPDATES.where(findings.c.machine_id == _MACHINE)
-_FOUND = select(findings).where(
-    findings.c.machine_id == _MACHINE, findings.c.kind.in_(["out_of_reach", "restart"])
-)
+_FOUND = select(findings).where(findings.c.machine_id == _MACHINE, IS_FOUND)
 _OPEN = _FOUND.where(OPEN)
 _ENDED = _FOUND.where(findings.c.resolved_at >= bindparam("since")).order_by(findings.c.id.desc())
 _RATED = select(*fixes.c["id", "flaw_count"], *matches.c["fixed_version", "needs_pro"]).outerjoin(
     matches, (matches.c.fix_id == fixes.c.id) & (matches.c.flaw_id == fixes.c.worst_id)
 )
-_CHANGE = findings.update().where(findings.c.id == bindparam("finding"))
 
 
 class _Finding(NamedTuple):
@@ -205,7 +202,7 @@ def _apply(connection: Connection, changes: _Changes) -> bool:
     }
     note_steps(connection, "part", changes.moved, machine.dated_at)
     changed = ({"finding": id, **NOT_ENDED, **now._asdict()} for id, now in changes.changed.items())
-    execute_each(connection, _CHANGE, changed)
-    execute_each(connection, _CHANGE, (row | end for row in changes.ended))
+    execute_each(connection, CHANGE, changed)
+    execute_each(connection, CHANGE, (row | end for row in changes.ended))
     execute_each(connection, findings.insert(), (own | one._asdict() for one in changes.added))
     return True

@@ -13,7 +13,18 @@ from datetime import datetime, timedelta, timezone
 from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter
-from sqlalchemy import BigInteger, Column, ColumnElement, Connection, func, select, true, type_coerce
+from sqlalchemy import (
+    BigInteger,
+    Column,
+    ColumnElement,
+    Connection,
+    exists,
+    func,
+    select,
+    true,
+    type_coerce,
+    union,
+)
 
 from protocol.duration import rough_duration
 from server_stub.fleet.reports import LONG_BEFORE
@@ -58,7 +69,10 @@ def check_clock(database: Database, now: datetime) -> datetime:
     with database.write() as connection:
         trusted = _follow(connection, now)
         if trusted <= now:  # while the clock may be behind, what lies in its future may be right
-            ahead = select(machines.c.id).where(machines.c.last_report_at > now + JUMP)
+            timed = select(findings.c.machine_id).where(
+                ~findings.c.closed, findings.c.security_since > now + JUMP
+            )
+            ahead = union(select(machines.c.id).where(machines.c.last_report_at > now + JUMP), timed)
             _pull_back(connection, connection.scalars(ahead).all(), trusted)
             for token in find_tokens(connection, tokens.c.issued_at > now + JUMP):
                 expires_at = token.expires_at and trusted + (token.expires_at - token.issued_at)
@@ -156,16 +170,22 @@ def _push_forward(connection: Connection, machine: AnyRow) -> None:
     before = connection.scalar(
         select(func.max(reports.c.dated_at)).where(reports.c.machine_id == machine.id, ~moved)
     )
-    for column in (reports.c.dated_at, *_OF_FINDINGS):
-        only = moved if column.table is reports else column > before if before else true()
-        _set(
-            connection,
-            machine.id,
-            column,
-            type_coerce(column, BigInteger) + error,
-            only,
-            column <= machine.dated_at,
+
+    def in_delivery(column: Column[Any]) -> ColumnElement[bool]:
+        only: ColumnElement[bool] = (
+            moved if column.table is reports else column > before if before else true()
         )
+        return and_(only, column <= machine.dated_at)
+
+    # A deadline moves with its start.
+    dates = {column: column for column in (reports.c.dated_at, *_OF_FINDINGS)}
+    for column, date in {patches.c.due_at: patches.c.first_seen_at, **dates}.items():
+        _set(connection, machine.id, column, type_coerce(column, BigInteger) + error, in_delivery(date))
+    its_own = (patches.c[name] == findings.c[name] for name in ("machine_id", "checker", "package"))
+    late = exists().where(
+        *its_own, patches.c.fixed_at == findings.c.resolved_at, patches.c.fixed_at > patches.c.due_at
+    )
+    _set(connection, machine.id, findings.c.on_time, False, findings.c.on_time, late)
     note_changed_history(connection, machine.id)
 
 

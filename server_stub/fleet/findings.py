@@ -10,22 +10,25 @@ A finding is one thing that needs attention in one place of a machine. It has on
 - `part`: likewise, but for another version. It is deleted once the flaws that this removed have their proof.
 """
 
-from typing import Literal
+from typing import Any, Literal
 
-from sqlalchemy import ColumnElement, Connection, SelectBase, case, func, select
+from sqlalchemy import BindParameter, ColumnElement, Connection, SelectBase, bindparam, case, func, select
 
 from protocol.report import PRIORITIES
 from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.tables import findings, fix_parts, fixes, flaws, machines, matches
 
 Ending = Literal["updated", "removed", "not_offered", "not_watched", "replaced"]
+PATCHES = "updated", "removed"
 
 OPEN = findings.c.resolved_at.is_(None)
 IS_UPDATE = findings.c.kind == "update"
+IS_FOUND = findings.c.kind.in_(["out_of_reach", "restart"])  # by the receiver, in an inventory
 PENDING = OPEN & IS_UPDATE & ~findings.c.ignored
-PATCHED = findings.c.ending.in_(["updated", "removed"])
+PATCHED = findings.c.ending.in_(PATCHES)
 # What Patch first lists. What a host's rule ignores is there only for the flaws that a feed knows of.
 LISTED = (fixes.c.flaw_count > 0) | (findings.c.security & ~findings.c.ignored)
+CHANGE = findings.update().where(findings.c.id == bindparam("finding"))
 PRIORITY_RANKS = {name: rank for rank, name in enumerate(PRIORITIES)}
 URGENCY = case(PRIORITY_RANKS, value=findings.c.priority)
 
@@ -67,7 +70,7 @@ WORST_FIRST = (
 )
 
 
-def open_with(fix_ids: SelectBase) -> ColumnElement[bool]:
+def open_with(fix_ids: SelectBase | BindParameter[Any]) -> ColumnElement[bool]:
     return OPEN & findings.c.fix_id.is_not(None) & findings.c.fix_id.in_(fix_ids)
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 
-from sqlalchemy import ColumnElement, Connection, Executable, func, literal, select, true
+from sqlalchemy import ColumnElement, Connection, Executable, exists, func, literal, select, true
 
 from server_stub.fleet.dates import note_changed_history
 from server_stub.fleet.findings import EXPLOITED, OPEN
@@ -113,10 +113,16 @@ def release_machine(connection: Connection, machine_id: int) -> None:
 def retire_machine(connection: Connection, machine_id: int, now: datetime) -> None:
     """It leaves the lists and the alerts until it reports again. Its past stays."""
     retired = {"retired_at": func.coalesce(machines.c.retired_at, literal(now, Time)), "body_hash": None}
-    _change(connection, machine_id, machines.update().where(machines.c.id == machine_id).values(retired))
+    this = machines.update().where(machines.c.id == machine_id)
+    _change(connection, machine_id, this.values(retired))
     own = findings.update().where(findings.c.machine_id == machine_id, ~findings.c.closed)
     connection.execute(own.where(OPEN).values(resolved_at=now, ending="not_watched", closed=True))
     connection.execute(own.where(findings.c.awaits_restart).values(closed=True))
+    if connection.scalar(select(exists().where(findings.c.machine_id == machine_id, ~findings.c.closed))):
+        unsettled = func.coalesce(
+            machines.c.unsettled_since, literal(now, Time)
+        )  # for a proof that was put off
+        connection.execute(this.values(unsettled_since=unsettled))
     for table in places, hints, events:
         connection.execute(table.delete().where(table.c.machine_id == machine_id))
     note_changed_history(connection, machine_id)

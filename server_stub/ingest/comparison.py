@@ -4,14 +4,14 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable
 from datetime import datetime
 
-from sqlalchemy import Connection, bindparam, case, func, literal, or_, select
+from sqlalchemy import Connection, bindparam, case, exists, func, literal, or_, select
 
 from protocol.inventory import Package
 from server_stub.findings.fixes import Fix, add_fixes
 from server_stub.findings.steps import NOT_ENDED, note_steps
 from server_stub.fleet.deadlines import CLOCKS
-from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN
-from server_stub.ingest.endings import End, Endings
+from server_stub.fleet.findings import CHANGE, OPEN
+from server_stub.ingest.endings import End, Endings, has_reached
 from server_stub.ingest.places import as_in_feed
 from server_stub.ingest.submission import Submission
 from server_stub.ingest.updates import Listed
@@ -26,10 +26,9 @@ _LISTED = select(findings.c.id, findings.c.resolved_at, *findings.c[Listed._fiel
     findings.c.machine_id == bindparam("machine"), findings.c.kind.in_(["update", "unlisted"])
 )
 _OPEN_ROWS = _LISTED.where(OPEN)
-_THIS = findings.c.id == bindparam("finding")
 _THESE = findings.c.id.in_(bindparam("ids", expanding=True))
 _NOW = bindparam("now", type_=Time)
-_CHANGE, _DROP = findings.update().where(_THIS), findings.delete().where(_THIS)
+_DROP = findings.delete().where(findings.c.id == bindparam("finding"))
 _ADD_EVENTS = events.insert().from_select(
     ["kind", "subject", "detail", "machine_id", "finding_id", "due_at"],
     select(
@@ -41,10 +40,9 @@ _ADD_EVENTS = events.insert().from_select(
     ).where(_THESE),
 )
 _STOP_CLOCKS = findings.update().where(_THESE).values({**dict.fromkeys(CLOCKS), "first_seen_at": _NOW})
+_MAY_BE_EXPLOITED = fixes.c.exploited_since.is_not(None) | (~fixes.c.rated & fixes.c.worst_id.is_(None))
 _NOTE_OFFER = findings.update().values(offered_since=_NOW)
-_NOTE_OFFER = _NOTE_OFFER.where(
-    _THESE, ~EXPLOITED_FIXES.where(fixes.c.id == findings.c.fix_id).correlate(findings).exists()
-)
+_NOTE_OFFER = _NOTE_OFFER.where(_THESE, ~exists().where(fixes.c.id == findings.c.fix_id, _MAY_BE_EXPLOITED))
 _START_CLOCKS = (
     findings.update()
     .where(findings.c.machine_id == bindparam("machine"), OPEN, findings.c.security)
@@ -106,7 +104,9 @@ class Comparison:
         }
         moved = {} if cloned else moved
         # Once what was on offer is installed, the next update has a deadline of its own.
-        self._steps = {id: to for id, to in moved.items() if to == known[id].new_version}
+        self._steps = {
+            id: to for id, to in moved.items() if self._has_reached(continued.get(id), to, known[id])
+        }
         # Only an inventory tells which flaws another version has left.
         seen = new.checks.looked - {"restart"}
         others = ((id, to) for id, to in moved.items() if id not in self._steps)
@@ -123,6 +123,10 @@ class Comparison:
         """Whether there is a deadline to start or a proof to write. See `findings.closing`."""
         changed = (*self._added, *self._changed.values())
         return bool(self._ended or self._steps or self._parts or any(one.fix_id for one in changed))
+
+    def _has_reached(self, now: Listed | None, version: str, was: Listed) -> bool:
+        fix = self._fixes.get(now.fix_id or 0) if now and now.type != "image" else None
+        return has_reached(fix.release if fix else None, version, was.new_version)
 
     def _read(self, suspected_since: datetime | None) -> tuple[dict[int, Listed], set[int]]:
         rows = (
@@ -174,12 +178,12 @@ class Comparison:
             self._connection.execute(patches.delete().where(*since, patches.c.package.in_(names)))
         execute_each(
             self._connection,
-            _CHANGE,
+            CHANGE,
             ({"finding": id, **NOT_ENDED, **now._asdict()} for id, now in self._changed.items()),
         )
         execute_each(
             self._connection,
-            _CHANGE,
+            CHANGE,
             (
                 {"finding": id, "ending": how, "to_version": to, **end}
                 for id, (how, to) in self._ended.items()

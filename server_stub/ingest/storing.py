@@ -13,10 +13,10 @@ from protocol import Receipt
 from protocol.text import printable
 from server_stub.findings.events import note_troubles
 from server_stub.fleet.dates import date_report, note_changed_history
-from server_stub.fleet.findings import OPEN
 from server_stub.fleet.tokens import authorize, find_tokens, token_with
 from server_stub.ingest.clones import clone_state_after
 from server_stub.ingest.comparison import Comparison
+from server_stub.ingest.endings import end_unwatched
 from server_stub.ingest.hints import store_hints
 from server_stub.ingest.limits import DEFAULT_LIMITS, TokenLimits, check_machines
 from server_stub.ingest.places import store_places
@@ -26,7 +26,7 @@ from server_stub.ingest.submission import Submission
 from server_stub.problems import Forbidden, Problem
 from server_stub.store.columns import AnyRow, storable
 from server_stub.store.database import execute_each
-from server_stub.store.tables import bodies, events, findings, machine_tags, machines, reports, tokens
+from server_stub.store.tables import bodies, events, machine_tags, machines, reports, tokens
 
 _MOST_FAILING = 20  # checkers of one machine
 _EARLIEST = datetime.min.replace(tzinfo=timezone.utc)
@@ -126,6 +126,7 @@ def _add_current(
         note_changed_history(connection, machine.id)
     if any(one.last_success_at and one.last_success_at > machine.checked_at for one in new.updaters.values()):
         connection.execute(events.update().where(events.c.machine_id == machine.id).values(due_at=None))
+    unsettles = "restart" in new.checks.failed  # a proof that this has put off may be due by now
     if comparison:
         comparison.apply(stored.id, dated_at)
         store_hints(connection, machine.id, new.hints, new.checks.missed)
@@ -133,15 +134,13 @@ def _add_current(
             connection, machine.id, new.places, new.checks.missed, cloned=cloned
         )
         changes = {"stored_bytes": changes["stored_bytes"] + growth, **_describe(connection, machine, new)}
-        if has_places or comparison.unsettles:
-            changes["unsettled_since"] = min(machine.unsettled_since or dated_at, dated_at)
+        if has_places and not cloned:
+            end_unwatched(connection, machine.id, new.checks, dated_at, was_cloned=was_cloned)
+        unsettles |= has_places or comparison.unsettles
+    if unsettles:
+        changes["unsettled_since"] = min(machine.unsettled_since or dated_at, dated_at)
     if comparison or new.errors:
         _note_troubles(connection, machine.id, new, cloned=cloned)
-    if was_cloned and not cloned:  # what only the other machine had was not patched
-        others = findings.c.machine_id == machine.id, OPEN, findings.c.kind.in_(["out_of_reach", "restart"])
-        connection.execute(
-            findings.update().where(*others).values(resolved_at=dated_at, ending="not_watched")
-        )
     return stored.id, {
         **changes,
         "report_id": stored.id,

@@ -128,7 +128,7 @@ def test_a_restart_after_a_version_on_the_way_has_the_updates_deadline(fleet):
     assert deadlines(fleet) == {"openssl": (0, 30), "nginx.service": (0, 30)}
     assert rows(fleet, "patched", "cves") == []
     fleet.wait(days=1)
-    send(fleet, fix("openssl", "2-1", "3-1"))
+    send(fleet, fix("openssl", "2-1", "3-1"), also=[checker(name="restart")])
     assert rows(fleet, "patched", "cves days", package="openssl") == [([SSL], 6)]
 
 

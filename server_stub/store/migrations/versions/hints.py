@@ -9,7 +9,7 @@ from alembic import op
 from server_stub.store.columns import AnyText, Id, storable
 
 revision = "hints"
-down_revision = "findings"
+down_revision = "earlier_history"
 
 _BY_NAME = "kind, ignored, name, checker, type, priority, security, fix_id, machine_id, exposure"
 _BY_PACKAGE = "package, name, machine_id, checker, fix_id, kind, ignored, security, priority, exposure"

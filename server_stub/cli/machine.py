@@ -11,6 +11,7 @@ from server_stub.cli.options import Db, duration, reading, writing
 from server_stub.cli.output import exact_time, note, print_table
 from server_stub.cli.status import status_text
 from server_stub.clock import system_clock
+from server_stub.findings.needs import lag_warnings
 from server_stub.fleet.machines import (
     ACTIVE,
     delete_if,
@@ -40,6 +41,8 @@ def list_machines(
         rows = machine_rows(machine_status(connection, system_clock()), ~ACTIVE if retired else ACTIVE)
         rows = rows.add_columns(tokens.c.name.label("token")).outerjoin_from(machines, tokens)
         found = connection.execute(rows.order_by(machines.c.hostname_key)).all()
+        for warning in lag_warnings(connection):
+            note(warning)
     print_table(
         ["ID", "HOSTNAME", "STATUS", "TOKEN", "LAST REPORT", "TAGS"],
         (

@@ -1,1 +1,1 @@
-"""What the receiver knows: tokens, machines and reports. Every function takes a connection."""
+"""The rules by which the fleet is read, as SQL, and what an admin changes."""

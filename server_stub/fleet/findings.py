@@ -35,6 +35,8 @@ URGENCY = case(PRIORITY_RANKS, value=findings.c.priority)
 OBSTACLES = {
     "ignored": "a rule of the host ignores the update",
     "held": "a hold keeps the update back",
+    "held by": "another package or a setting requires an older version",
+    "kept back": "a plain upgrade leaves it out, for its dependencies or its vendor",
     "pinned": "a pin keeps the fix out",
     "needs Pro": "the fix needs Ubuntu Pro",
     "not offered": "no update brings the fix (look for a pin, a limit or a stale mirror)",
@@ -45,6 +47,8 @@ OBSTACLES = {
 REMEDIES = {
     "ignored": "Take the rule out of its agent's config, or accept the risk.",
     "held": "Lift the hold when the package may change, or accept the risk.",
+    "held by": "Change what holds it, or accept the risk.",
+    "kept back": "Ask the package manager for it by name, and read what else would change.",
     "pinned": "Change or remove the pin, or accept the risk.",
     "needs Pro": "Attach it with `sudo pro attach`, or move to a release with free security updates.",
     "not offered": "On a system, make sure that its security source is on and its mirror current. "
@@ -54,7 +58,11 @@ REMEDIES = {
     "needs restart": "Restart what uses it, or reboot for a kernel.",
 }
 OBSTACLE = case(
-    (findings.c.ignored, "ignored"), (findings.c.phasing.in_(OBSTACLES), findings.c.phasing), else_=None
+    (findings.c.ignored, "ignored"),
+    (findings.c.phasing.is_(None), None),
+    (findings.c.phasing.in_(OBSTACLES), findings.c.phasing),
+    (findings.c.phasing.startswith("held by "), "held by"),
+    (findings.c.phasing.startswith("held until "), "held"),
 )
 """What keeps a finding's fix away, if anything does."""
 

@@ -28,6 +28,7 @@ Gap = Literal["named", "no inventory", "failed"]
 NO_NEW_VERSION = ("none", "unknown")
 """As an update's new version: it is listed for its flaws, and nothing is on offer."""
 
+_REMARK = re.compile(r" \((?:as|inside) ")
 _FEW_NAMES = 50  # beyond these, reading every inventory is quicker than looking into each
 
 INSTALLED = places.join(inventory_packages, inventory_packages.c.inventory_id == places.c.inventory_id).join(
@@ -69,9 +70,9 @@ def among(connection: Connection, *wanted: ColumnElement[bool]) -> ColumnElement
 
 
 def folder_of(source: str | None) -> str:
-    """A project's or a site's, without a remark such as `(inside pm2)`. Any other `source` says where the
+    """A project's or a site's, without npm's remark, as in `(inside pm2)`. Any other `source` says where the
     next version comes from, and that changes while a package waits."""
-    return source.partition(" (")[0] if source and source.startswith("/") else ""
+    return _REMARK.split(source)[0] if source and source.startswith("/") else ""
 
 
 class Way(NamedTuple):

@@ -11,7 +11,7 @@ from server_stub.ecosystems import ecosystem_of
 from server_stub.ecosystems.orders import dpkg
 from server_stub.fleet.deadlines import Deadlines
 from server_stub.fleet.exceptions import accepted
-from server_stub.fleet.findings import IS_UPDATE, LISTED, OPEN, any_row, on_machines, open_named
+from server_stub.fleet.findings import IS_UPDATE, LISTED, OBSTACLE, OPEN, any_row, on_machines, open_named
 from server_stub.fleet.installed import INSTALLED, among
 from server_stub.fleet.patch_first import MOST_URGENT_FIRST, RATING
 from server_stub.store.columns import AnyRow, AnySelect
@@ -24,6 +24,7 @@ _MOST_HELD = 50_000  # pairs of a version and a machine
 
 _WITH_FIX = findings.outerjoin(fixes, fixes.c.id == findings.c.fix_id)
 _IS_NEEDED = (IS_UPDATE & ~findings.c.ignored) | LISTED
+_IS_ON_OFFER = IS_UPDATE & (findings.c.checker != "restart") & OBSTACLE.is_(None)
 
 
 class Version(NamedTuple):
@@ -82,7 +83,7 @@ class Package:
         own = self._needed(
             findings.c.machine_id,
             any_row(fixes.c.exploited_since.is_not(None)).label("exploited"),
-            any_row(IS_UPDATE & ~findings.c.ignored & (findings.c.checker != "restart")).label("pending"),
+            any_row(_IS_ON_OFFER).label("pending"),
             any_row(LISTED & ~self.is_accepted).label("listed"),
             any_row(self.is_accepted).label("accepted"),
             func.min(case((~self.is_accepted, self._due_at))).label("due_at"),
@@ -98,12 +99,17 @@ class Package:
         number = func.row_number().over(partition_by=findings.c.machine_id, order_by=MOST_URGENT_FIRST)
         facts = self._due_at.label("due_at"), self.is_accepted.label("accepted"), number.label("number")
         theirs = (findings.c.machine_id + 0).in_(machine_ids)
-        rows = self._needed(findings, *RATING, *facts).where(theirs).subquery()
+        rows = self._needed(findings, *RATING, OBSTACLE.label("obstacle"), *facts).where(theirs).subquery()
         shown = select(rows).where(rows.c.number <= _MOST_ROWS).order_by(*rows.c["number", "id"])
         by_machine = defaultdict(list)
         for row in for_one_page(self._connection, shown):
             by_machine[row.machine_id].append(row)
         return by_machine
+
+    def ignoring(self) -> int:
+        """How many machines ignore an update of it."""
+        ignored = select(func.count(findings.c.machine_id.distinct())).where(self.own, findings.c.ignored)
+        return self._connection.execute(ignored).scalar_one()
 
     def fix_ids(self) -> AnySelect:
         return select(findings.c.fix_id).where(self.own)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, bindparam, case, exists, func, select
+from sqlalchemy import ColumnElement, Connection, bindparam, case, exists, func, literal, select
 
 from protocol.text import plural
 from server_stub.feeds.entries import SEVERITIES
@@ -45,6 +45,7 @@ MOST_URGENT_FIRST = (
     *findings.c["first_seen_at", "package", "name", "id"],
 )
 
+_IS_CRITICAL = findings.c.priority == literal("critical", literal_execute=True)
 _FLAW = select(flaws).where(flaws.c.id == bindparam("id"))
 
 
@@ -55,6 +56,7 @@ class Leader(NamedTuple):
     security: bool
     critical: bool
     exposure: str | None
+    fewest_flaws: int
     fix: AnyRow
     """Its most urgent one: `RATING`, and the worst flaw's name as `flaw`."""
 
@@ -99,16 +101,17 @@ class PatchFirst:
                 yield from found
 
     def _of_one_rank(self, equals: Iterable[AnyRow]) -> list[Leader]:
-        by_flaw: dict[str | None, dict[str, AnyRow]] = defaultdict(dict)
+        by_flaw: dict[str | None, dict[tuple[str, str], AnyRow]] = defaultdict(dict)
         for fix in equals:
-            by_flaw[fix.flaw].setdefault(fix.package, fix)
+            by_flaw[fix.flaw].setdefault((fix.package, fix.checker), fix)
         counted = [
-            (row, of_package[row.package])
-            for flaw, of_package in by_flaw.items()
-            for some in portions(of_package, 500)
+            (row, first[row.package, row.checker])
+            for flaw, first in by_flaw.items()
+            for some in portions({package for package, _ in first}, 500)
             for row in self._connection.execute(self._counted(flaw).where(fixes.c.package.in_(some)))
+            if (row.package, row.checker) in first
         ]
-        counted.sort(key=lambda pair: (*pair[0][3:6], -pair[0].machines, *pair[0][:2], pair[1].flaw or "~"))
+        counted.sort(key=lambda pair: _place_among_equals(*pair))
         return [
             Leader(
                 row.package,
@@ -117,13 +120,14 @@ class PatchFirst:
                 not row.regular,
                 row.priority == 0,
                 EXPOSURES[row.exposure],
+                row.fewest_flaws,
                 fix,
             )
             for row, fix in counted
         ]
 
     def _counted(self, flaw: str | None) -> AnySelect:
-        """Without a flaw, the reason is the updates' priority."""
+        """Without a flaw, the reason is whether the updates are critical."""
         rows = select(
             fixes.c.package,
             findings.c.checker,
@@ -131,8 +135,9 @@ class PatchFirst:
             (~any_row(findings.c.security)).label("regular"),
             func.min(URGENCY).label("priority"),
             func.min(EXPOSURE).label("exposure"),
+            func.min(fixes.c.flaw_count).label("fewest_flaws"),
         )
-        groups = fixes.c.package, findings.c.checker, *([] if flaw else [findings.c.priority])
+        groups = fixes.c.package, findings.c.checker, *([] if flaw else [_IS_CRITICAL])
         return rows.where(*self._listed, _has(flaw)).group_by(*groups)
 
     def explain(self, leader: Leader) -> tuple["AnyRow | None", str, int]:
@@ -140,9 +145,12 @@ class PatchFirst:
         worst = self._connection.execute(_FLAW, {"id": leader.fix.worst_id}).first()
         kept = select(OBSTACLE.label("obstacle"), findings.c.machine_id).distinct()
         kept = kept.where(*self._of(leader), _has(leader.fix.flaw), OBSTACLE.is_not(None))
+        if not leader.fix.flaw and leader.critical:
+            kept = kept.where(_IS_CRITICAL)
         pairs = self._connection.execute(kept).all()
         counts = sorted(Counter(obstacle for obstacle, _ in pairs).items())
-        reason = reason_for(leader.fix, worst, leader.checker, critical=leader.critical)
+        varies = leader.fewest_flaws < leader.fix.flaw_count
+        reason = reason_for(leader.fix, worst, leader.checker, critical=leader.critical, up_to=varies)
         reason += "".join(f" On {plural(count, 'machine')}, {OBSTACLES[name]}." for name, count in counts)
         return worst, reason, len({id for _, id in pairs})
 
@@ -155,23 +163,33 @@ class PatchFirst:
         return *self._listed, fixes.c.package == leader.package, findings.c.checker == leader.checker
 
 
+def _place_among_equals(row: AnyRow, fix: AnyRow) -> tuple[object, ...]:
+    """The hosts' own word decides only where no feed has a score."""
+    is_scored = fix.exploited or fix.epss is not None or fix.severity is not None
+    by_hosts = () if is_scored else (row.regular, row.priority)
+    return *by_hosts, row.exposure, -row.machines, row.regular, row.priority, *row[:2], fix.flaw or "~"
+
+
 def _has(flaw: str | None) -> ColumnElement[bool]:
     return fixes.c.id.in_(fixes_of(flaws.c.name == flaw)) if flaw else fixes.c.flaw_count == 0
 
 
-def reason_for(fix: AnyRow, worst: "AnyRow | None", checker: str, *, critical: bool) -> str:
+def reason_for(
+    fix: AnyRow, worst: "AnyRow | None", checker: str, *, critical: bool, up_to: bool = False
+) -> str:
     """`fix` has the columns of `RATING`, and `worst` is a row of `flaws`."""
     if worst is None and checker == "restart":
         return "Still runs a version from before a security fix."
     if worst is None:
         return f"A security update{' of critical priority' * critical}; no feed says which flaws it fixes."
     why, count = _why(worst), fix.flaw_count
+    many = f"{'up to ' * up_to}{count:,} flaws"
     if fix.inventory_id is not None:
-        has = f"{count:,} flaws with known fixes, among them" if count > 1 else "1 flaw with a known fix,"
+        has = f"{many} with known fixes, among them" if count > 1 else "1 flaw with a known fix,"
         them = "them" if count > 1 else "it"
         return f"What runs now has {has} {why}. Whether the new image fixes {them} is not known."
     verb = "A restart fixes" if checker == "restart" else "Fixes"
-    return f"{verb} {why}." if count == 1 else f"{verb} {count:,} flaws, among them {why}."
+    return f"{verb} {why}." if count == 1 else f"{verb} {many}, among them {why}."
 
 
 def _why(flaw: AnyRow) -> str:

@@ -6,7 +6,7 @@ from itertools import groupby, islice
 from operator import itemgetter
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, case, func, select
+from sqlalchemy import ColumnElement, Connection, and_, case, func, select
 
 from server_stub.fleet.findings import PENDING, PRIORITY_RANKS, WORST_FIRST
 from server_stub.fleet.patch_first import EXPOSURE
@@ -52,14 +52,16 @@ def ranked_packages(*chosen: ColumnElement[bool]) -> Rows:
         func.coalesce(func.min(fixes.c.package), findings.c.name).label("package"),
     ).outerjoin_from(findings, fixes, fixes.c.id == findings.c.fix_id)
     row = groups.where(PENDING, *chosen).group_by(*key).subquery().c
+    is_unscored = and_(*(score.is_(None) for score in row["exploited_since", "epss", "severity"]))
+    is_no_fix = ~row.security & (func.coalesce(row.flaw_count, 0) == 0)
+    by_hosts = ~row.security, is_no_fix, case(PRIORITY_RANKS, value=row.priority)
     order = [
         row.exploited_since.is_(None),
         *(score.desc().nulls_last() for score in row["epss", "severity"]),
-        ~row.security,
-        ~row.security & (func.coalesce(row.flaw_count, 0) == 0),
-        case(PRIORITY_RANKS, value=row.priority),
+        *(case((is_unscored, one)) for one in by_hosts),
         row.exposure,
         row.machines.desc(),
+        *by_hosts,
         *row["package", "checker", "name", "type"],
     ]
     listed = select(*row, row.exploited_since.is_not(None).label("exploited"))

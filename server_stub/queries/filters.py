@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 from difflib import get_close_matches
 from typing import get_args
 
-from sqlalchemy import ColumnElement, exists, func, or_, select
+from sqlalchemy import ColumnElement, Connection, exists, func, or_, select
 
 from protocol import UpdateType
 from protocol.report import PRIORITIES
 from protocol.text import plural
+from server_stub.feeds import lookup
+from server_stub.feeds.entries import CVE as CVE_ID
 from server_stub.feeds.entries import canonical
 from server_stub.findings.needs import feed_warnings, lag_warnings
 from server_stub.fleet.findings import EXPLOITED_FIXES, fixes_of
@@ -20,6 +22,7 @@ from server_stub.store.rows import split_filter
 from server_stub.store.tables import findings, flaws, machine_tags, machines, places
 
 _MOST_TAGS = 2000
+_MOST_CVES = 900  # of one advisory
 
 
 def _filter(
@@ -64,11 +67,23 @@ def yes_or_no(name: str, description: str, holds: ColumnElement[bool]) -> Parame
     )
 
 
+def with_cves(connection: Connection, value: str) -> str:
+    """A value of the filter `cve`. An advisory is followed by its CVEs, under which findings have it."""
+    id = canonical(value.removeprefix("-"))
+    records = () if CVE_ID.fullmatch(id) else lookup.records_naming(connection, {id})
+    names = (name for _, record in records for name in (record.id, *record.aliases.split()))
+    return " ".join([value, *filter(CVE_ID.fullmatch, names)])
+
+
+def flaws_in(value: str) -> list[str]:
+    return [canonical(id) for id in value.split()[:_MOST_CVES]]
+
+
 PACKAGE = package_filter(findings.c.package)
 CVE = _filter(
     "cve",
-    "A flaw that it fixes, such as CVE-2023-44487.",
-    lambda id: findings.c.fix_id.in_(fixes_of(flaws.c.name == canonical(id))),
+    "A flaw that it fixes, such as CVE-2023-44487, or an advisory.",
+    lambda ids: findings.c.fix_id.in_(fixes_of(flaws.c.name.in_(flaws_in(ids)))),
 )
 EXPLOITED = yes_or_no(
     "exploited",
@@ -124,6 +139,15 @@ def unknown_tags(asked: Asked) -> Iterator[str]:
         known = {one.lower(): one for one in asked.connection.scalars(tags.limit(_MOST_TAGS))}
         nearest = (f" The nearest is {known[one]!r}." for one in get_close_matches(tag.lower(), known, 1, 0))
         yield f"No machine has the tag {tag!r} now.{''.join(nearest)}"
+
+
+def unknown_flaws(asked: Asked) -> Iterator[str]:
+    """Likewise."""
+    for value in split_filter(CVE.name, asked.values.get(CVE.name, ()), ())[0]:
+        ids = flaws_in(value)
+        is_matched = asked.connection.scalar(select(exists().where(flaws.c.name.in_(ids))))
+        if not (is_matched or lookup.records_naming(asked.connection, set(ids))):
+            yield f"No feed names {value!r}, so rows may be missing. Check the id and the feeds."
 
 
 def still_matching(asked: Asked) -> list[str]:

@@ -14,7 +14,7 @@ from server_stub.fleet.status import FLAGS
 from server_stub.problems import Invalid
 from server_stub.queries.cells import cell_text
 from server_stub.queries.definition import Asked, Parameter, Query
-from server_stub.queries.filters import true_or_false, unknown_tags
+from server_stub.queries.filters import CVE, true_or_false, unknown_flaws, unknown_tags, with_cves
 from server_stub.queries.period import contradictions
 from server_stub.store.rows import Record, Records, Rows, any_of, chosen_fields, sort_terms
 
@@ -37,13 +37,14 @@ class Run:
 
     def result(self, connection: Connection, now: datetime) -> "Result":
         """Raises Invalid for a `fields` or `sort` that the rows do not have."""
-        asked = Asked(connection, now, self.values)
+        cves = [with_cves(connection, value) for value in self.values.get(CVE.name, ())]
+        asked = Asked(connection, now, {**self.values, CVE.name: cves} if cves else self.values)
         rows = self.query.rows(asked)
         sort_terms(self.given.get("sort", ()), rows.sortable)
         fields = chosen_fields(self.given.get("fields", ()), rows.fields)
         left_out = list(self.query.left_out(asked)) if self.query.left_out else None
         doubts = (warning for warn in self.query.warnings for warning in warn(asked))
-        warnings = [*unknown_tags(asked), *(left_out or ()), *doubts]
+        warnings = [*unknown_tags(asked), *unknown_flaws(asked), *(left_out or ()), *doubts]
         return Result(self, asked, rows, fields, warnings, ["Nothing is left out."] * (left_out == []))
 
 

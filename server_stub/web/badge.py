@@ -6,6 +6,7 @@ from datetime import datetime
 from fastapi import APIRouter, Response
 from sqlalchemy import Connection, case, func, select, true
 
+from server_stub.findings.needs import is_behind
 from server_stub.fleet.badges import tag_of
 from server_stub.fleet.findings import EXPLOITED
 from server_stub.fleet.machines import ACTIVE, has_tag
@@ -31,9 +32,10 @@ router = APIRouter(include_in_schema=False)
 def show_badge(receiver: ThisReceiver, secret: str) -> Response:
     with receiver.database.read() as connection:
         counts = count_machines(connection, tag_of(connection, secret), receiver.clock())
+        lags = is_behind(connection)
     # A cached picture could stay green.
     headers = {"Cache-Control": "no-cache, no-store", "X-Robots-Tag": "noindex"}
-    return Response(draw(counts), headers=headers, media_type="image/svg+xml")
+    return Response(draw(counts, lags=lags), headers=headers, media_type="image/svg+xml")
 
 
 def count_machines(connection: Connection, tag: str | None, now: datetime) -> dict[str, int]:
@@ -44,9 +46,10 @@ def count_machines(connection: Connection, tag: str | None, now: datetime) -> di
     return {name.replace("_", " "): count for name, count in counted}
 
 
-def draw(counts: Mapping[str, int]) -> str:
+def draw(counts: Mapping[str, int], *, lags: bool = False) -> str:
     parts = [(f"{counts[name]} {name}", colour) for name, colour in _COLOURS.items() if counts.get(name)]
     parts = parts or [("none reporting", _COLOURS["stale"])]
+    parts += [("still matching", _COLOURS["stale"])] * lags
     summary = "machines: " + ", ".join(text for text, _ in parts)
     left, shapes = 0, []
     for text, colour in ("machines", "#3b4048"), *parts:

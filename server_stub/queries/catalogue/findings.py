@@ -29,6 +29,7 @@ _ACCEPTED = Parameter(
 def _rows(asked: Asked) -> Rows:
     is_accepted = accepted(asked.connection, asked.now)
     finding = findings.c["checker", "package", "place"]
+    obstacle = case(OBSTACLES, value=OBSTACLE).label("out_of_reach")
     columns = {
         "hostname": machines.c.hostname,
         **{column.name: column for column in finding},
@@ -37,16 +38,18 @@ def _rows(asked: Asked) -> Rows:
         "exploited": any_row(fixes.c.exploited_since.is_not(None)),
         "first_seen_at": func.min(findings.c.first_seen_at),
         "due_at": func.min(Deadlines(asked.connection).shown),
-        "accepted": any_row(is_accepted),
-        "out_of_reach": func.max(case(OBSTACLES, value=OBSTACLE)),
+        "accepted": ~any_row(~is_accepted),
+        "out_of_reach": obstacle,
         "machine_id": machines.c.id,
     }
-    listed = select(*(column.label(name) for name, column in columns.items())).join_from(findings, machines)
+    listed = select(
+        *(column if column is obstacle else column.label(name) for name, column in columns.items())
+    ).join_from(findings, machines)
     listed = listed.join(fixes, fixes.c.id == findings.c.fix_id).where(OPEN, LISTED, asked.where(*_FILTERS))
     if (wanted := asked.values.get(_ACCEPTED.name)) is not None:
         listed = listed.where(is_accepted if wanted else ~is_accepted)
-    order = [machines.c.hostname_key, *finding]
-    return Rows(listed.group_by(machines.c.id, *finding), {**columns, "hostname": order[0]}, order)
+    order = [machines.c.hostname_key, *finding, obstacle.nulls_first()]
+    return Rows(listed.group_by(machines.c.id, *finding, obstacle), {**columns, "hostname": order[0]}, order)
 
 
 QUERY = Query(

@@ -86,15 +86,15 @@ def _rows(asked: Asked) -> Rows:
         "exploited": any_row(fixes.c.exploited_since.is_not(None)),
         "critical": any_row(findings.c.critical_since.is_not(None)),
         "urgent_since": func.min(deadlines.since),
-        "reason": func.max(OBSTACLE),
+        "reason": OBSTACLE,
         "machine_id": machines.c.id,
     }
     labelled = {name: column.label(name) for name, column in columns.items()}
-    listed = _grouped(asked, deadlines.overdue(asked.now, _within(asked))).with_only_columns(
-        *labelled.values()
-    )
+    listed = _grouped(asked, deadlines.overdue(asked.now, _within(asked))).group_by(labelled["reason"])
+    listed = listed.with_only_columns(*labelled.values())
     sortable = {name: column for name, column in labelled.items() if name not in ("cves", "reason")}
     order = [labelled["exploited"].desc(), labelled["due_at"], machines.c.hostname_key, *_FINDING]
+    order.append(labelled["reason"].nulls_first())
     return _Explained(listed, {**sortable, "hostname": machines.c.hostname_key}, order, count_with_page=True)
 
 

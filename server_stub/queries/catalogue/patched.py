@@ -5,14 +5,22 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from sqlalchemy import BigInteger, ColumnElement, Double, Text, cast, func, select, type_coerce
+from sqlalchemy import BigInteger, ColumnElement, Double, Text, cast, false, func, or_, select, type_coerce
 
 from protocol.duration import format_duration
-from server_stub.feeds.entries import canonical
 from server_stub.fleet.machines import as_like, hostname_key
 from server_stub.queries import period
 from server_stub.queries.definition import Asked, Parameter, Query
-from server_stub.queries.filters import CHECKER, CVE, HOSTNAME, TAG, package_filter, still_matching, yes_or_no
+from server_stub.queries.filters import (
+    CHECKER,
+    CVE,
+    HOSTNAME,
+    TAG,
+    flaws_in,
+    package_filter,
+    still_matching,
+    yes_or_no,
+)
 from server_stub.store.rows import Rows
 from server_stub.store.settings import load_settings
 from server_stub.store.tables import flaw_lists, patches
@@ -26,8 +34,9 @@ def _has(items: Any, item: str) -> ColumnElement[bool]:
     return func.replace(cast(items, Text), json.dumps(item), "") != cast(items, Text)
 
 
-def with_flaw(id: str) -> ColumnElement[bool]:
-    return patches.c.flaw_list_id.in_(select(flaw_lists.c.id).where(_has(flaw_lists.c.names, canonical(id))))
+def with_flaw(ids: str) -> ColumnElement[bool]:
+    has_one = or_(false(), *(_has(flaw_lists.c.names, id) for id in flaws_in(ids)))
+    return patches.c.flaw_list_id.in_(select(flaw_lists.c.id).where(has_one))
 
 
 _FILTERS: tuple[Parameter, ...] = (

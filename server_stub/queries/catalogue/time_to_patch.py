@@ -11,7 +11,16 @@ from protocol.report import PRIORITIES
 from server_stub.fleet.findings import PATCHED
 from server_stub.queries import period
 from server_stub.queries.definition import Asked, Chart, Query
-from server_stub.queries.filters import CHECKER, HOSTNAME, NAME, TAG, TYPE, blind_machines, cloned_machines
+from server_stub.queries.filters import (
+    CHECKER,
+    HOSTNAME,
+    NAME,
+    TAG,
+    TYPE,
+    blind_machines,
+    cloned_machines,
+    still_matching,
+)
 from server_stub.store.columns import Time
 from server_stub.store.rows import Records
 from server_stub.store.tables import findings, machines
@@ -84,6 +93,6 @@ QUERY = Query(
         *_FILTERS,
     ],
     _rows,
-    warnings=[period.beyond_history, blind_machines, cloned_machines],
+    warnings=[period.beyond_history, blind_machines, cloned_machines, still_matching],
     chart=Chart("Days to patch", "priority", {"median_days": "#2f6fb7", "p90_days": "#b0621a"}),
 )

@@ -6,9 +6,10 @@ from typing import get_args
 
 from fastapi import Response
 from pydantic import BaseModel, Field
-from sqlalchemy import ColumnElement, true
+from sqlalchemy import ColumnElement, Connection, true
 
 from protocol import Status
+from server_stub.findings.needs import lag_warnings
 from server_stub.fleet.findings import EXPLOITED
 from server_stub.fleet.machines import CLONED, has_tag, hostname_contains, machine_rows, no_such_machine
 from server_stub.fleet.reports import opened_report
@@ -37,8 +38,22 @@ class Machine(BaseModel):
     exploited: bool = Field(description="Whether a fix exists for a flaw in CISA's KEV that it has.")
 
 
-class MachineWithReport(Machine):
+class Lag(BaseModel):
+    warnings: list[str] = Field(
+        default_factory=list, description="Only while `exploited` may be out of date."
+    )
+
+
+class Machines(Lag, Envelope[Machine]):
+    pass
+
+
+class MachineWithReport(Lag, Machine):
     report: StoredReport
+
+
+def _lag(connection: Connection) -> dict[str, list[str]]:
+    return {"warnings": warnings} if (warnings := lag_warnings(connection)) else {}
 
 
 def machine_list(
@@ -70,14 +85,14 @@ def machine_list(
     )
 
 
-@router.get("/machines", response_model=Envelope[Machine])
+@router.get("/machines", response_model=Machines)
 def list_machines(
     receiver: ThisReceiver, listing: AskedListing, status: Repeatable, tag: Repeatable, q: Repeatable
 ) -> Response:
     """The fleet, by hostname. `q` is a part of a hostname; `sort=status` puts trouble first."""
     with receiver.database.read() as connection:
         rows = machine_list(machine_status(connection, receiver.clock()), status, tag, q)
-        return listing.respond(connection, rows)
+        return listing.answer(listing.fetch(connection, rows) | _lag(connection), rows.fields)
 
 
 @router.get("/machines/{id}", response_model=MachineWithReport)
@@ -92,4 +107,4 @@ def get_machine(receiver: ThisReceiver, id: PathId) -> Response:
             raise no_such_machine(id)
         machine = row._asdict()
         with opened_report(connection, machine.pop("report_id")) as report:
-            return json_response({**machine, "report": report})
+            return json_response({**machine, "report": report, **_lag(connection)})

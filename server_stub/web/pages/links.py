@@ -25,7 +25,12 @@ def chosen_tags(request: Request) -> list[str]:
 
 def tag_filters(request: Request) -> list[tuple[str, str]]:
     """The chosen tags, as a query takes them."""
-    return [("tag", f"\\{tag}" if tag.startswith("-") else tag) for tag in chosen_tags(request)]
+    return [("tag", as_wanted(tag)) for tag in chosen_tags(request)]
+
+
+def as_wanted(value: str) -> str:
+    """For a query's filter, in which a leading `-` would exclude it."""
+    return f"\\{value}" if value.startswith("-") else value
 
 
 def to(request: Request, place: str, /, **parameters: _Value) -> str:

@@ -57,6 +57,7 @@ def package_page(
             "rows": [(facts[id], step) for id in ids for step in in_steps(rows[id])],
             "leaders": [(one, *patch_first.explain(one)) for one in list(islice(patch_first.leaders(), 5))],
             "worst": connection.execute(flaws_of(package.fix_ids()).limit(2 * _MOST_FLAWS)).all(),
+            "ignoring": 0 if needing else package.ignoring(),
             "commands": package.commands(_MOST_COMMANDS),
             "hostnames": dict(connection.execute(hostnames).all()),
             "counts": count_states(connection, status, which),

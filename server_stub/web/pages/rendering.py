@@ -23,7 +23,7 @@ from server_stub.queries.labels import heading, in_words, label
 from server_stub.store.rows import split_filter
 from server_stub.web.errors import refusal_for
 from server_stub.web.pages.assets import asset_path
-from server_stub.web.pages.links import chosen_tags, root_of, to, to_package, view
+from server_stub.web.pages.links import as_wanted, chosen_tags, root_of, to, to_package, view
 
 HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; "
@@ -107,7 +107,9 @@ _TEMPLATES.filters.update(
     lines=_lines, count_of=_count_of, since=_since, shorten=shorten, number="{:,}".format
 )
 _TEMPLATES.filters.update(chance=chance, severity=SEVERITIES.__getitem__, around_flaws=_FLAW_IN_TEXT.split)
-_TEMPLATES.filters.update(heading=heading, label=label, in_words=in_words, first_in=_first_in)
+_TEMPLATES.filters.update(
+    heading=heading, label=label, in_words=in_words, first_in=_first_in, as_wanted=as_wanted
+)
 _TEMPLATES.globals.update(split_filter=split_filter)
 
 

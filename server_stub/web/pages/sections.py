@@ -11,7 +11,7 @@ from sqlalchemy import BigInteger, Connection, bindparam, func, select
 from protocol.text import shorten
 from server_stub.fleet.deadlines import Deadlines
 from server_stub.fleet.exceptions import accepted
-from server_stub.fleet.findings import IS_UPDATE, OPEN, flaws_of
+from server_stub.fleet.findings import IS_UPDATE, OBSTACLE, OPEN, flaws_of
 from server_stub.fleet.patch_first import MOST_URGENT_FIRST, RATING
 from server_stub.fleet.reports import opened_report
 from server_stub.store.columns import AnyRow, storable
@@ -66,7 +66,8 @@ def in_steps(rows: Iterable[AnyRow]) -> list[list[AnyRow]]:
     groups = defaultdict(list)
     for row in rows:
         step = row.fix_id or (row.current_version, row.new_version, row.type, row.priority)
-        groups[row.checker, row.package, step, row.source, row.place, row.phasing, row.ignored].append(row)
+        state = row.phasing, row.ignored, row.accepted
+        groups[row.checker, row.package, step, row.source, row.place, state].append(row)
     return list(groups.values())
 
 
@@ -110,6 +111,7 @@ def _open_rows(connection: Connection, machine_id: int, now: datetime, most: int
         *RATING,
         Deadlines(connection).shown.label("due_at"),
         accepted(connection, now).label("accepted"),
+        OBSTACLE.label("obstacle"),
         func.row_number().over(partition_by=lists, order_by=MOST_URGENT_FIRST).label("number"),
         func.count().over(partition_by=lists).label("in_all"),
     ).outerjoin_from(findings, fixes, fixes.c.id == _UPDATE.fix_id)

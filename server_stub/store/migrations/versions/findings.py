@@ -363,10 +363,10 @@ def _copy_updates(connection: sa.Connection, tables: dict[str, sa.Table]) -> Non
     same = """machine_id, checker, name, source, current_version, new_version, type, priority, phasing, url,
         ignored, ignored_reason, ignored_until, first_seen_at, resolved_at"""
     position = "instr" if connection.dialect.name == "sqlite" else "strpos"
+    remark = f"{position}(replace(source, ' (as ', ' (inside ') || ' (inside ', ' (inside ')"
     op.execute(
         f"""INSERT INTO findings (id, kind, place, package, security, {same}) SELECT id, 'update',
-        CASE WHEN substr(source, 1, 1) = '/'
-            THEN substr(source, 1, {position}(source || ' (', ' (') - 1) ELSE '' END,
+        CASE WHEN substr(source, 1, 1) = '/' THEN substr(source, 1, {remark} - 1) ELSE '' END,
         coalesce(source_package, name), type = 'security' OR priority = 'critical', {same}
         FROM pending_updates"""
     )

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, bindparam, select
 
 from server_stub.findings.proof import Proof, earliest, is_restart, where
 from server_stub.fleet.deadlines import CLOCKS, earlier, later
-from server_stub.fleet.findings import CHANGE, OPEN, PATCHED
+from server_stub.fleet.findings import CHANGE, IS_FOUND, OPEN, PATCHED
 from server_stub.fleet.installed import INSTALLED
 from server_stub.portions import portions
 from server_stub.store.columns import AnyRow, Id, Time
@@ -32,7 +32,9 @@ _TIMED = select(
     *findings.c["id", "kind", "checker", "place", "package", "current_version"], *findings.c[CLOCKS]
 )
 _TIMED = _TIMED.where(findings.c.machine_id == _MACHINE, findings.c.security_since.is_not(None))
-_PAST = _TIMED.where(~OPEN, ~PATCHED | (findings.c.resolved_at > bindparam("lately")))
+# A service's "old libssl.so" and an image's tag are the same from one occasion to the next.
+_NAMES_A_BUILD = (findings.c.checker != "restart") | IS_FOUND, findings.c.type != "image"
+_PAST = _TIMED.where(~OPEN, *_NAMES_A_BUILD, ~PATCHED | (findings.c.resolved_at > bindparam("lately")))
 _PRESENT = _TIMED.where(
     OPEN, findings.c.package.in_(_PAST.with_only_columns(findings.c.package).correlate(None))
 )

@@ -1,5 +1,6 @@
 """Closing a machine's findings that have ended, each with its proof. Matching must be done."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime
 
@@ -14,6 +15,7 @@ from server_stub.store.database import execute_each
 from server_stub.store.tables import events, findings, fixes
 
 _ROWS_AT_ONCE = 1000
+_UNPROVEN = "not_offered", "not_watched"
 _MACHINE = bindparam("machine", type_=Id)
 _UNCLOSED = findings.c.machine_id == _MACHINE, ~findings.c.closed
 _CONCERNED = or_(
@@ -58,8 +60,7 @@ class Closing:
         still_open = connection.execute(_OPEN, {**own, "packages": [row.package for row in ended]}).all()
         proof = Proof(connection, machine, [*still_open, *ended], self._known)
         kept_by = self._kept_by(machine, proof, ended, still_open)
-        waiting = {id for id, some in kept_by.items() if not all(one.resolved_at for one in some)}
-        execute_each(connection, CHANGE, ({"finding": id, "awaits_restart": True} for id in waiting))
+        waiting = self._note_waiting(kept_by)
         fixed_at = {row.id: _fixed_at(machine, row, kept_by[row.id]) for row in ended if row.patched}
         if connection.scalar(_RESTARTS_UNSEEN, own):
             lately = machine.dated_at - LONGEST_DOUBT
@@ -68,7 +69,7 @@ class Closing:
             }
         spent = {row.id for row in ended if proof.is_idle(row)}
         done = [row for row in ended if row.id not in waiting and row.id not in spent]
-        unseen = {id for id, some in kept_by.items() if any(one.ending == "not_watched" for one in some)}
+        unseen = {id for id, some in kept_by.items() if any(one.ending in _UNPROVEN for one in some)}
         on_time = proof.write((row, fixed_at[row.id]) for row in done if row.patched and row.id not in unseen)
         closed = ({"finding": row.id, "closed": True, "on_time": on_time.get(row.id)} for row in done)
         execute_each(connection, CHANGE, closed)
@@ -76,20 +77,31 @@ class Closing:
             connection.execute(findings.delete().where(findings.c.id.in_(gone)))
         return not (is_cut and (done or spent))
 
+    def _note_waiting(self, kept_by: dict[int, list[AnyRow]]) -> set[int]:
+        """Gives the ids of those whose old version is still there."""
+        held = {id: [one for one in some if not one.resolved_at] for id, some in kept_by.items()}
+        flags = {id: any(map(is_restart, some)) for id, some in held.items() if some}
+        execute_each(self._connection, CHANGE, ({"finding": id, "awaits_restart": flags[id]} for id in flags))
+        return set(flags)
+
     def _kept_by(
         self, machine: AnyRow, proof: Proof, ended: Sequence[AnyRow], still_open: Sequence[AnyRow]
     ) -> dict[int, list[AnyRow]]:
         """By each patched finding's id, those that have kept its old version there: a restart that is due,
         or another binary of its source. They too may have ended by now."""
-        kept_by = {row.id: proof.same_version_left(row) for row in ended if row.patched}
+        binaries = {row.id: proof.same_version_left(row) for row in ended if row.patched}
+        restarts = defaultdict(list)
         others = [*still_open, *filter(is_restart, ended)]
         successions = list(successors(self._connection, machine, proof, ended, others))
         hand_on(self._connection, (one for one in successions if not one[0].resolved_at))
         for row, before in successions:
             for one in before if is_restart(row) else ():
                 if one.patched and (not row.resolved_at or row.resolved_at > one.resolved_at):
-                    kept_by[one.id].append(row)
-        return kept_by
+                    restarts[one.id].append(row)
+        return {
+            id: [*some, *(row for one in (id, *(other.id for other in some)) for row in restarts[one])]
+            for id, some in binaries.items()
+        }
 
 
 def _fixed_at(machine: AnyRow, row: AnyRow, kept_by: Sequence[AnyRow]) -> datetime:

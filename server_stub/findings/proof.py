@@ -46,7 +46,7 @@ class Proof:
 
     def same_version_left(self, ended: AnyRow) -> list[AnyRow]:
         """The findings of its package's other binaries, or of other services, that had its version longer."""
-        kinds = ["restart"] if ended.kind == "restart" else ["update", "step"]
+        kinds = ["restart"] if ended.kind == "restart" else ["update", "step", "part"]
         left = (one for one in self._left(ended, ended.resolved_at) if one.first_seen_at <= ended.resolved_at)
         return [one for one in left if one.kind in kinds and one.current_version == ended.current_version]
 

@@ -115,14 +115,16 @@ def retire_machine(connection: Connection, machine_id: int, now: datetime) -> No
     retired = {"retired_at": func.coalesce(machines.c.retired_at, literal(now, Time)), "body_hash": None}
     this = machines.update().where(machines.c.id == machine_id)
     _change(connection, machine_id, this.values(retired))
-    own = findings.update().where(findings.c.machine_id == machine_id, ~findings.c.closed)
-    connection.execute(own.where(OPEN).values(resolved_at=now, ending="not_watched", closed=True))
+    unclosed = findings.c.machine_id == machine_id, ~findings.c.closed
+    own = findings.update().where(*unclosed)
     connection.execute(own.where(findings.c.awaits_restart).values(closed=True))
-    if connection.scalar(select(exists().where(findings.c.machine_id == machine_id, ~findings.c.closed))):
-        unsettled = func.coalesce(
-            machines.c.unsettled_since, literal(now, Time)
-        )  # for a proof that was put off
-        connection.execute(this.values(unsettled_since=unsettled))
+    # What has ended before may yet get its proof.
+    waits = connection.scalar(select(exists().where(*unclosed, ~OPEN)))
+    connection.execute(own.where(OPEN).values(resolved_at=now, ending="not_watched", closed=not waits))
+    if waits:
+        connection.execute(
+            this.values(unsettled_since=func.coalesce(machines.c.unsettled_since, literal(now, Time)))
+        )
     for table in places, hints, events:
         connection.execute(table.delete().where(table.c.machine_id == machine_id))
     note_changed_history(connection, machine_id)

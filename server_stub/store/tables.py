@@ -299,7 +299,7 @@ findings = _numbered(
     Column("ended_by", BigInteger),  # the report
     *_optional(Time, "security_since critical_since"),  # these start its deadline
     Column("offered_since", Time),  # a newer version, where the one before fixed no exploited flaw
-    *_flags("awaits_restart"),  # it has ended, and the old version stayed: running, or as another binary
+    *_flags("awaits_restart"),  # it has ended, and the old version still ran
     *_flags("closed"),  # it has ended, and `patches` has the proof if there is any
     Column("on_time", Boolean),
     Index("findings_by_machine", "machine_id", "resolved_at"),

@@ -30,9 +30,9 @@ def after(fleet, days, *checkers, **fields):
     fleet.send(*checkers, system=DEBIAN, **fields)
 
 
-def restarts(*services):
+def restarts(*services, old="1-1"):
     due = (update(name, "old libcurl.so", "libcurl 3-1", type="security") for name in services)
-    running = inventory("deb", ("libcurl", "1-1", "curl", "", "running"), sources=list(services))
+    running = inventory("deb", ("libcurl", old, "curl", "", "running"), sources=list(services))
     return checker(*due, name="restart", inventory=[running] if services else None)
 
 
@@ -71,6 +71,58 @@ def test_the_proof_waits_for_the_last_binary(fleet, lags):
     assert proof(fleet) == [([FLAW], 41, False)]
 
 
+def binaries(installed, **pending):
+    """libcurl has the version `installed`. Each keyword is a binary's name, with its update's versions."""
+    updates = (deb(name, *versions, "curl", type="security") for name, versions in pending.items())
+    return apt(*updates, installed=[("libcurl", installed, "curl")])
+
+
+def test_the_proof_waits_for_the_restart_after_the_last_binary(fleet):
+    step = "1-1", "3-1"
+    after(fleet, 0, binaries("1-1", libcurl=step, curl=step), restarts())
+    after(fleet, 1, binaries("3-1", curl=step), restarts())
+    after(fleet, 9, NEW, restarts("a.service"))
+    after(fleet, 30, NEW, restarts())
+    assert proof(fleet, package="curl") == [([], 40, False)]
+
+
+@pytest.mark.parametrize("retired", [False, True])
+def test_a_binary_that_is_never_updated_leaves_its_source_without_proof(fleet, retired):
+    step = "1-1", "3-1"
+    after(fleet, 0, binaries("1-1", libcurl=step, curl=step))
+    after(fleet, 1, binaries("3-1", curl=step))
+    if retired:
+        fleet.change(retire_machine, 1, fleet.wait(days=1))
+        load(fleet)
+    else:
+        after(fleet, 1, apt(installed=[("libcurl", "3-1", "curl"), ("curl", "1-1")]))
+    assert proof(fleet) == []
+
+
+def test_a_binary_that_stays_behind_does_not_date_the_restart_for_a_later_fix(fleet):
+    after(fleet, 0, binaries("1-1", libcurl=("1-1", "2-1"), curl=("1-1", "2-1")), restarts())
+    after(fleet, 0.5, binaries("2-1", curl=("1-1", "2-1")), restarts("a.service"))
+    after(fleet, 0.5, binaries("2-1", curl=("1-1", "2-1")), restarts())
+    after(fleet, 59, binaries("2-1", libcurl=("2-1", "3-1"), curl=("1-1", "3-1")), restarts())
+    after(fleet, 1, binaries("3-1", curl=("1-1", "3-1")), restarts("a.service", old="2-1"))
+    assert deadlines(fleet)["a.service"] == (60, 90)
+
+
+@pytest.mark.parametrize(
+    "due",
+    [
+        restarts("a.service"),
+        checker(update("db", "16", "17", type="image", priority="critical"), name="docker"),
+    ],
+    ids=["a service", "a moving tag"],
+)
+def test_the_same_words_on_another_occasion_have_a_deadline_of_their_own(fleet, due):
+    after(fleet, 0, NEW, due)
+    after(fleet, 1, NEW, checker(name=due["name"]))
+    after(fleet, 1, NEW, due)
+    assert [since for since, _ in deadlines(fleet).values()] == [2]
+
+
 def test_switching_the_check_for_restarts_off_is_no_restart(fleet):
     know_the_flaw(fleet)
     after(fleet, 0, PENDING, restarts())
@@ -78,7 +130,7 @@ def test_switching_the_check_for_restarts_off_is_no_restart(fleet):
     after(fleet, 1, NEW)
     assert (proof(fleet), deadlines(fleet)) == ([], {})
     after(fleet, 1, NEW, restarts("a.service"))
-    assert deadlines(fleet) == {"curl": (0, 30), "a.service": (0, 30)}
+    assert deadlines(fleet) == {"curl": (0, 30), "a.service": (3, 33)}
     after(fleet, 1, NEW, restarts())
     assert proof(fleet, package="curl") == [([FLAW], 4, True)]
 

@@ -39,7 +39,8 @@ _ADD_EVENTS = events.insert().from_select(
         bindparam("due", type_=Time),
     ).where(_THESE),
 )
-_STOP_CLOCKS = findings.update().where(_THESE).values({**dict.fromkeys(CLOCKS), "first_seen_at": _NOW})
+_STOP_CLOCKS = findings.update().where(_THESE).values(dict.fromkeys(CLOCKS))
+_START_ANEW = _STOP_CLOCKS.values(first_seen_at=_NOW)
 _MAY_BE_EXPLOITED = fixes.c.exploited_since.is_not(None) | (~fixes.c.rated & fixes.c.worst_id.is_(None))
 _NOTE_OFFER = findings.update().values(offered_since=_NOW)
 _NOTE_OFFER = _NOTE_OFFER.where(_THESE, ~exists().where(fixes.c.id == findings.c.fix_id, _MAY_BE_EXPLOITED))
@@ -111,6 +112,9 @@ class Comparison:
         seen = new.checks.looked - {"restart"}
         others = ((id, to) for id, to in moved.items() if id not in self._steps)
         self._parts = {id: to for id, to in others if known[id].fix_id and known[id].checker in seen}
+        # If a flaw has outlasted the install, the part hands its deadline back.
+        regular = (id for id in moved if not self._changed[id].security)
+        self._no_longer_due = [id for id in regular if id in self._parts or not self._changed[id].fix_id]
         left = sorted(known.keys() - self._ended.keys())
         self._dropped += left[: max(len(left) + len(self._added) - MOST_OPEN, 0)]
 
@@ -170,7 +174,9 @@ class Comparison:
         note_steps(self._connection, "step", self._steps, dated_at)
         note_steps(self._connection, "part", self._parts, dated_at)
         for some_ids in portions(self._steps, 1000):
-            self._connection.execute(_STOP_CLOCKS, {"ids": some_ids, "now": dated_at})
+            self._connection.execute(_START_ANEW, {"ids": some_ids, "now": dated_at})
+        for some_ids in portions(self._no_longer_due, 1000):
+            self._connection.execute(_STOP_CLOCKS, {"ids": some_ids})
         for some_ids in portions(self._newer, 1000):
             self._connection.execute(_NOTE_OFFER, {"ids": some_ids, "now": dated_at})
         for names in portions(self._unproven, 1000):

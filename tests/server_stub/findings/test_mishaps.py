@@ -220,6 +220,17 @@ def test_a_newer_offer_does_not_postpone_an_exploited_fix(fleet, lags):
     assert deadlines(fleet) == {"curl": (0, 7)}
 
 
+@pytest.mark.parametrize(("installed", "since"), [("3-1", 41), ("2-1", 0)])
+def test_a_new_flaw_has_its_own_deadline_once_the_old_one_is_gone_from_an_update(fleet, installed, since):
+    know_the_flaw(fleet)
+    for version in "1-1", installed:
+        after(fleet, 0, apt(deb("libcurl", version, "9-1", "curl")))
+        fleet.wait(days=1)
+    fleet.wait(days=39)
+    load(fleet, debian=[feeds.debian(FLAW, "curl", "3-1"), feeds.debian(OTHER, "curl", "9-1")])
+    assert deadlines(fleet) == {"curl": (since, since + 30)}
+
+
 def test_a_record_that_is_withdrawn_takes_its_deadline_with_it(fleet):
     know_the_flaw(fleet)
     after(fleet, 0, apt(deb("libcurl", "1-1", "3-1", "curl")))

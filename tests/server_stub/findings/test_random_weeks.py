@@ -25,6 +25,7 @@ class Judge:
     def __init__(self, world):
         self.world, self.fleet, self.reader = world, world.fleet, Visitor(world.fleet, world.fleet.reader)
         self.told, self.since, self.proven, self.owed = Counter(), {}, Counter(), set()
+        self.found, self.clean_at = set(), {}
 
     def check(self):
         have = {cve: self.check_flaw(cve) for cve in self.world.flaws}
@@ -42,6 +43,7 @@ class Judge:
         self.check_proof(have)
         self.check_clone()
         self.check_overdue(listed)
+        self.check_starts()
 
     def check_flaw(self, cve):
         """Gives the machines with a finding for it. A container has one only beside a newer image."""
@@ -129,6 +131,22 @@ class Judge:
                 is_ignored = package in one.ignored or one.failing  # a failed check keeps an old rule
                 if old and one.name in listed[cve] - self.world.shared and not is_ignored:
                     assert (one.name, package) in late
+
+    def check_starts(self):
+        """No deadline dates from before a time when the package was in order."""
+        world, names = self.world, {"nginx.service": "openssl", "app": "musl"}
+        listed = {
+            (name, names.get(one, one)) for name, one in rows(self.fleet, "findings", "hostname package")
+        }
+        for one in world.machines:
+            for package, version in one.installed.items():
+                if (one.name, package) in listed or one.failing:
+                    self.found.add((one.name, package, version))
+                elif (one.name, package, version) not in self.found:
+                    self.clean_at[one.name, package] = self.fleet.now
+        for name, one, since in rows(self.fleet, "overdue", "hostname package urgent_since", within_days=9):
+            if name not in world.shared and (clean_at := self.clean_at.get((name, names.get(one, one)))):
+                assert time_of(since) >= clean_at
 
 
 @pytest.mark.parametrize("seed", [111, pytest.param(3, marks=pytest.mark.system)])

@@ -1,4 +1,4 @@
-"""Where a fleet is awkward, the pages and queries still agree, and a count is what its link shows."""
+"""Where a fleet is awkward, the pages and queries still agree."""
 
 import html
 import re
@@ -95,15 +95,13 @@ def test_a_package_does_not_take_the_reason_of_a_container_with_its_name(fleet, 
     assert {name: "image" in reason for name, reason in reasons} == {"apt": False, "docker": True}
 
 
-def test_a_count_is_what_its_link_shows(fleet, reader):
-    send(fleet, "a", apt(fix(), fix(name="-client")))
-    send(fleet, "bc", apt(fix("2-1")))
-    for page, count in (
-        ("/", r'>1 machine<span class="unseen"> waiting'),
-        ("/updates", ' aria-label="1 machine with -c'),
-    ):
-        link = html.unescape(re.search(rf'href="\.(/[^"]*)"{count}', reader.html(page))[1])
-        assert [row.split()[0] for row in reader.rows(link)] == ["a"]
+def test_a_reasons_count_is_what_its_link_shows(fleet, reader):
+    send(fleet, "a", apt(fix(), name="-own"))
+    send(fleet, "bc", apt(fix("2-1"), name="-own"))
+    link = re.search(
+        r'href="\.\.(/[^"]*)">1 machine<span class="unseen"> with', reader.html("/packages/nghttp2")
+    )
+    assert [row.split()[0] for row in reader.rows(html.unescape(link[1]))] == ["a"]
 
 
 def test_a_reason_claims_no_more_flaws_than_each_of_its_machines_has(fleet, reader):

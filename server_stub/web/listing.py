@@ -34,6 +34,9 @@ class Envelope(BaseModel, Generic[Item]):
         default_factory=dict,
         description="`first`, `prev`, `next` and `last`, relative to the request. Only with other pages.",
     )
+    warnings: list[str] = Field(
+        default_factory=list, description="Only where the list may not be the whole truth."
+    )
 
 
 @dataclass(frozen=True)

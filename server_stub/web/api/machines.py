@@ -38,18 +38,11 @@ class Machine(BaseModel):
     exploited: bool = Field(description="Whether a fix exists for a flaw in CISA's KEV that it has.")
 
 
-class Lag(BaseModel):
+class MachineWithReport(Machine):
+    report: StoredReport
     warnings: list[str] = Field(
         default_factory=list, description="Only while `exploited` may be out of date."
     )
-
-
-class Machines(Lag, Envelope[Machine]):
-    pass
-
-
-class MachineWithReport(Lag, Machine):
-    report: StoredReport
 
 
 def _lag(connection: Connection) -> dict[str, list[str]]:
@@ -85,7 +78,7 @@ def machine_list(
     )
 
 
-@router.get("/machines", response_model=Machines)
+@router.get("/machines", response_model=Envelope[Machine])
 def list_machines(
     receiver: ThisReceiver, listing: AskedListing, status: Repeatable, tag: Repeatable, q: Repeatable
 ) -> Response:

@@ -1,11 +1,25 @@
 """One package across the fleet: who needs it, who has which version, and the commands that they suggest."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
+from heapq import nsmallest
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, CompoundSelect, Connection, and_, case, exists, func, select, union
+from sqlalchemy import (
+    ColumnElement,
+    CompoundSelect,
+    Connection,
+    and_,
+    case,
+    cast,
+    exists,
+    func,
+    literal,
+    select,
+    union,
+    union_all,
+)
 
 from server_stub.ecosystems import ecosystem_of
 from server_stub.ecosystems.orders import dpkg
@@ -14,13 +28,12 @@ from server_stub.fleet.exceptions import accepted
 from server_stub.fleet.findings import IS_UPDATE, LISTED, OBSTACLE, OPEN, any_row, on_machines, open_named
 from server_stub.fleet.installed import INSTALLED, among
 from server_stub.fleet.patch_first import MOST_URGENT_FIRST, RATING
-from server_stub.store.columns import AnyRow, AnySelect
+from server_stub.store.columns import AnyRow, AnySelect, AnyText
 from server_stub.store.rows import for_one_page
 from server_stub.store.tables import findings, fixes, hints, machines, packages, places
 
 _MOST_SOURCES = 10
 _MOST_ROWS = 100  # of one machine
-_MOST_HELD = 50_000  # pairs of a version and a machine
 
 _WITH_FIX = findings.outerjoin(fixes, fixes.c.id == findings.c.fix_id)
 _IS_NEEDED = (IS_UPDATE & ~findings.c.ignored) | LISTED
@@ -138,12 +151,12 @@ class Package:
                 found[checker, text].machine_ids.append(machine_id)
         return list(found.values())
 
-    def versions(self) -> list[Version]:
-        """The oldest first. Of a machine without an inventory, only its pending update tells."""
+    def versions(self, most: int) -> list[Version]:
+        """The oldest. Of a machine without an inventory, only its pending update tells."""
         is_source = self.name in self.sources
         named = (packages.c.source_package if is_source else packages.c.name) == self.name
         where = case((packages.c.is_running, "running"), else_=places.c.kind)
-        installed = select(packages.c.version, where, places.c.machine_id, packages.c.release)
+        installed = select(packages.c.version, where.label("kind"), places.c.machine_id)
         installed = installed.select_from(INSTALLED).where(
             among(self._connection, named),
             (places.c.machine_id + 0).in_(select(machines.c.id).where(self._which)),
@@ -153,28 +166,21 @@ class Package:
             places.c.checker == findings.c.checker,
             places.c.inventory_id.is_not(None),
         )
-        listed = select(*findings.c["current_version", "machine_id"]).where(
+        listed = select(findings.c.current_version, literal(""), findings.c.machine_id).where(
             self.own, IS_UPDATE, findings.c.checker != "restart", ~has_one | (findings.c.type == "image")
         )
         listed = listed if is_source else listed.where(findings.c.name == self.name)
-        found: dict[str, dict[str, set[int]]] = defaultdict(lambda: defaultdict(set))
-        releases = set()
-        for version, kind, machine_id, release in self._some(installed):
-            found[version][kind].add(machine_id)
-            releases.add(release)
-        for version, machine_id in self._some(listed):
-            found[version][""].add(machine_id)
-        return [
-            Version(version, *held)
-            for version in in_version_order(found, releases - {None})
-            for held in sorted(found[version].items(), reverse=True)
-        ]
-
-    def _some(self, rows: AnySelect) -> Iterable[AnyRow]:
-        return self._connection.execute(rows.distinct().limit(_MOST_HELD)).all()
+        held = union_all(installed, listed).subquery().c
+        rows = select(held.version, held.kind, func.aggregate_strings(cast(held.machine_id, AnyText), " "))
+        rows = rows.group_by(held.version, held.kind).order_by(held.kind.desc())
+        releases = select(packages.c.release).where(named, packages.c.release.is_not(None)).distinct()
+        age = _version_order(self._connection.scalars(releases))
+        with self._connection.execute(rows.execution_options(yield_per=1000)) as found:
+            oldest = nsmallest(most, found, key=lambda row: age(row.version))
+        return [Version(version, kind, set(map(int, ids.split()))) for version, kind, ids in oldest]
 
 
-def in_version_order(versions: Iterable[str], releases: set[str]) -> list[str]:
+def _version_order(releases: Iterable[str]) -> Callable[[str], tuple[Any, ...]]:
     """dpkg's order is the nearest to a general one. What is no version comes last."""
     orders = {ecosystem_of(release).order for release in releases}
     order = orders.pop() if len(orders) == 1 else lambda version: dpkg(version.removeprefix("v"))
@@ -183,4 +189,4 @@ def in_version_order(versions: Iterable[str], releases: set[str]) -> list[str]:
         place = order(version) if version.isascii() else None
         return (True, version) if place is None else (False, place, version)
 
-    return sorted(versions, key=key)
+    return key

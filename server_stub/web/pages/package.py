@@ -52,7 +52,7 @@ def package_page(
         rows = package.findings_on(ids)
         patch_first = PatchFirst(connection, package.own, ~package.is_accepted)
         hostnames = select(*machines.c["id", "hostname"]).where(which).order_by(machines.c.hostname_key)
-        versions = package.versions()
+        versions = package.versions(_MOST_VERSIONS + 1)
         shown = {
             "rows": [(facts[id], step) for id in ids for step in in_steps(rows[id])],
             "leaders": [(one, *patch_first.explain(one)) for one in list(islice(patch_first.leaders(), 5))],

@@ -165,6 +165,18 @@ def test_versions_are_in_their_own_order(the_news, fleet, reader):
     assert versions("tool") == ["v9", "v10", "latest"]
 
 
+@pytest.mark.system
+def test_one_machines_many_versions_hide_no_other_machines_older_one(fleet, reader):
+    many = (("tool", f"1.0.{number}") for number in range(50_001))
+    fleet.send(checker(name="npm", inventory=[inventory("npm", *many, sources=["/srv/a"])]))
+    old = inventory("npm", ("tool", "0.1.0"), sources=["/srv/a"])
+    for hostname in "web-02", "web-03":
+        fleet.send(checker(name="npm", inventory=[old]), hostname=hostname)
+    text = reader.text("/packages/tool")
+    assert "Every place 0.1.0 2 machines" in text and "These are only the oldest." in text
+    assert "1.0.58 1 machine" in text and "1.0.59 " not in text
+
+
 def test_every_name_leads_to_its_own_page(fleet, reader):
     names = ["@babel/core", "..", "a/../b", "a//b/", "50% off?#", "Ünï cödé", "c++", "a\\b"]
     fleet.send(checker(*map(update, names)))

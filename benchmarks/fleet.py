@@ -66,6 +66,7 @@ def _reading(reader: Reader) -> dict[str, float]:
         *(f"{key}/run" for key in ("time_to_patch", "status_trend")),
         "patch_first/run?tag=prod",
         "overdue/run?within_days=30",
+        f"overdue/run?within_days=30&cve={_flaws_of(reader, 'curl')[0]}",
         *(f"vulnerability/run?id={_flaws_of(reader, package)[0]}" for package in ("curl", "linux")),
         "installed/run?name=openssl",
         "installed/run?name=libssh*&version=*deb12u12",

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from itertools import groupby
 from typing import NamedTuple
 
@@ -47,6 +48,7 @@ MOST_URGENT_FIRST = (
 
 _IS_CRITICAL = findings.c.priority == literal("critical", literal_execute=True)
 _FLAW = select(flaws).where(flaws.c.id == bindparam("id"))
+_HAS = {True: fixes.c.id.in_(fixes_of(flaws.c.name == bindparam("flaw"))), False: fixes.c.flaw_count == 0}
 
 
 class Leader(NamedTuple):
@@ -73,6 +75,8 @@ class PatchFirst:
             LISTED,
             *chosen,
         )
+        # Each runs once a package, and takes longer to build than to run.
+        self._counted, self._kept = cache(self._counting), cache(self._kept_away)
 
     def count(self) -> int:
         rows = select(fixes.c.package, findings.c.checker).where(*self._listed).distinct().subquery()
@@ -108,7 +112,7 @@ class PatchFirst:
             (row, first[row.package, row.checker])
             for flaw, first in by_flaw.items()
             for some in portions({package for package, _ in first}, 500)
-            for row in self._connection.execute(self._counted(flaw).where(fixes.c.package.in_(some)))
+            for row in self._connection.execute(self._counted(bool(flaw)), {"flaw": flaw, "packages": some})
             if (row.package, row.checker) in first
         ]
         counted.sort(key=lambda pair: _place_among_equals(*pair))
@@ -126,7 +130,7 @@ class PatchFirst:
             for row, fix in counted
         ]
 
-    def _counted(self, flaw: str | None) -> AnySelect:
+    def _counting(self, has_flaw: bool) -> AnySelect:
         """Without a flaw, the reason is whether the updates are critical."""
         rows = select(
             fixes.c.package,
@@ -137,17 +141,21 @@ class PatchFirst:
             func.min(EXPOSURE).label("exposure"),
             func.min(fixes.c.flaw_count).label("fewest_flaws"),
         )
-        groups = fixes.c.package, findings.c.checker, *([] if flaw else [_IS_CRITICAL])
-        return rows.where(*self._listed, _has(flaw)).group_by(*groups)
+        groups = fixes.c.package, findings.c.checker, *([] if has_flaw else [_IS_CRITICAL])
+        named = fixes.c.package.in_(bindparam("packages"))
+        return rows.where(*self._listed, _HAS[has_flaw], named).group_by(*groups)
+
+    def _kept_away(self, has_flaw: bool, critical: bool) -> AnySelect:
+        kept = select(OBSTACLE.label("obstacle"), findings.c.machine_id).distinct()
+        own = fixes.c.package == bindparam("package"), findings.c.checker == bindparam("checker")
+        kept = kept.where(*self._listed, *own, _HAS[has_flaw], OBSTACLE.is_not(None))
+        return kept.where(_IS_CRITICAL) if critical and not has_flaw else kept
 
     def explain(self, leader: Leader) -> tuple["AnyRow | None", str, int]:
         """Its worst flaw, the reason, and on how many of its machines something keeps the fix away."""
         worst = self._connection.execute(_FLAW, {"id": leader.fix.worst_id}).first()
-        kept = select(OBSTACLE.label("obstacle"), findings.c.machine_id).distinct()
-        kept = kept.where(*self._of(leader), _has(leader.fix.flaw), OBSTACLE.is_not(None))
-        if not leader.fix.flaw and leader.critical:
-            kept = kept.where(_IS_CRITICAL)
-        pairs = self._connection.execute(kept).all()
+        values = {"flaw": leader.fix.flaw, "package": leader.package, "checker": leader.checker}
+        pairs = self._connection.execute(self._kept(bool(leader.fix.flaw), leader.critical), values).all()
         counts = sorted(Counter(obstacle for obstacle, _ in pairs).items())
         varies = leader.fewest_flaws < leader.fix.flaw_count
         reason = reason_for(leader.fix, worst, leader.checker, critical=leader.critical, up_to=varies)
@@ -159,19 +167,12 @@ class PatchFirst:
         is_listed = exists().where(*self._listed, findings.c.checker == leader.checker)
         return flaws_of(select(fixes.c.id).where(is_listed, fixes.c.package == leader.package))
 
-    def _of(self, leader: Leader) -> tuple[ColumnElement[bool], ...]:
-        return *self._listed, fixes.c.package == leader.package, findings.c.checker == leader.checker
-
 
 def _place_among_equals(row: AnyRow, fix: AnyRow) -> tuple[object, ...]:
     """The hosts' own word decides only where no feed has a score."""
     is_scored = fix.exploited or fix.epss is not None or fix.severity is not None
     by_hosts = () if is_scored else (row.regular, row.priority)
     return *by_hosts, row.exposure, -row.machines, row.regular, row.priority, *row[:2], fix.flaw or "~"
-
-
-def _has(flaw: str | None) -> ColumnElement[bool]:
-    return fixes.c.id.in_(fixes_of(flaws.c.name == flaw)) if flaw else fixes.c.flaw_count == 0
 
 
 def reason_for(

@@ -71,7 +71,7 @@ def ranked_packages(*chosen: ColumnElement[bool]) -> Rows:
 def add_details(connection: Connection, packages: Sequence[Record], *chosen: ColumnElement[bool]) -> None:
     """To rows of `ranked_packages`: their commonest `versions`, and their worst flaw as `flaws`."""
     own = PENDING, findings.c.name.in_([one["name"] for one in packages]), *chosen
-    worst = select(flaws.c.name.label("flaw")).where(
+    worst = select(flaws.c.name.label("flaw"), _MACHINES.label("machines")).where(
         fixes.c.id == findings.c.fix_id, flaws.c.id == fixes.c.worst_id
     )
     for field, rows, order, most in (
@@ -80,7 +80,6 @@ def add_details(connection: Connection, packages: Sequence[Record], *chosen: Col
     ):
         numbered = rows.add_columns(
             *_PACKAGE,
-            _MACHINES.label("machines"),
             func.count().over(partition_by=list(_PACKAGE)).label("in_all"),
             func.row_number().over(partition_by=list(_PACKAGE), order_by=order).label("number"),
         )

@@ -50,7 +50,9 @@ class Rows:
             return list(self.read(connection, sort, part)), self.count(connection)
         counting = replace(self, statement=self.statement.add_columns(func.count().over().label("in_all")))
         records = list(counting.read(connection, sort, part))
-        return records, records[0]["in_all"] if records else self.count(connection)
+        if records:
+            return records, records[0]["in_all"]
+        return [], self.count(connection) if part.start else 0
 
     def read(
         self, connection: Connection, sort: Sequence[str], part: slice | None = None

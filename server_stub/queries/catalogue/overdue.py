@@ -3,17 +3,18 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
-from functools import lru_cache, partial
 
 from sqlalchemy import ColumnElement, Connection, cast, exists, func, or_, select
 
 from protocol.text import plural
 from server_stub.fleet.deadlines import Deadlines
+from server_stub.fleet.described import describe
 from server_stub.fleet.exceptions import accepted
-from server_stub.fleet.findings import OBSTACLE, OBSTACLES, any_row, flaws_of
+from server_stub.fleet.findings import OBSTACLE, OBSTACLES, any_row
 from server_stub.fleet.machines import CLONED
-from server_stub.fleet.patch_first import RANK, RATING, reason_for
+from server_stub.fleet.patch_first import reason_for
 from server_stub.fleet.status import machine_status
+from server_stub.portions import portions
 from server_stub.queries.definition import Asked, Parameter, Query
 from server_stub.queries.filters import (
     CHECKER,
@@ -26,9 +27,9 @@ from server_stub.queries.filters import (
     feeds_at_fault,
 )
 from server_stub.queries.period import length_in
-from server_stub.store.columns import AnyRow, AnySelect, AnyText
+from server_stub.store.columns import AnySelect, AnyText
 from server_stub.store.rows import Record, Rows
-from server_stub.store.tables import findings, fixes, flaws, machines, places
+from server_stub.store.tables import findings, fixes, machines, places
 
 _FILTERS = HOSTNAME, TAG, PACKAGE, CVE, EXPLOITED, CHECKER
 _WITHIN = Parameter(
@@ -47,22 +48,12 @@ class _Explained(Rows):
     def read(
         self, connection: Connection, sort: Sequence[str], part: slice | None = None
     ) -> Iterator[Record]:
-        described = lru_cache(256)(partial(_describe, connection))
-        for record in super().read(connection, sort, part):
-            fix, worst, cves = described(frozenset(map(int, record["cves"].split())))
-            reason = reason_for(fix, worst, record["checker"], critical=record["critical"])
-            obstacle = f" Still open, as {OBSTACLES[record['reason']]}." if record["reason"] else ""
-            yield record | {"cves": cves, "reason": reason + obstacle}
-
-
-def _describe(connection: Connection, ids: frozenset[int]) -> tuple[AnyRow, "AnyRow | None", list[str]]:
-    these = fixes.c.id.in_(ids)
-    fix = connection.execute(
-        select(*RATING).where(these).order_by(*RANK, fixes.c.flaw_count.desc()).limit(1)
-    ).one()
-    worst = connection.execute(select(flaws).where(flaws.c.id == fix.worst_id)).first()
-    names = connection.scalars(flaws_of(select(fixes.c.id).where(these)).with_only_columns(flaws.c.name))
-    return fix, worst, list(dict.fromkeys(names.all()))
+        for some in portions(super().read(connection, sort, part), 200):
+            ids = [frozenset(map(int, record["cves"].split())) for record in some]
+            for record, (fix, worst, cves) in zip(some, describe(connection, ids), strict=True):
+                reason = reason_for(fix, worst, record["checker"], critical=record["critical"])
+                obstacle = f" Still open, as {OBSTACLES[record['reason']]}." if record["reason"] else ""
+                yield record | {"cves": cves, "reason": reason + obstacle}
 
 
 def _grouped(asked: Asked, which: ColumnElement[bool]) -> AnySelect:

@@ -48,7 +48,7 @@ def updates_page(
     with receiver.database.read() as connection:
         rows = ranked_packages(*chosen)
         listed, total = rows.page(connection, (), part := page_of(MAX_INTEGER, page, _SIZE))
-        if not listed:
+        if total and not listed:
             listed, total = rows.page(connection, (), part := page_of(total, page, _SIZE))
         add_details(connection, listed, *tagged)
         states = count_states(connection, machine_status(connection, now), with_any_tag(tags))

@@ -165,3 +165,27 @@ def test_a_binarys_name_finds_its_source(fleet):
     assert rows(fleet, "overdue", "package", package="libopenssl") == ["openssl"]
     send(fleet)
     assert rows(fleet, "patched", "package", package="libopenssl") == ["openssl"]
+
+
+def test_each_row_has_its_own_flaws_also_beyond_the_first_portion(fleet):
+    others = [fix(f"other{number:03}") for number in range(250)]
+    send(fleet, fix("nghttp2"), *others, fix("openssl"), fix("zlib"))
+    load(
+        fleet,
+        debian=[debian(EXPLOITED, "nghttp2", "2-1"), *(debian(id, "zlib", "2-1") for id in (SSL, LESSER))],
+    )
+    found = dict(rows(fleet, "overdue", "package cves", within_days=30, size=1000))
+    assert len(found) == 253
+    assert {name: cves for name, cves in found.items() if cves} == {
+        "nghttp2": [EXPLOITED],
+        "zlib": [LESSER, SSL],
+    }
+
+
+def test_a_page_beyond_the_last_still_has_the_total(fleet):
+    send(fleet, fix("nghttp2"), fix("openssl"))
+    totals = [
+        run(fleet, "overdue", within_days=days, page=page)["page"]["total"]
+        for days, page in ((30, 1), (0, 0))
+    ]
+    assert totals == [2, 0]

@@ -104,6 +104,7 @@ def _record(app: Path, packages: list[Path]) -> None:
 def _composer(app: Path, version: str) -> list[Path]:
     names = [f"lab/package-{number}" for number in range(100)]
     write_project(app, {name: {"version": version, "description": "x" * 2000} for name in names})
+    (app / "vendor/autoload.php").touch()  # as `composer install` does
     return [app / "vendor" / name for name in names]
 
 

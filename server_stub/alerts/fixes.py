@@ -1,11 +1,12 @@
 """The news of security fixes: one is first seen, has reached further machines, or is installed everywhere."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
+from itertools import groupby
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Subquery, and_, case, exists, func, literal, select, tuple_
+from sqlalchemy import ColumnElement, Connection, and_, case, cast, exists, func, literal, select, tuple_
 
 from protocol.text import plural, printable, redact
 from server_stub.alerts.audience import Audience
@@ -13,17 +14,19 @@ from server_stub.alerts.message import GOOD, PRESSING, ROUTINE, Machines, News, 
 from server_stub.alerts.uptime import WEEK, Moment
 from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN, PATCHED, PATCHES, any_row
 from server_stub.notify.markup import FENCE
-from server_stub.store.columns import AnyRow, AnySelect, Time
+from server_stub.store.columns import AnyRow, AnySelect, AnyText, Time
 from server_stub.store.tables import events, findings, hints, machines, told
 
 _MOST_FIXES = 50
 _MOST_HINTS = 3
 _LONGEST_HINT = 4000
 _PAGE = "/?status=security"
+_FIRST, _FURTHER, _ENDED = range(3)
 
 _Fix = tuple[str, ...]
 _FIX = findings.c.checker, findings.c.package, events.c.subject
-WAITS = OPEN & findings.c.security & ~findings.c.ignored & (findings.c.new_version == events.c.subject)
+_VERSION = events.c.subject + ""  # or PostgreSQL may try each finding on every event of its version
+WAITS = OPEN & findings.c.security & ~findings.c.ignored & (findings.c.new_version == _VERSION)
 _is_early = exists().where(machines.c.id == findings.c.machine_id, machines.c.checked_at < events.c.due_at)
 NEEDS_A_PERSON = ~and_(
     findings.c.automatic,
@@ -57,48 +60,65 @@ def _waits(to: Audience) -> ColumnElement[bool]:
     return WAITS & ~to.accepted & to.hears_of(events.c.machine_id)
 
 
-def _with_news(to: Audience, now: Moment) -> Subquery:
-    """Each fix with its `news`. A critical one is `pressing`, unless the audience knows that it waits."""
-    to_do = _waits(to) & NEEDS_A_PERSON
+def _with_news(to: Audience, now: Moment) -> AnySelect:
+    """Each fix that has `news`. A critical one is `pressing`, unless the audience knows that it waits."""
+    waits = _waits(to)
+    to_do = waits & NEEDS_A_PERSON
     waiting, pending, lacking = map(any_row, (to_do, _TOLD_WAITING, _LACKS))
     told_at = func.max(told.c.told_at)
     spread = any_row(to_do & told.c.state.is_distinct_from("holds"))
     news = case(
-        (waiting & told_at.is_(None), "first"),
-        (waiting & (~pending | and_(spread, told_at <= now.uptime - now.follow_up_pause)), "further"),
-        (any_row(_TOLD_WAITING & to.hears_of(events.c.machine_id)) & ~lacking & any_row(PATCHED), "ended"),
+        (waiting & told_at.is_(None), _FIRST),
+        (waiting & (~pending | and_(spread, told_at <= now.uptime - now.follow_up_pause)), _FURTHER),
+        (any_row(_TOLD_WAITING & to.hears_of(events.c.machine_id)) & ~lacking & any_row(PATCHED), _ENDED),
     )
-    urgent = told_at.is_(None) | (~lacking & ~any_row(told.c.state == "ended"))
     critical = any_row(findings.c.priority == "critical")
-    facts = {"news": news, "urgent": urgent, "critical": critical, "pressing": critical & ~pending}
-    columns = (fact.label(name) for name, fact in facts.items())
     # The time of a restart is not kept, so such a fix is only known to be done by now.
     ended_at = case((~findings.c.awaits_restart, findings.c.resolved_at), else_=literal(now.sure, Time))
-    return _of_events(to, *_FIX, *columns, func.max(ended_at).label("ended_at")).group_by(*_FIX).subquery()
+    facts = {
+        "news": news,
+        "urgent": told_at.is_(None) | (~lacking & ~any_row(told.c.state == "ended")),
+        "critical": critical,
+        "pressing": critical & ~pending,
+        "ended_at": func.max(ended_at),
+        "waiting": _ids(waits),
+        "told": _ids(_TOLD_WAITING),
+    }
+    each = (
+        _of_events(to, *_FIX, *(fact.label(name) for name, fact in facts.items())).group_by(*_FIX).subquery()
+    )
+    order = each.c.news, each.c.critical.desc(), *each.c["checker", "package", "subject"]
+    return select(each).where(each.c.news.is_not(None)).order_by(*order)
+
+
+def _ids(of_events: ColumnElement[bool]) -> ColumnElement[str]:
+    return func.aggregate_strings(case((of_events, cast(events.c.id, AnyText))), " ")
 
 
 def fix_news(to: Audience, now: Moment) -> Iterator[News]:
-    connection, every = to.connection, _with_news(to, now)
-    key = every.c["checker", "package", "subject"]
-    totals = select(every.c.news, func.count(), func.max(every.c.ended_at))
-    totals = totals.add_columns(*map(any_row, every.c["urgent", "pressing"])).group_by(every.c.news)
-    found: dict[str, list[Any]] = {news: facts for news, *facts in connection.execute(totals)}
-    for news in filter(found.__contains__, ("first", "further", "ended")):
-        count, ended_at, urgent, pressing = found[news]
-        these = select(*key).where(every.c.news == news)
-        first = these.order_by(every.c.critical.desc(), *key).limit(_MOST_FIXES)
-        named = [tuple(row) for row in connection.execute(first)]
-        if news == "ended":
-            headline, paragraphs = _ended(named, count, to.since(ended_at))
-            state, needs, meant = "ended", GOOD, _TOLD_WAITING
-        else:
-            heading = "New security updates on" if news == "first" else "Security updates also wait on"
-            headline, paragraphs = _waiting(to, heading, named)
-            state, needs, meant = "holds", PRESSING if pressing else ROUTINE, _waits(to)
-        if rest := count - len(named):
-            paragraphs.append(f"And {plural(rest, 'more security update')}.\n{to.base_url}/updates")
-        ids = connection.scalars(_of_events(to, events.c.id).where(tuple_(*_FIX).in_(these), meant)).all()
-        yield News(headline, paragraphs, urgent, ids, state, needs)
+    rows = to.connection.execute(_with_news(to, now), execution_options={"yield_per": 1000})
+    for news, some in groupby(rows, lambda row: row.news):
+        yield _story(to, news, some)
+
+
+def _story(to: Audience, news: int, rows: Iterable[AnyRow]) -> News:
+    named: list[_Fix] = []
+    count, urgent, pressing, times, ids = 0, False, False, set(), list[int]()
+    for count, row in enumerate(rows, 1):
+        named += [tuple(row[:3])] * (count <= _MOST_FIXES)
+        urgent, pressing = urgent or row.urgent, pressing or row.pressing
+        times.add(row.ended_at)
+        ids += map(int, (row.told if news == _ENDED else row.waiting).split())
+    if news == _ENDED:
+        headline, paragraphs = _ended(named, count, to.since(max(filter(None, times), default=None)))
+        state, needs = "ended", GOOD
+    else:
+        heading = "New security updates on" if news == _FIRST else "Security updates also wait on"
+        headline, paragraphs = _waiting(to, heading, named)
+        state, needs = "holds", PRESSING if pressing else ROUTINE
+    if rest := count - len(named):
+        paragraphs.append(f"And {plural(rest, 'more security update')}.\n{to.base_url}/updates")
+    return News(headline, paragraphs, urgent, ids, state, needs)
 
 
 def forget_fixes(connection: Connection, audiences: Sequence[str], now: Moment) -> None:

@@ -20,6 +20,7 @@ from server_stub.store.schema import open_database
 from tests.lab import feeds, large_feeds
 from tests.lab.drifting_fleet import machine_report
 from tests.lab.load import peak_megabytes, request
+from tests.lab.postgres import Postgres
 from tests.lab.receiver import ReceiverProcess, run_receiver
 
 SMALL, LARGE = 200, 2000
@@ -96,6 +97,17 @@ def _new_in_kev(receiver: Any, reader: Reader, kev: Path) -> Figure:
     return Figure("a new KEV entry, until every machine shows it", taken, "s", at_most=5)
 
 
+def _on_postgresql(folder: Path, db: Path) -> Iterator[Figure]:
+    """A copy. The bounds are wider, and there to show a plan that has gone wrong."""
+    with Postgres() as server:
+        run_receiver(db, "copy-to", url := server.new_database()).check_returncode()
+        with ReceiverProcess(folder, db=url) as receiver:
+            for path, taken in _reading(Reader(receiver)).items():
+                yield Figure(
+                    f"PostgreSQL, {path}", taken, "ms", at_most=2500 if path.startswith(QUERIES) else 500
+                )
+
+
 def measure() -> Iterator[Figure]:
     # /tmp is often in memory, where a flush to disk costs nothing.
     with TemporaryDirectory(dir="/var/tmp") as name:
@@ -121,5 +133,6 @@ def measure() -> Iterator[Figure]:
                     yield _new_in_kev(receiver, reader, files["kev"])
                     yield Figure("peak memory", peak_megabytes(receiver.process.pid), "MB", at_most=150)
         yield Figure("the database", (folder / f"{LARGE}.db").stat().st_size / 1e6, "MB")
+        yield from _on_postgresql(folder, folder / f"{LARGE}.db")
         for work, small, large in zip(("the second day", "reading all of these"), *costs, strict=True):
             yield Figure(f"{work}, against {SMALL} machines", large, "s", small, at_most=12)

@@ -149,6 +149,8 @@ def _postgresql(url: URL) -> Engine:
         # A receiver that hangs in the middle of a write must not stop the others for good.
         connection.execute("SET idle_in_transaction_session_timeout = '10min'")
         connection.execute("SET jit = off")  # which takes longer than any of our statements
+        connection.execute("SET cursor_tuple_fraction = 1")  # a cursor is planned for all of its rows
+        connection.execute("SET random_page_cost = 1.1")  # the default, for spinning disks, shuns our indexes
         connection.execute("SET default_transaction_isolation = 'read committed'")
         if connection.execute("SHOW synchronous_commit").fetchone() == ("off",):
             connection.execute("SET synchronous_commit = on")

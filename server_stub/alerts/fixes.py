@@ -81,8 +81,8 @@ def _with_news(to: Audience, now: Moment) -> AnySelect:
         "critical": critical,
         "pressing": critical & ~pending,
         "ended_at": func.max(ended_at),
-        "waiting": _ids(waits),
-        "told": _ids(_TOLD_WAITING),
+        "waiting_ids": _ids(waits),
+        "told_ids": _ids(_TOLD_WAITING),
     }
     each = (
         _of_events(to, *_FIX, *(fact.label(name) for name, fact in facts.items())).group_by(*_FIX).subquery()
@@ -96,19 +96,20 @@ def _ids(of_events: ColumnElement[bool]) -> ColumnElement[str]:
 
 
 def fix_news(to: Audience, now: Moment) -> Iterator[News]:
-    rows = to.connection.execute(_with_news(to, now), execution_options={"yield_per": 1000})
-    for news, some in groupby(rows, lambda row: row.news):
-        yield _story(to, news, some)
+    with to.connection.execute(_with_news(to, now), execution_options={"yield_per": 1000}) as rows:
+        for news, some in groupby(rows, lambda row: row.news):
+            yield _story(to, news, some)
 
 
 def _story(to: Audience, news: int, rows: Iterable[AnyRow]) -> News:
     named: list[_Fix] = []
     count, urgent, pressing, times, ids = 0, False, False, set(), list[int]()
     for count, row in enumerate(rows, 1):
-        named += [tuple(row[:3])] * (count <= _MOST_FIXES)
+        if count <= _MOST_FIXES:
+            named.append(row[:3])
         urgent, pressing = urgent or row.urgent, pressing or row.pressing
         times.add(row.ended_at)
-        ids += map(int, (row.told if news == _ENDED else row.waiting).split())
+        ids += map(int, (row.told_ids if news == _ENDED else row.waiting_ids).split())
     if news == _ENDED:
         headline, paragraphs = _ended(named, count, to.since(max(filter(None, times), default=None)))
         state, needs = "ended", GOOD

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
 
-from sqlalchemy import ColumnElement, Connection, bindparam, case, cast, exists, func, literal, select, union
+from sqlalchemy import ColumnElement, Connection, case, cast, exists, func, literal, select, tuple_, union
 
 from protocol.text import plural, some_of
 from server_stub.alerts.audience import Audience
@@ -40,10 +40,8 @@ def note_overdue(database: Database, now: Moment) -> None:
         gone = connection.execute(noted.except_(passed, may_still_run)).all() if now.sure == now.clock else []
     for some in portions(gone, 1000):
         with database.write_in_passing() as connection:
-            these = events.delete().where(_IS_OVERDUE, *(one == bindparam(f"was_{one.name}") for one in _KEY))
-            connection.execute(
-                these, [{f"was_{name}": cell for name, cell in row._asdict().items()} for row in some]
-            )
+            own = (events.c.machine_id.in_({row[0] for row in some}), tuple_(*_KEY).in_(some))
+            connection.execute(events.delete().where(_IS_OVERDUE, *own))
     for some in portions(new, 5000):
         with database.write_in_passing() as connection:
             there = set(connection.scalars(_SETTLED.where(machines.c.id.in_({row[0] for row in some}))))

@@ -1,7 +1,7 @@
 """One package across the fleet: who needs it, who has which version, and the commands that they suggest."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime
 from heapq import nsmallest
 from typing import Any, NamedTuple
@@ -173,20 +173,26 @@ class Package:
         held = union_all(installed, listed).subquery().c
         rows = select(held.version, held.kind, func.aggregate_strings(cast(held.machine_id, AnyText), " "))
         rows = rows.group_by(held.version, held.kind).order_by(held.kind.desc())
-        releases = select(packages.c.release).where(named, packages.c.release.is_not(None)).distinct()
-        age = _version_order(self._connection.scalars(releases))
+        orders = self._orders(select(packages).where(named))
+        if len(orders) > 1:  # a namesake counts only if these machines have it
+            orders = self._orders(installed)
+        order = orders.pop() if len(orders) == 1 else _general_order
         with self._connection.execute(rows.execution_options(yield_per=1000)) as found:
-            oldest = nsmallest(most, found, key=lambda row: age(row.version))
+            oldest = nsmallest(
+                most, found, key=lambda row: _age(order, row.version)
+            )  # equals keep their order
         return [Version(version, kind, set(map(int, ids.split()))) for version, kind, ids in oldest]
 
+    def _orders(self, of_packages: AnySelect) -> set[Callable[[str], Any]]:
+        releases = self._connection.scalars(of_packages.with_only_columns(packages.c.release).distinct())
+        return {ecosystem_of(release).order for release in releases if release}
 
-def _version_order(releases: Iterable[str]) -> Callable[[str], tuple[Any, ...]]:
-    """dpkg's order is the nearest to a general one. What is no version comes last."""
-    orders = {ecosystem_of(release).order for release in releases}
-    order = orders.pop() if len(orders) == 1 else lambda version: dpkg(version.removeprefix("v"))
 
-    def key(version: str) -> tuple[Any, ...]:
-        place = order(version) if version.isascii() else None
-        return (True, version) if place is None else (False, place, version)
+def _general_order(version: str) -> Any:
+    return dpkg(version.removeprefix("v"))
 
-    return key
+
+def _age(order: Callable[[str], Any], version: str) -> tuple[Any, ...]:
+    """What is no version comes last."""
+    place = order(version) if version.isascii() else None
+    return (True, version) if place is None else (False, place, version)

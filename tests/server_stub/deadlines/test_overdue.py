@@ -182,7 +182,7 @@ def test_each_row_has_its_own_flaws_also_beyond_the_first_portion(fleet):
     }
 
 
-def test_a_page_beyond_the_last_still_has_the_total(fleet):
+def test_an_empty_page_has_the_total_whether_it_is_beyond_the_last_or_the_first(fleet):
     send(fleet, fix("nghttp2"), fix("openssl"))
     totals = [
         run(fleet, "overdue", within_days=days, page=page)["page"]["total"]

@@ -165,6 +165,15 @@ def test_versions_are_in_their_own_order(the_news, fleet, reader):
     assert versions("tool") == ["v9", "v10", "latest"]
 
 
+def test_a_namesake_on_another_teams_machine_changes_no_order(fleet, reader):
+    order = ["1.0.0-beta.2", "1.0.0"]
+    found = [inventory("npm", ("semver", one), sources=[f"/{one}"]) for one in order]
+    fleet.send(checker(name="npm", inventory=found), tags=["web"])
+    other = inventory("pypi", ("semver", "3.0.0"), sources=["/srv/venv"])
+    fleet.send(checker(name="python", inventory=[other]), hostname="db")
+    assert re.findall('<li><span class="versions">(.*?)<', reader.html("/packages/semver?tag=web")) == order
+
+
 @pytest.mark.system
 def test_one_machines_many_versions_hide_no_other_machines_older_one(fleet, reader):
     many = (("tool", f"1.0.{number}") for number in range(50_001))

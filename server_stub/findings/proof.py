@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, exists, select
+from sqlalchemy import Connection, bindparam, exists, select
 
 from server_stub.fleet.findings import OPEN, flaws_of
 from server_stub.fleet.installed import LINES, folder_of
@@ -15,6 +15,13 @@ from server_stub.store.database import add_missing
 from server_stub.store.tables import findings, fixes, flaw_lists, flaws, packages, patches, places
 
 Flaws = dict[str, bool]  # whether each is exploited
+
+
+def _named(fix_ids: AnySelect) -> AnySelect:
+    return flaws_of(fix_ids).with_only_columns(flaws.c.name, flaws.c.exploited_since.is_not(None))
+
+
+_OF_A_FIX = _named(select(fixes.c.id).where(fixes.c.id == bindparam("fix")))
 
 
 class Proof:
@@ -33,7 +40,7 @@ class Proof:
         found: Flaws = {}
         for id in dict.fromkeys(row.fix_id for row in rows if row.fix_id and row.security_since):
             if id not in self._known:
-                self._known[id] = self._read(select(fixes.c.id).where(fixes.c.id == id))
+                self._known[id] = dict(self._connection.execute(_OF_A_FIX, {"fix": id}).all())
             found |= self._known[id]
         return found
 
@@ -104,7 +111,8 @@ class Proof:
         left = self.flaws(*self._left(ended, time))
         if ended.type == "image" and ended.ending == "updated":
             inside = theirs.with_only_columns(packages.c.fix_id).where(places.c.name == ended.name)
-            return left | self._read(inside) if self._connection.scalar(select(exists(inside))) else had
+            is_seen = self._connection.scalar(select(exists(inside)))
+            return left | dict(self._connection.execute(_named(inside)).all()) if is_seen else had
         if ended.release and ended.to_version != ended.new_version:
             named = (packages.c.name == ended.name) | (packages.c.source_package == ended.package)
             undescribed = packages.c.is_foreign | packages.c.release.is_distinct_from(ended.release)
@@ -117,10 +125,6 @@ class Proof:
     def _left(self, ended: AnyRow, time: datetime) -> list[AnyRow]:
         """What was open in its place after that time. Several reports may have come since the last proof."""
         return [one for one in self._by_place[where(ended)] if not one.resolved_at or one.resolved_at > time]
-
-    def _read(self, fix_ids: AnySelect) -> Flaws:
-        named = flaws_of(fix_ids).with_only_columns(flaws.c.name, flaws.c.exploited_since.is_not(None))
-        return dict(self._connection.execute(named).all())
 
 
 def is_restart(row: AnyRow) -> bool:

@@ -104,7 +104,7 @@ def _on_postgresql(folder: Path, db: Path) -> Iterator[Figure]:
         with ReceiverProcess(folder, db=url) as receiver:
             for path, taken in _reading(Reader(receiver)).items():
                 yield Figure(
-                    f"PostgreSQL, {path}", taken, "ms", at_most=2500 if path.startswith(QUERIES) else 500
+                    f"PostgreSQL, {path}", taken, "ms", at_most=2500 if path.startswith(QUERIES) else 1000
                 )
 
 

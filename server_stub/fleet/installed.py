@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, exists, select
+from sqlalchemy import ColumnElement, Connection, exists, select, true
 
 from server_stub.ecosystems import ecosystem_of, version_key
 from server_stub.ecosystems.base import Distribution
@@ -63,10 +63,14 @@ def among(connection: Connection, *wanted: ColumnElement[bool]) -> ColumnElement
         chosen.with_only_columns(packages.c.name_key).distinct().limit(_FEW_NAMES + 1)
     ).all()
     is_chosen = (inventory_packages.c.package_id + 0).in_(chosen)
-    in_each = inventory_packages.c.inventory_id.in_(select(places.c.inventory_id).correlate(None))
-    return (
-        is_chosen if len(keys) > _FEW_NAMES else in_each & inventory_packages.c.name_key.in_(keys) & is_chosen
-    )
+    if len(keys) > _FEW_NAMES:
+        return is_chosen
+    is_named = inventory_packages.c.name_key.in_(keys)
+    if connection.dialect.name == "sqlite":
+        in_each = inventory_packages.c.inventory_id.in_(select(places.c.inventory_id).correlate(None))
+        return in_each & is_named & is_chosen
+    # As a join, PostgreSQL would take this for a second rare condition, and plan for a single row.
+    return is_named & is_chosen.is_(true())
 
 
 def folder_of(source: str | None) -> str:

@@ -1,7 +1,7 @@
 """One package across the fleet: who needs it, who has which version, and the commands that they suggest."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from heapq import nsmallest
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from sqlalchemy import (
     exists,
     func,
     literal,
+    null,
     select,
     union,
     union_all,
@@ -156,7 +157,7 @@ class Package:
         is_source = self.name in self.sources
         named = (packages.c.source_package if is_source else packages.c.name) == self.name
         where = case((packages.c.is_running, "running"), else_=places.c.kind)
-        installed = select(packages.c.version, where.label("kind"), places.c.machine_id)
+        installed = select(packages.c.version, where.label("kind"), places.c.machine_id, packages.c.release)
         installed = installed.select_from(INSTALLED).where(
             among(self._connection, named),
             (places.c.machine_id + 0).in_(select(machines.c.id).where(self._which)),
@@ -166,33 +167,26 @@ class Package:
             places.c.checker == findings.c.checker,
             places.c.inventory_id.is_not(None),
         )
-        listed = select(findings.c.current_version, literal(""), findings.c.machine_id).where(
+        listed = select(findings.c.current_version, literal(""), findings.c.machine_id, null()).where(
             self.own, IS_UPDATE, findings.c.checker != "restart", ~has_one | (findings.c.type == "image")
         )
         listed = listed if is_source else listed.where(findings.c.name == self.name)
         held = union_all(installed, listed).subquery().c
-        rows = select(held.version, held.kind, func.aggregate_strings(cast(held.machine_id, AnyText), " "))
-        rows = rows.group_by(held.version, held.kind).order_by(held.kind.desc())
-        orders = self._orders(select(packages).where(named))
-        if len(orders) > 1:  # a namesake counts only if these machines have it
-            orders = self._orders(installed)
-        order = orders.pop() if len(orders) == 1 else _general_order
-        with self._connection.execute(rows.execution_options(yield_per=1000)) as found:
-            oldest = nsmallest(
-                most, found, key=lambda row: _age(order, row.version)
-            )  # equals keep their order
-        return [Version(version, kind, set(map(int, ids.split()))) for version, kind, ids in oldest]
-
-    def _orders(self, of_packages: AnySelect) -> set[Callable[[str], Any]]:
-        releases = self._connection.scalars(of_packages.with_only_columns(packages.c.release).distinct())
-        return {ecosystem_of(release).order for release in releases if release}
+        ids = func.aggregate_strings(cast(held.machine_id, AnyText), " ")
+        rows = select(held.version, held.kind, ids, func.min(held.release)).group_by(held.version, held.kind)
+        found = self._connection.execute(rows.order_by(held.kind.desc())).all()
+        age = _version_order(release for *_, release in found if release)
+        oldest = nsmallest(most, found, key=lambda row: age(row.version))  # equals keep their order
+        return [Version(version, kind, set(map(int, theirs.split()))) for version, kind, theirs, _ in oldest]
 
 
-def _general_order(version: str) -> Any:
-    return dpkg(version.removeprefix("v"))
+def _version_order(releases: Iterable[str]) -> Callable[[str], tuple[Any, ...]]:
+    """dpkg's order is the nearest to a general one. What is no version comes last."""
+    orders = {ecosystem_of(release).order for release in releases}
+    order = orders.pop() if len(orders) == 1 else lambda version: dpkg(version.removeprefix("v"))
 
+    def key(version: str) -> tuple[Any, ...]:
+        place = order(version) if version.isascii() else None
+        return (True, version) if place is None else (False, place, version)
 
-def _age(order: Callable[[str], Any], version: str) -> tuple[Any, ...]:
-    """What is no version comes last."""
-    place = order(version) if version.isascii() else None
-    return (True, version) if place is None else (False, place, version)
+    return key

@@ -6,15 +6,15 @@ from datetime import datetime
 from itertools import groupby
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, and_, case, cast, exists, func, literal, select, tuple_
+from sqlalchemy import ColumnElement, Connection, and_, case, exists, func, literal, select, tuple_
 
 from protocol.text import plural, printable, redact
 from server_stub.alerts.audience import Audience
 from server_stub.alerts.message import GOOD, PRESSING, ROUTINE, Machines, News, one_line
 from server_stub.alerts.uptime import WEEK, Moment
-from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN, PATCHED, PATCHES, any_row
+from server_stub.fleet.findings import EXPLOITED_FIXES, OPEN, PATCHED, PATCHES, all_ids, any_row
 from server_stub.notify.markup import FENCE
-from server_stub.store.columns import AnyRow, AnySelect, AnyText, Time
+from server_stub.store.columns import AnyRow, AnySelect, Time
 from server_stub.store.tables import events, findings, hints, machines, told
 
 _MOST_FIXES = 50
@@ -81,18 +81,14 @@ def _with_news(to: Audience, now: Moment) -> AnySelect:
         "critical": critical,
         "pressing": critical & ~pending,
         "ended_at": func.max(ended_at),
-        "waiting_ids": _ids(waits),
-        "told_ids": _ids(_TOLD_WAITING),
+        "waiting_ids": all_ids(case((waits, events.c.id))),
+        "told_ids": all_ids(case((_TOLD_WAITING, events.c.id))),
     }
     each = (
         _of_events(to, *_FIX, *(fact.label(name) for name, fact in facts.items())).group_by(*_FIX).subquery()
     )
     order = each.c.news, each.c.critical.desc(), *each.c["checker", "package", "subject"]
     return select(each).where(each.c.news.is_not(None)).order_by(*order)
-
-
-def _ids(of_events: ColumnElement[bool]) -> ColumnElement[str]:
-    return func.aggregate_strings(case((of_events, cast(events.c.id, AnyText))), " ")
 
 
 def fix_news(to: Audience, now: Moment) -> Iterator[News]:

@@ -12,10 +12,20 @@ A finding is one thing that needs attention in one place of a machine. It has on
 
 from typing import Any, Literal
 
-from sqlalchemy import BindParameter, ColumnElement, Connection, SelectBase, bindparam, case, func, select
+from sqlalchemy import (
+    BindParameter,
+    ColumnElement,
+    Connection,
+    SelectBase,
+    bindparam,
+    case,
+    cast,
+    func,
+    select,
+)
 
 from protocol.report import PRIORITIES
-from server_stub.store.columns import AnyRow, AnySelect
+from server_stub.store.columns import AnyRow, AnySelect, AnyText
 from server_stub.store.tables import findings, fix_parts, fixes, flaws, machines, matches
 
 Ending = Literal["updated", "removed", "not_offered", "not_watched", "replaced"]
@@ -122,3 +132,8 @@ def on_machines(chosen: ColumnElement[bool]) -> ColumnElement[bool]:
 def any_row(condition: ColumnElement[bool]) -> ColumnElement[bool]:
     """Whether it holds for any row of a group. PostgreSQL has no `max` of booleans."""
     return func.max(case((condition, 1), else_=0)) == 1
+
+
+def all_ids(id: ColumnElement[Any]) -> ColumnElement[str]:
+    """Those of a group's rows, with spaces between them. SQLite has no arrays."""
+    return func.aggregate_strings(cast(id, AnyText), " ")

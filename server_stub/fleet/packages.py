@@ -12,7 +12,6 @@ from sqlalchemy import (
     Connection,
     and_,
     case,
-    cast,
     exists,
     func,
     literal,
@@ -26,10 +25,19 @@ from server_stub.ecosystems import ecosystem_of
 from server_stub.ecosystems.orders import dpkg
 from server_stub.fleet.deadlines import Deadlines
 from server_stub.fleet.exceptions import accepted
-from server_stub.fleet.findings import IS_UPDATE, LISTED, OBSTACLE, OPEN, any_row, on_machines, open_named
+from server_stub.fleet.findings import (
+    IS_UPDATE,
+    LISTED,
+    OBSTACLE,
+    OPEN,
+    all_ids,
+    any_row,
+    on_machines,
+    open_named,
+)
 from server_stub.fleet.installed import INSTALLED, among
 from server_stub.fleet.patch_first import MOST_URGENT_FIRST, RATING
-from server_stub.store.columns import AnyRow, AnySelect, AnyText
+from server_stub.store.columns import AnyRow, AnySelect
 from server_stub.store.rows import for_one_page
 from server_stub.store.tables import findings, fixes, hints, machines, packages, places
 
@@ -172,7 +180,7 @@ class Package:
         )
         listed = listed if is_source else listed.where(findings.c.name == self.name)
         held = union_all(installed, listed).subquery().c
-        ids = func.aggregate_strings(cast(held.machine_id, AnyText), " ")
+        ids = all_ids(held.machine_id)
         rows = select(held.version, held.kind, ids, func.min(held.release)).group_by(held.version, held.kind)
         found = self._connection.execute(rows.order_by(held.kind.desc())).all()
         age = _version_order(release for *_, release in found if release)

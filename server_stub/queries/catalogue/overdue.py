@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 
-from sqlalchemy import ColumnElement, Connection, cast, exists, func, or_, select
+from sqlalchemy import ColumnElement, Connection, exists, func, or_, select
 
 from protocol.text import plural
 from server_stub.fleet.deadlines import Deadlines
 from server_stub.fleet.described import describe
 from server_stub.fleet.exceptions import accepted
-from server_stub.fleet.findings import OBSTACLE, OBSTACLES, any_row
+from server_stub.fleet.findings import OBSTACLE, OBSTACLES, all_ids, any_row
 from server_stub.fleet.machines import CLONED
 from server_stub.fleet.patch_first import reason_for
 from server_stub.fleet.status import machine_status
@@ -27,7 +27,7 @@ from server_stub.queries.filters import (
     feeds_at_fault,
 )
 from server_stub.queries.period import length_in
-from server_stub.store.columns import AnySelect, AnyText
+from server_stub.store.columns import AnySelect
 from server_stub.store.rows import Record, Rows
 from server_stub.store.tables import findings, fixes, machines, places
 
@@ -73,7 +73,7 @@ def _rows(asked: Asked) -> Rows:
         "due_at": func.min(deadlines.due_at),
         "current_version": func.min(findings.c.current_version),
         "new_version": func.max(findings.c.new_version),
-        "cves": func.aggregate_strings(cast(findings.c.fix_id, AnyText), " "),
+        "cves": all_ids(findings.c.fix_id),
         "exploited": any_row(fixes.c.exploited_since.is_not(None)),
         "critical": any_row(findings.c.critical_since.is_not(None)),
         "urgent_since": func.min(deadlines.since),
